@@ -1,0 +1,197 @@
+"""One column of any container as a numpy array, and what it holds: numbers, labels or time."""
+
+import datetime
+import re
+import sys
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal
+
+import narwhals as nw
+import numpy as np
+
+from .arrays import AnyArray, Booleans, Floats, Integers
+
+Kind = Literal["number", "time", "text", "number_as_text", "time_as_text"]
+
+_NUMBER = re.compile(r"[-+\u2212<>]?[\d.,'\s]*\d([eE][-+]?\d+)?\s*%?")
+_TIME = re.compile(
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T\s].*)?|\d{1,2}:\d\d.*|\d{4}(-\d\d|-?Q\d)"
+    r"|\d{1,2}[-\s][A-Za-z]{3,9}[-\s]\d{2,4}.*|[A-Za-z]{3,9} \d{1,2}, \d{4}.*"
+)
+_ISO_TIME = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
+
+
+def is_pandas(thing: object, *class_names: str) -> bool:
+    """Test the type without importing pandas, which is optional."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(thing, tuple(getattr(pandas, n) for n in class_names))
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's cells. Dates with a time zone are in UTC, and ``wall`` has their local time."""
+
+    name: Any
+    values: AnyArray
+    wall: AnyArray | None = None
+    categorical: bool = False
+
+    @property
+    def missing(self) -> Booleans:
+        if self.values.dtype.kind == "O" and "pandas" in sys.modules:
+            return np.asarray(sys.modules["pandas"].isna(self.values))
+        unequal = self.values != self.values
+        if self.values.dtype.kind == "O":
+            unequal |= np.equal(self.values, np.array(None))
+        return np.asarray(unequal)
+
+    def take(self, rows: Integers) -> "Column":
+        wall = None if self.wall is None else self.wall[rows]
+        return Column(self.name, self.values[rows], wall, self.categorical)
+
+    def kind(self) -> Kind:
+        if self.categorical:
+            return "text"
+        if self.values.dtype.kind in "biufc":
+            return "number"
+        if self.values.dtype.kind in "mM":
+            return "time"
+        present = self.values[~self.missing]
+        types = set(map(type, present))
+        if all(issubclass(each, (Real, Decimal, np.bool_)) for each in types):
+            return "number"
+        # Distinct values, so that a frequent "n/a" does not hide a column of numbers.
+        sample = {str(cell).strip() for cell in present[:: len(present) // 500 + 1]}
+        if 2 * sum(bool(_TIME.fullmatch(cell)) for cell in sample) >= len(sample):
+            return "time_as_text"
+        if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in sample) >= len(sample):
+            return "number_as_text"
+        return "text"
+
+    def example(self) -> str:
+        """A cell to show in a message: one that is no plain number, if there is one."""
+        present = self.values[~self.missing]
+        for cell in present[:10_000]:
+            try:
+                float(cell)
+            except (TypeError, ValueError):
+                return repr(str(cell))
+        return repr(str(present[0])) if len(present) else "nothing"
+
+    def numbers(self) -> Floats:
+        if self.values.dtype.kind == "c":
+            raise ValueError(
+                f"Complex data not supported: split column {self.name!r} into its real and "
+                "imaginary parts."
+            )
+        if self.values.dtype.kind in "biuf":
+            return self.values.astype(np.float64, copy=False)
+        missing = self.missing
+        if missing.all():
+            return np.full(len(missing), np.nan)
+        if self.kind() != "number":
+            raise ValueError(
+                f"Column {self.name!r} should hold numbers but holds values such as "
+                f"{self.example()}. Convert it: read_csv takes decimal=',', thousands= and "
+                "na_values=. If these are labels, name the column in id_column, give it a "
+                "categorical dtype or drop it."
+            )
+        return np.where(missing, np.nan, self.values).astype(np.float64)
+
+    def codes(self) -> Integers:
+        """One integer per distinct label, and -1 where the label is missing."""
+        if "pandas" in sys.modules and self.values.dtype.kind == "O":
+            return np.asarray(sys.modules["pandas"].factorize(self.values)[0])
+        values = self.values.astype(str) if self.values.dtype.kind == "O" else self.values
+        return np.where(self.missing, -1, np.unique(values, return_inverse=True)[1])
+
+    def as_time(self) -> "Column":
+        """The column as dates, durations or numbers. Only ISO 8601 text is safe to parse."""
+        if self.values.dtype.kind in "mMi":
+            return self
+        if self.kind() == "number":
+            numbers = self.numbers()
+            if np.isinf(numbers).any():
+                raise ValueError(f"Time column {self.name!r} holds infinity. Drop those rows.")
+            return Column(self.name, numbers)
+        text = np.where(self.missing, "NaT", self.values).astype(str)
+        present = text[text != "NaT"]
+        if all(_ISO_TIME.fullmatch(cell) for cell in present[:: len(present) // 500 + 1]):
+            try:
+                return Column(self.name, text.astype("datetime64[us]"))
+            except ValueError:
+                pass
+        raise ValueError(
+            f"Time column {self.name!r} holds text such as {self.example()}, which could be read "
+            "in several ways. Parse it first, as in pandas.to_datetime(column, format='%d/%m/%Y')."
+        )
+
+
+def read_column(name: Any, cells: Any) -> Column:
+    """Read a pandas, polars or arrow series, a pandas index, an array or a list."""
+    if is_pandas(cells, "Series", "Index", "Categorical"):
+        return _from_pandas(name, cells)
+    series = nw.from_native(cells, series_only=True, pass_through=True)
+    if isinstance(series, nw.Series):
+        return _from_narwhals(name, series)
+    values = np.asarray(cells)
+    if np.ma.is_masked(cells):
+        values = np.where(np.ma.getmaskarray(cells), np.array(None), values.astype(object))
+    elif values.dtype.kind in "US" and not isinstance(cells, np.ndarray):
+        values = np.array(cells, dtype=object)  # or else a NaN among strings becomes "nan"
+    return _from_objects(name, values) if values.dtype.kind == "O" else Column(name, values)
+
+
+def _from_objects(name: Any, values: AnyArray) -> Column:
+    column = Column(name, values)
+    if values.ndim != 1:
+        return column
+    missing = column.missing
+    types = set(map(type, values[~missing]))
+    for python_type, dtype in [(datetime.date, "datetime64"), (datetime.timedelta, "timedelta64")]:
+        if types and all(issubclass(each, python_type) for each in types):
+            cells = np.where(missing, np.array(None), values)
+            if getattr(values[~missing][0], "tzinfo", None) is None:
+                return Column(name, cells.astype(f"{dtype}[us]"))
+            wall = np.array([cell and cell.replace(tzinfo=None) for cell in cells], "M8[us]")
+            offset = np.array([cell and cell.utcoffset() for cell in cells], "m8[us]")
+            return Column(name, wall - offset, wall)
+    return column
+
+
+def _from_pandas(name: Any, cells: Any) -> Column:
+    pandas = sys.modules["pandas"]
+    dtype = cells.dtype
+    if isinstance(dtype, pandas.CategoricalDtype):
+        return Column(name, np.asarray(cells), categorical=True)
+    if isinstance(dtype, pandas.PeriodDtype):
+        return Column(name, pandas.PeriodIndex(cells).to_timestamp().to_numpy())
+    if dtype.kind == "M":
+        dates = pandas.DatetimeIndex(cells)
+        if dates.tz is None:
+            return Column(name, dates.to_numpy())
+        return Column(name, dates.tz_convert(None).to_numpy(), dates.tz_localize(None).to_numpy())
+    if dtype.kind == "m":
+        return Column(name, pandas.TimedeltaIndex(cells).to_numpy())
+    if dtype.kind in "biuf" and cells.hasnans:
+        return Column(name, cells.to_numpy(dtype=np.float64, na_value=np.nan))
+    if dtype.kind in "biufc":
+        return Column(name, cells.to_numpy(dtype=getattr(dtype, "numpy_dtype", None)))
+    values = cells.to_numpy(dtype=object)
+    is_text = isinstance(dtype, pandas.StringDtype)
+    return Column(name, values) if is_text else _from_objects(name, values)
+
+
+def _from_narwhals(name: Any, series: nw.Series[Any]) -> Column:
+    dtype = series.dtype
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        wall, utc = (
+            each.dt.replace_time_zone(None).to_numpy()
+            for each in (series, series.dt.convert_time_zone("UTC"))
+        )
+        return Column(name, utc, wall)
+    if dtype in (nw.Decimal, nw.Boolean):
+        series = series.cast(nw.Float64)
+    return Column(name, series.to_numpy(), categorical=dtype in (nw.Categorical, nw.Enum))

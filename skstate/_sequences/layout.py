@@ -1,0 +1,169 @@
+"""Where each of the caller's rows sits among the packed steps, and the way back."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .arrays import AnyArray, Booleans, Floats, Integers, check_memory
+from .clock import LONGEST_HOLE, Clock, learn_step, show
+from .columns import Column
+from .packed import Packed, bounds_of
+from .source import Source
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The map between rows and steps.
+
+    A caller's sequence is one packed sequence, or several where long holes split it.
+    """
+
+    source: Source
+    #: The step of each row, -1 for an empty row without stamp or id; None if they coincide.
+    steps: Integers | None
+    bounds: Integers
+    #: For each of the caller's sequences, its last packed sequence and its first row.
+    last: Integers
+    first_rows: Integers
+    ids: list[Column]
+    clock: Clock | None
+
+    def label(self, sequence: int) -> Any:
+        cells = [_plain(column.values[self.first_rows[sequence]]) for column in self.ids]
+        return sequence if not cells else cells[0] if len(cells) == 1 else tuple(cells)
+
+    def labels(self) -> AnyArray | None:
+        """A label per sequence, with a column for each key if there are several."""
+        if not self.ids:
+            return None
+        columns = [column.values[self.first_rows] for column in self.ids]
+        if len(columns) == 1:
+            return columns[0]
+        return np.column_stack([column.astype(object) for column in columns])
+
+    def row_of(self, step: int) -> int:
+        return step if self.steps is None else int(np.argmax(self.steps == step))
+
+    def pack(self, rows: Floats) -> Packed:
+        if self.steps is None:
+            return Packed(rows, self.bounds)
+        values = np.full((self.bounds[-1], rows.shape[1]), np.nan)
+        placed = self.steps >= 0
+        values[self.steps[placed]] = rows[placed]
+        return Packed(values, self.bounds)
+
+    def rows(self, per_step: AnyArray, blank: Any = np.nan) -> AnyArray:
+        """The caller's rows in the caller's order, in one array."""
+        if self.steps is None:
+            return per_step
+        rows = per_step[self.steps]
+        rows[self.steps < 0] = blank
+        return rows
+
+    def contain(self, rows: AnyArray) -> Any:
+        """Put rows in the caller's container."""
+        lengths = self.source.lengths
+        if lengths is None:
+            return rows
+        if self.source.container == "cube":
+            return rows.reshape(len(lengths), -1, *rows.shape[1:])
+        return [rows[start:stop] for start, stop in pairwise(bounds_of(lengths).tolist())]
+
+    def restore(self, per_step: AnyArray, blank: Any = np.nan) -> Any:
+        return self.contain(self.rows(per_step, blank))
+
+    def restore_draws(self, per_step: Floats) -> Any:
+        """From (steps, draws, ...) to the draws first; a list keeps one item per sequence."""
+        restored = self.restore(per_step)
+        if isinstance(restored, list):
+            return [np.moveaxis(piece, 1, 0) for piece in restored]
+        return np.moveaxis(restored, 2 if self.source.container == "cube" else 1, 0)
+
+    def per_sequence(self, values: AnyArray) -> Any:
+        """One item per sequence: bare for an unlabelled table, a list for a list."""
+        if not self.ids:
+            return values[0]
+        return list(values) if self.source.container == "list" else values
+
+
+def arrange(
+    source: Source,
+    ids: list[Column],
+    time: Column | None,
+    empty: Booleans,
+    timed: bool,
+    clock: Clock | None,
+) -> Layout:
+    """Group the rows into sequences, order them, and leave room for absent stamps."""
+    if not ids and time is None:
+        zero = np.zeros(1, np.int64)
+        return Layout(source, None, bounds_of(np.array([source.n_rows])), zero, zero, ids, clock)
+    placed = np.flatnonzero(_placeable(ids + ([] if time is None else [time]), empty))
+    sequence, first_rows = _number_sequences(ids, placed)
+    order = np.lexsort((sequence,) if time is None else (time.values[placed], sequence))
+    rows, within = placed[order], np.diff(sequence[order]) == 0
+    advance: Integers = np.ones(len(within), np.int64)
+    if time is not None and timed:
+        stamps = time.take(rows)
+        _refuse_repeats(stamps, within)
+        clock = clock or learn_step(stamps, within)
+        if clock is not None:
+            advance = clock.steps(stamps, within)
+    cut = ~within | (advance > LONGEST_HOLE + 1)
+    positions = bounds_of(np.where(cut, 1, advance))
+    check_memory(
+        32.0 * positions[-1] * len(source.names),
+        f"Spreading {len(rows):,} rows over {positions[-1] + 1:,} time steps",
+        "Set a longer time_step, or time_step=None.",
+    )
+    bounds = np.concatenate([[0], positions[1:][cut], [positions[-1] + 1]])
+    last = np.flatnonzero(np.append(~within[cut], True))
+    steps = np.full(source.n_rows, -1)
+    steps[rows] = positions
+    coincide = np.array_equal(steps, np.arange(source.n_rows))
+    return Layout(source, None if coincide else steps, bounds, last, first_rows, ids, clock)
+
+
+def _plain(cell: Any) -> Any:
+    return cell.item() if isinstance(cell, np.generic) else cell
+
+
+def _placeable(keys: list[Column], empty: Booleans) -> Booleans:
+    placeable = np.ones(len(empty), bool)
+    for key in keys:
+        missing = key.missing
+        if (missing & ~empty).any():
+            raise ValueError(
+                f"Row {np.argmax(missing & ~empty)} has values but {key.name!r} is missing there, "
+                "so it has no place in a sequence. Fill that cell or drop the row."
+            )
+        placeable &= ~missing
+    if not placeable.any():
+        raise ValueError("Every row of X is empty and lacks its stamp or id. Check the table.")
+    return placeable
+
+
+def _number_sequences(ids: list[Column], placed: Integers) -> tuple[Integers, Integers]:
+    """Number the sequences in order of first appearance, and give the first row of each."""
+    combined = np.zeros(len(placed), np.int64)
+    first = np.zeros(1, np.int64)
+    for column in ids:
+        codes = column.codes()[placed]
+        _, first, combined = np.unique(
+            combined * (codes.max() + 1) + codes, return_index=True, return_inverse=True
+        )
+    return np.argsort(np.argsort(first))[combined], placed[np.sort(first)]
+
+
+def _refuse_repeats(stamps: Column, within: Booleans) -> None:
+    repeats = np.flatnonzero(within & (stamps.values[1:] == stamps.values[:-1]))
+    if len(repeats):
+        examples = ", ".join(dict.fromkeys(show(stamps, row) for row in repeats[:3]))
+        raise ValueError(
+            f"{stamps.name!r} has the same stamp twice in one sequence: {examples} "
+            f"({len(repeats)} in all). If the table holds several series, name their label in "
+            "id_column. If the clock went back an hour, give the stamps their time zone. "
+            "Otherwise drop the repeats, or set time_step=None to make each row one step."
+        )

@@ -1,0 +1,94 @@
+"""Sequences laid end to end in one array: the only form of data that the models see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Booleans, Floats, Integers, check_memory
+
+
+def bounds_of(lengths: Integers) -> Integers:
+    """Where each of several runs laid end to end starts, and where the last one stops."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def ranges(starts: Integers, lengths: Integers) -> Integers:
+    """``arange(start, start + length)`` for each pair, concatenated."""
+    bounds = bounds_of(lengths)
+    return np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], lengths)
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Sequence ``i`` is ``values[bounds[i]:bounds[i + 1]]``: a row a step, NaN where missing."""
+
+    values: Floats
+    bounds: Integers
+
+    @classmethod
+    def single(cls, values: Floats) -> "Packed":
+        return cls(values, np.array([0, len(values)], dtype=np.int64))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def lengths(self) -> Integers:
+        return np.diff(self.bounds)
+
+    @property
+    def age(self) -> Integers:
+        """How many steps of its own sequence come before each step."""
+        return np.arange(len(self)) - np.repeat(self.bounds[:-1], self.lengths)
+
+    @property
+    def remaining(self) -> Integers:
+        """How many steps of its own sequence come after each step."""
+        return np.repeat(self.bounds[1:], self.lengths) - np.arange(len(self)) - 1
+
+    @property
+    def observed(self) -> Booleans:
+        return ~np.isnan(self.values)
+
+    def with_values(self, values: Floats) -> "Packed":
+        return Packed(np.ascontiguousarray(values, dtype=np.float64), self.bounds)
+
+    def hiding(self, cells: Booleans) -> "Packed":
+        return self.with_values(np.where(cells, np.nan, self.values))
+
+    def pieces(self, starts: Integers, lengths: Integers) -> "Packed":
+        """The given runs of steps, each as a sequence."""
+        return Packed(self.values[ranges(starts, lengths)], bounds_of(lengths))
+
+    def canonical(self) -> "Packed":
+        """The same sequences in an order that depends on their content alone."""
+        return self if len(self.bounds) == 2 else self.pieces(*self.canonical_runs())
+
+    def canonical_runs(self) -> tuple[Integers, Integers]:
+        """The starts and lengths of the sequences, in an order set by their content.
+
+        Learning breaks ties and draws validation cells by position, so this is what makes a
+        model independent of the order in which its sequences arrive. The key is made of ranks,
+        which a change of units leaves alone.
+        """
+        if len(self.bounds) == 2:
+            return self.bounds[:1], self.lengths
+        key = np.zeros(len(self))
+        for number, column in enumerate(self.values.T):
+            key += np.unique(column, return_inverse=True)[1] * np.sqrt(number + 2.0)
+        totals = np.add.reduceat(key * np.sqrt(self.age + 1.5), self.bounds[:-1])
+        order = np.lexsort((totals, self.lengths))
+        return self.bounds[order], self.lengths[order]
+
+    def extended(self, which: Integers, n_steps: int) -> tuple["Packed", Integers]:
+        """The chosen sequences with empty steps appended, and where those steps are."""
+        lengths = self.lengths[which]
+        check_memory(
+            48.0 * (float(lengths.sum()) + len(which) * float(n_steps)) * self.values.shape[1],
+            f"A forecast of {n_steps:,} steps for {len(which):,} sequences",
+            "Lower n_steps.",
+        )
+        bounds = bounds_of(lengths + n_steps)
+        values = np.full((bounds[-1], self.values.shape[1]), np.nan)
+        values[ranges(bounds[:-1], lengths)] = self.values[ranges(self.bounds[which], lengths)]
+        return Packed(values, bounds), bounds[1:, None] - n_steps + np.arange(n_steps)

@@ -1,0 +1,174 @@
+"""The role of each column, decided once at ``fit``."""
+
+import warnings
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .clock import Clock, parse_step
+from .columns import Column
+from .source import Source
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a fitted estimator expects of a table.
+
+    An id or time key is the position of a column, or ``(name,)`` for a level of the index.
+    ``clock`` is None when the step is still to be learnt, or when ``timed`` is False.
+    """
+
+    names: tuple[Any, ...]
+    features: tuple[int, ...]
+    id_keys: tuple[Any, ...] = ()
+    time_key: Any = None
+    timed: bool = True
+    clock: Clock | None = None
+    missing_value: float = np.nan
+
+    @property
+    def feature_names(self) -> list[Any]:
+        return [self.names[position] for position in self.features]
+
+    @property
+    def kept(self) -> dict[int, int]:
+        """The columns that are not features, each mapped to its own position."""
+        others = set(range(len(self.names))).difference(self.features)
+        return {position: position for position in sorted(others)}
+
+
+def learn_keys(source: Source, id_column: Any, time_column: Any) -> Schema:
+    """A schema that only groups and orders the rows."""
+    wanted = id_column if isinstance(id_column, list) else [] if id_column is None else [id_column]
+    id_keys = tuple(_locate(source, key, "id_column") for key in wanted)
+    time_key = None if time_column is None else _locate(source, time_column, "time_column")
+    if time_key in id_keys:
+        raise ValueError(f"{time_column!r} is both id_column and time_column. Choose one role.")
+    return Schema(tuple(source.names), (), id_keys, time_key, timed=False)
+
+
+def learn_schema(
+    source: Source,
+    *,
+    id_column: Any = None,
+    time_column: Any = None,
+    time_step: Any = "auto",
+    missing_values: Any = np.nan,
+    keep_text: bool = False,
+) -> Schema:
+    """Sort the columns into ids, time, features and, with ``keep_text``, text to hand back."""
+    keys = learn_keys(source, id_column, time_column)
+    features = tuple(
+        position
+        for position in range(len(source.names))
+        if position not in (*keys.id_keys, keys.time_key)
+        and (not source.is_frame or _is_feature(source.column(position), keep_text, keys.time_key))
+    )
+    if not features:
+        raise ValueError(
+            f"X has no numeric column to model among {source.names[:5]}. If it comes from a file, "
+            "check the sep= and decimal= options of read_csv."
+        )
+    automatic = time_step is None or (isinstance(time_step, str) and time_step == "auto")
+    return replace(
+        keys,
+        features=features,
+        timed=time_step is not None,
+        clock=None if automatic else parse_step(time_step),
+        missing_value=_missing_value(missing_values),
+    )
+
+
+def find_keys(source: Source, schema: Schema) -> tuple[list[Column], Column | None]:
+    """The columns that label the sequences, and the one that holds time."""
+
+    def read(key: Any) -> Column:
+        if not isinstance(key, tuple):
+            return source.column(key)
+        if key[0] not in source.level_names:
+            raise ValueError(f"X has no index level {key[0]!r}, as it had at fit. Restore it.")
+        return source.level(source.level_names.index(key[0]))
+
+    ids = [read(key) for key in schema.id_keys]
+    time = None if schema.time_key is None else read(schema.time_key).as_time()
+    named = [key[0] for key in (*schema.id_keys, schema.time_key) if isinstance(key, tuple)]
+    free = [place for place, name in enumerate(source.level_names) if name not in named]
+    if not free or isinstance(schema.time_key, tuple):
+        return ids + [source.level(place) for place in free], time
+    outer = [source.level(place) for place in free[:-1]]
+    if time is None:
+        time = _time_of_index(source.level(free[-1]), outer)
+    return ids + outer, time
+
+
+def _time_of_index(inner: Column, outer: list[Column]) -> Column | None:
+    kind = inner.kind()
+    if kind == "time":
+        return inner
+    dated = [level.name for level in outer if level.values.dtype.kind == "M"]
+    if kind == "time_as_text":
+        warnings.warn(
+            f"{inner.name!r} holds dates as text, such as {inner.example()}, so rows are taken as "
+            "consecutive steps. Parse them with pandas.to_datetime or read_csv's parse_dates=.",
+            stacklevel=2,
+        )
+    elif dated and kind != "number":
+        raise ValueError(
+            f"The index has the dates {dated[0]!r} outside the labels {inner.name!r}, so each date "
+            f"would be a sequence. Call swaplevel(), or set id_column={inner.name!r}."
+        )
+    return None
+
+
+def _locate(source: Source, key: Any, parameter: str) -> Any:
+    names = source.names
+    if key in names:
+        return names.index(key)
+    if key is not None and key in source.level_names:
+        return (key,)
+    if isinstance(key, Integral) and 0 <= int(key) < len(names):
+        return int(key)
+    cure = (
+        f"Its columns are {names[:20]}."
+        if source.is_frame
+        else "X is an array: give a position, or keep the frame with "
+        "set_output(transform='pandas') on the steps before this one."
+    )
+    raise ValueError(f"{parameter}={key!r} is not a column of X. {cure}")
+
+
+def _is_feature(column: Column, keep_text: bool, time_key: Any) -> bool:
+    kind = column.kind()
+    if kind in ("number", "number_as_text"):
+        column.numbers()  # refuses numbers as text, with the cure
+        return True
+    if kind == "text":
+        if not keep_text:
+            raise ValueError(
+                f"Column {column.name!r} holds text, such as {column.example()}. Name it in "
+                "id_column if it labels the sequences; otherwise encode it or drop it."
+            )
+        return False
+    message = (
+        f"Column {column.name!r} holds dates or times{' as text' * (kind != 'time')}, but is not "
+        f"the time_column. {'Parse it and set' if kind != 'time' else 'Set'} "
+        f"time_column={column.name!r} to order and space the rows by it, or drop it."
+    )
+    if not keep_text:
+        raise ValueError(message)
+    if time_key is None:
+        warnings.warn(f"{message} It is handed back unchanged.", stacklevel=2)
+    return False
+
+
+def _missing_value(marker: Any) -> float:
+    if marker is None or type(marker).__name__ == "NAType":
+        return np.nan
+    if isinstance(marker, Real):
+        return float(marker)
+    raise ValueError(
+        f"missing_values must be one number, such as -200 or numpy.nan; got {marker!r}. For text "
+        "markers or several of them, use the na_values= option of read_csv."
+    )

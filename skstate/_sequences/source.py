@@ -1,0 +1,184 @@
+"""Whatever the caller passed, seen as one 2-D table whose columns can be read."""
+
+import sys
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any, Literal
+
+import narwhals as nw
+import numpy as np
+from scipy import sparse
+from sklearn.utils import check_array
+
+from .arrays import AnyArray, Floats, Integers
+from .columns import Column, is_pandas, read_column
+
+
+@dataclass(frozen=True)
+class Source:
+    """``table`` is a frame or a 2-D array; a list or 3-D array is stacked, and has ``lengths``."""
+
+    table: Any
+    container: Literal["table", "list", "cube"] = "table"
+    lengths: Integers | None = None
+    frames: list[Any] | None = None
+
+    @property
+    def is_frame(self) -> bool:
+        return not isinstance(self.table, np.ndarray)
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.table.shape[0])
+
+    @property
+    def names(self) -> list[Any]:
+        return _names(self.table) if self.is_frame else list(range(self.table.shape[1]))
+
+    @property
+    def level_names(self) -> list[Any]:
+        return list(self.table.index.names) if is_pandas(self.table, "DataFrame") else []
+
+    def column(self, position: int) -> Column:
+        if not self.is_frame:
+            return read_column(position, self.table[:, position])
+        if is_pandas(self.table, "DataFrame"):
+            return read_column(self.table.columns[position], self.table.iloc[:, position])
+        frame = nw.from_native(self.table, eager_only=True)
+        name = frame.columns[position]
+        return read_column(name, frame.get_column(name).to_native())
+
+    def level(self, position: int) -> Column:
+        name = self.level_names[position]
+        cells = self.table.index.get_level_values(position)
+        return read_column("the index" if name is None else name, cells)
+
+    def numbers(self, positions: tuple[int, ...]) -> Floats:
+        """A fresh float array of the given columns."""
+        if not self.is_frame and self.table.dtype.kind in "biuf":
+            whole = positions == tuple(range(self.table.shape[1]))
+            chosen = self.table if whole else self.table[:, positions]
+            return np.array(chosen, dtype=np.float64, order="C")
+        values = np.empty((self.n_rows, len(positions)))
+        for place, position in enumerate(positions):
+            try:
+                values[:, place] = self.column(position).numbers()
+            except ValueError:
+                if not self.is_frame:
+                    _refuse_foreign_objects(self.table[:, position], position)
+                raise
+        return values
+
+
+def gather(data: Any, name: str = "X", vectors: bool = False) -> Source:
+    """Recognise the container. With ``vectors``, 1-D data is one column, as ``y`` may be."""
+    if sparse.issparse(data):
+        check_array(data, input_name=name)
+    if isinstance(nw.from_native(data, pass_through=True), nw.LazyFrame):
+        raise TypeError(f"{name} is a lazy frame. Call its collect() or compute() first.")
+    if _is_frame(data):
+        source = Source(data)
+    elif isinstance(data, list | tuple) and len(data) and _is_table(data[0]):
+        source = _stack(list(data), name)
+    else:
+        values = _as_array(data, name)
+        if vectors and values.ndim == 1:
+            values = values[:, None]
+        if values.ndim == 3:
+            n_sequences, length, n_columns = values.shape
+            flat = values.reshape(n_sequences * length, n_columns)
+            source = Source(flat, "cube", np.full(n_sequences, length))
+        else:
+            source = Source(values)
+    shape = source.table.shape
+    if len(shape) != 2 or 0 in shape or (not source.is_frame and source.table.dtype.kind == "c"):
+        # scikit-learn's own errors, which say how to reshape.
+        check_array(np.asarray(source.table), ensure_all_finite=False, dtype=None, input_name=name)
+    return source
+
+
+def _names(frame: Any) -> list[Any]:
+    if is_pandas(frame, "DataFrame"):
+        return list(frame.columns)
+    return nw.from_native(frame, eager_only=True).columns
+
+
+def _is_frame(data: Any) -> bool:
+    return is_pandas(data, "DataFrame") or isinstance(
+        nw.from_native(data, pass_through=True), nw.DataFrame
+    )
+
+
+def _is_table(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and np.ndim(data[0]) == 1
+    return len(getattr(data, "shape", ())) == 2
+
+
+def _as_array(data: Any, name: str) -> AnyArray:
+    if np.ma.isMaskedArray(data):
+        kind = np.float64 if data.dtype.kind in "biuf" else object
+        return np.asarray(np.ma.filled(data.astype(kind), np.nan))
+    try:
+        values = np.asarray(data)
+    except ValueError as error:
+        raise ValueError(
+            f"The rows of {name} differ in length. Give a table, or a list of 2-D sequences; "
+            "a sequence of one variable is sequence.reshape(-1, 1)."
+        ) from error
+    if values.dtype.kind in "US" and isinstance(data, list | tuple):
+        return np.array(data, dtype=object)  # keeps the numbers that stand beside text
+    return values
+
+
+def _stack(pieces: list[Any], name: str) -> Source:
+    types = set(map(type, pieces))
+    if _is_frame(pieces[0]):
+        names = _names(pieces[0])
+        for number, piece in enumerate(pieces):
+            if type(piece) is not type(pieces[0]) or _names(piece) != names:
+                raise ValueError(
+                    f"Sequence {number} of {name} is not a frame with the columns of sequence 0, "
+                    f"{names}. Give every sequence the same type and columns, in the same order."
+                )
+        return Source(_concat(pieces), "list", _lengths(pieces, name), pieces)
+    if types != {np.ndarray}:
+        pieces = [_as_array(piece, name) for piece in pieces]
+    width = pieces[0].shape[1:]
+    if any(shape[1:] != width for shape in set(map(attrgetter("shape"), pieces))):
+        number = next(i for i, piece in enumerate(pieces) if piece.shape[1:] != width)
+        raise ValueError(
+            f"Sequence {number} of {name} has shape {pieces[number].shape}, but sequence 0 has "
+            f"{width[0]} columns. Give every sequence the shape (n_steps, {width[0]})."
+        )
+    return Source(np.concatenate(pieces), "list", _lengths(pieces, name))
+
+
+def _lengths(pieces: list[Any], name: str) -> Integers:
+    lengths = np.fromiter(map(len, pieces), np.int64, len(pieces))
+    if not lengths.all():
+        raise ValueError(f"Sequence {lengths.argmin()} of {name} has no rows. Drop it.")
+    return lengths
+
+
+def _concat(frames: list[Any]) -> Any:
+    if is_pandas(frames[0], "DataFrame"):
+        if len({(f.index.nlevels, f.index.dtype.kind in "mM") for f in frames}) > 1:
+            raise ValueError(
+                "The frames of the list have different kinds of index. Give all of them a time "
+                "index, or none."
+            )
+        return sys.modules["pandas"].concat(frames)
+    if nw.dependencies.is_polars_dataframe(frames[0]):
+        return sys.modules["polars"].concat(frames, how="vertical_relaxed")
+    return nw.concat([nw.from_native(frame, eager_only=True) for frame in frames]).to_native()
+
+
+def _refuse_foreign_objects(cells: AnyArray, position: int) -> None:
+    """scikit-learn answers an object that is neither number nor text with a TypeError."""
+    for cell in cells:
+        if isinstance(cell, dict | list | set | tuple):
+            raise TypeError(
+                f"Column {position} holds a {type(cell).__name__}, but each cell of the argument "
+                "must be a string or a real number. Spread it over several columns."
+            )

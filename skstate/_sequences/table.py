@@ -1,0 +1,88 @@
+"""Read a table by its schema into packed steps."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .arrays import Floats, Integers
+from .columns import Column, read_column
+from .layout import Layout, arrange
+from .packed import Packed
+from .schema import Schema, find_keys
+from .source import Source
+
+
+@dataclass(frozen=True)
+class Table:
+    """``rows`` has the features in the caller's order, with NaN for every kind of missing."""
+
+    rows: Floats
+    packed: Packed
+    layout: Layout
+
+    def empty_sequences(self) -> Integers:
+        """Which of the caller's sequences have no observed cell."""
+        starts = self.packed.bounds[np.append(0, self.layout.last[:-1] + 1)]
+        seen = np.logical_or.reduceat(self.packed.observed.any(axis=1), starts)
+        return np.flatnonzero(~seen)
+
+    def step_weights(self, sample_weight: Any) -> Floats:
+        """A weight for each step, from one for each row, in one array or in X's container."""
+        if sample_weight is None:
+            return np.ones(len(self.packed))
+        nested = self.layout.source.lengths is not None and np.ndim(sample_weight[0])
+        weights = np.asarray(np.concatenate(sample_weight) if nested else sample_weight, float)
+        if weights.shape != (len(self.rows),) or not np.all((weights >= 0) & (weights < np.inf)):
+            raise ValueError(
+                f"sample_weight must hold one finite, non-negative number for each of the "
+                f"{len(self.rows)} rows of X."
+            )
+        return np.nan_to_num(self.layout.pack(weights[:, None]).values[:, 0])
+
+    def with_blank_rows(self, rows: Floats, schema: Schema) -> Floats:
+        """``rows``, with those that have no stamp or id put back as they came."""
+        steps = self.layout.steps
+        if steps is None or steps.min() >= 0:
+            return rows
+        return np.where(steps[:, None] < 0, self.layout.source.numbers(schema.features), rows)
+
+
+def read_table(source: Source, schema: Schema, sequence_ids: Any = None) -> Table:
+    rows = clean(source.numbers(schema.features), schema.feature_names, schema.missing_value)
+    ids, time = find_keys(source, schema)
+    if source.lengths is not None:
+        if sequence_ids is not None:
+            raise ValueError(
+                "sequence_ids labels the rows of one long table, but X is already a list or 3-D "
+                "array of sequences. Leave sequence_ids out."
+            )
+        numbers = np.repeat(np.arange(len(source.lengths)), source.lengths)
+        ids = [Column("sequence", numbers), *ids]
+    elif sequence_ids is not None:
+        labels = read_column("sequence_ids", sequence_ids)
+        if labels.values.shape != (source.n_rows,):
+            raise ValueError(
+                f"sequence_ids must have one label for each of the {source.n_rows} rows of X; got "
+                f"shape {labels.values.shape}. From lengths, make them with "
+                "numpy.repeat(range(len(lengths)), lengths)."
+            )
+        ids = [labels, *ids]
+    empty = np.asarray(np.isnan(rows).all(axis=1) if ids or time is not None else [], dtype=bool)
+    layout = arrange(source, ids, time, empty, schema.timed, schema.clock)
+    return Table(rows, layout.pack(rows), layout)
+
+
+def clean(values: Floats, names: list[Any], marker: float = np.nan, what: str = "X") -> Floats:
+    """Turn the caller's marker into NaN, in place, and refuse infinity."""
+    if not np.isnan(marker):
+        with np.errstate(over="ignore"):
+            # A float32 table holds the nearest float32 to the marker.
+            values[(values == marker) | (values == float(np.float32(marker)))] = np.nan
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
+        raise ValueError(
+            f"{what} holds infinity in column {names[column]!r}, row {row}. Replace it with NaN "
+            "if the value is unknown."
+        )
+    return values
