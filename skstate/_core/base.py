@@ -1,0 +1,148 @@
+"""The base of every estimator: reading tables, writing frames, and fitting all or nothing."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._sequences.arrays import AnyArray, Floats
+from .._sequences.output import OUTPUTS, write_table
+from .._sequences.schema import Schema, learn_schema
+from .._sequences.source import gather
+from .._sequences.table import Table, read_table
+from .checks import check_choice
+from .saving import Versioned
+
+
+# scikit-learn's own wrapping of the output knows neither lists of sequences nor text columns.
+class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """An estimator whose input is sequences, in any of the supported containers."""
+
+    _schema: Schema
+    _output: str | None = None
+    _default_output = "default"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(auto_wrap_output_keys=None, **options)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_schema")
+
+    def __sklearn_clone__(self) -> Self:
+        clone = super().__sklearn_clone__()
+        return clone.set_output(transform=self._output)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose what ``transform`` returns.
+
+        Parameters
+        ----------
+        transform : {"default", "pandas", "polars"} or None
+            None changes nothing. A list of sequences gives a list of frames, and a 3-D array
+            stays an array.
+        """
+        check_choice("transform", transform, *OUTPUTS, None)
+        if transform is not None:
+            self._output = transform
+        return self
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Undo everything if the fit fails or is interrupted."""
+        before = dict(self.__dict__)
+        try:
+            yield
+        except BaseException:
+            self.__dict__.clear()
+            self.__dict__.update(before)
+            raise
+
+    def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
+        source = gather(X)
+        validate_data(self, source.table, skip_check_array=True)
+        schema = learn_schema(source, **options)
+        table = read_table(source, schema, sequence_ids)
+        self._schema = replace(schema, clock=table.layout.clock)
+        return table
+
+    def _read_table(self, X: Any, sequence_ids: Any) -> Table:
+        check_is_fitted(self)
+        source = gather(X)
+        validate_data(self, source.table, skip_check_array=True, reset=False)
+        return read_table(source, self._schema, sequence_ids)
+
+    def _write_table(self, table: Table, rows: Floats, kept: dict[int, int]) -> Any:
+        output = self._output or get_config()["transform_output"]
+        output = self._default_output if output == "default" else output
+        names = list(self.get_feature_names_out())
+        return write_table(table.layout, rows, names, output, kept)
+
+    def _names_in(self, input_features: Any) -> AnyArray:
+        check_is_fitted(self)
+        known = getattr(self, "feature_names_in_", None)
+        if input_features is None:
+            default = [f"x{position}" for position in range(self.n_features_in_)]
+            return np.array(default if known is None else known, dtype=object)
+        names = np.asarray(input_features, dtype=object)
+        if known is not None and not np.array_equal(names, known):
+            raise ValueError("input_features is not equal to feature_names_in_. Leave it out.")
+        if len(names) != self.n_features_in_:
+            raise ValueError(
+                "input_features should have length equal to the number of features "
+                f"({self.n_features_in_}); got {len(names)}."
+            )
+        return names
+
+
+_ROUTED = {"sequence_ids": True}
+
+
+class SequenceEstimator(TableEstimator):
+    """A model of sequences, with ``id_column``, ``time_column`` and ``time_step``."""
+
+    id_column: Any
+    time_column: Any
+    time_step: Any
+
+    # Ignoring sequence_ids would join the sequences, so nobody should have to request it.
+    __metadata_request__fit: ClassVar = _ROUTED
+    __metadata_request__transform: ClassVar = _ROUTED
+    __metadata_request__predict: ClassVar = _ROUTED
+    __metadata_request__score: ClassVar = _ROUTED
+
+    def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
+        table = super()._learn_table(
+            X,
+            sequence_ids,
+            id_column=self.id_column,
+            time_column=self.time_column,
+            time_step=self.time_step,
+            **options,
+        )
+        clock = self._schema.clock
+        self.time_step_ = None if clock is None else clock.describe()
+        return table
+
+    @staticmethod
+    def _warn_of_empty_sequences(table: Table, consequence: str) -> None:
+        empty = table.empty_sequences()
+        if len(empty):
+            labels = [table.layout.label(int(sequence)) for sequence in empty[:5]]
+            warnings.warn(
+                f"Nothing is observed in sequence {', '.join(map(repr, labels))} "
+                f"({len(empty)} in all): {consequence}.",
+                stacklevel=3,
+            )

@@ -1,0 +1,33 @@
+"""The one way in which kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Casts for kernels. An unsigned index skips the check for a negative one, but mixing the two
+# kinds in a sum gives a float.
+signed = cast(Callable[[Any], int], np.int64)
+unsigned = cast(Callable[[Any], int], np.uint64)
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    try:
+        return cast(Function, numba.njit(function, cache=True, **options))
+    except RuntimeError:  # no folder can be written to, so each process compiles for itself
+        return cast(Function, numba.njit(function, **options))
+
+
+def kernel(function: Function) -> Function:
+    """Compile at the first call, keep the result on disk, and release the GIL."""
+    return _compile(function)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel so small that calling it would cost more than running it."""
+    return _compile(function, inline="always")

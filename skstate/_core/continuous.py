@@ -1,0 +1,214 @@
+"""The methods of every estimator whose state is continuous."""
+
+from abc import ABCMeta, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+from sklearn.utils.validation import check_is_fitted
+
+from .._sequences.arrays import Floats, check_memory
+from .._sequences.packed import Packed
+from .._sequences.table import Table
+from .base import SequenceEstimator
+from .checks import check_choice, check_fraction, check_integer, make_generator
+from .results import Forecast, StateEstimate
+from .stream import Stream, Tracker
+
+
+class Moments(NamedTuple):
+    """For each step: the state's mean, its variances or covariance, and the row's log density."""
+
+    mean: Floats
+    spread: Floats
+    log_density: Floats
+
+
+def deviations(spread: Floats) -> Floats:
+    """Standard deviations from the variances or the covariance of each step."""
+    variances = spread if spread.ndim == 2 else spread.diagonal(axis1=1, axis2=2)
+    return np.sqrt(np.maximum(variances, 0))
+
+
+class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
+    """A model supplies the abstract methods, on packed steps in the data's units."""
+
+    inference: str
+    random_state: Any
+
+    @abstractmethod
+    def _n_states(self) -> int: ...
+
+    @abstractmethod
+    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments: ...
+
+    @abstractmethod
+    def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
+        """The filtered mean and variances of the state, then those of an observation."""
+
+    @abstractmethod
+    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Posterior paths, of shape (steps, draws, states)."""
+
+    @abstractmethod
+    def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
+
+    @abstractmethod
+    def _tracker(self) -> Tracker: ...
+
+    def _point(self, packed: Packed, causal: bool) -> Floats:
+        return self._moments(packed, causal, full=False).mean
+
+    def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
+        mean, spread, _ = self._moments(packed, causal, full=False)
+        reach = ndtri(0.5 + coverage / 2) * deviations(spread)
+        return mean - reach, mean + reach
+
+    def _log_density(self, packed: Packed) -> Floats:
+        return self._moments(packed, causal=True, full=False).log_density
+
+    def _causal(self) -> bool:
+        check_choice("inference", self.inference, "filter", "smooth")
+        return self.inference == "filter"
+
+    def _generator(self, random_state: Any) -> np.random.Generator:
+        return make_generator(self.random_state if random_state is None else random_state)
+
+    def _estimate(self, table: Table, causal: bool, full: bool) -> StateEstimate:
+        if full:
+            check_memory(
+                24.0 * len(table.packed) * self._n_states() ** 2,
+                f"A covariance for each of {len(table.packed):,} steps",
+                "Set return_covariance=False.",
+            )
+        mean, spread, log_density = self._moments(table.packed, causal, full)
+        return StateEstimate(
+            mean=table.layout.restore(mean),
+            std=table.layout.restore(deviations(spread)),
+            covariance=table.layout.restore(spread) if full else None,
+            log_likelihood=float(log_density.sum()),
+        )
+
+    def filter(
+        self, X: Any, *, sequence_ids: Any = None, return_covariance: bool = False
+    ) -> StateEstimate:
+        """Estimate the state at each row from that row and the earlier ones.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        return_covariance : bool, default=False
+            Whether to keep a full covariance for each row.
+
+        Returns
+        -------
+        StateEstimate
+        """
+        return self._estimate(self._read_table(X, sequence_ids), True, return_covariance)
+
+    def smooth(
+        self, X: Any, *, sequence_ids: Any = None, return_covariance: bool = False
+    ) -> StateEstimate:
+        """Estimate the state at each row from its whole sequence. Arguments are as in `filter`."""
+        return self._estimate(self._read_table(X, sequence_ids), False, return_covariance)
+
+    def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The state at each row, filtered or smoothed as ``inference`` says.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_states)
+        """
+        table = self._read_table(X, sequence_ids)
+        return table.layout.restore(self._point(table.packed, self._causal()))
+
+    def predict_interval(
+        self, X: Any, coverage: float = 0.9, *, sequence_ids: Any = None
+    ) -> tuple[Any, Any]:
+        """Bounds between which each state lies with probability ``coverage``.
+
+        Returns
+        -------
+        lower, upper : ndarray of shape (n_rows, n_states)
+        """
+        check_fraction("coverage", coverage)
+        table = self._read_table(X, sequence_ids)
+        lower, upper = self._interval(table.packed, self._causal(), coverage)
+        return table.layout.restore(lower), table.layout.restore(upper)
+
+    def score_samples(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The log density of each row given the earlier ones: low for an anomaly, 0 if empty.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            It sums to the log-likelihood.
+        """
+        table = self._read_table(X, sequence_ids)
+        return table.layout.restore(self._log_density(table.packed), blank=0.0)
+
+    def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
+        """The states and observations of the ``n_steps`` after the end of each sequence."""
+        check_integer("n_steps", n_steps, 1)
+        table = self._read_table(X, sequence_ids)
+        extended, future = table.packed.extended(table.layout.last, n_steps)
+        return self._forecast(table, extended, future)
+
+    def _forecast(self, table: Table, extended: Packed, future: Any) -> Forecast:
+        mean, variance, observation_mean, observation_variance = self._outlook(extended)
+        arrange = table.layout.per_sequence
+        return Forecast(
+            mean=arrange(mean[future]),
+            std=arrange(deviations(variance)[future]),
+            observation_mean=arrange(observation_mean[future]),
+            observation_std=arrange(deviations(observation_variance)[future]),
+            sequence_ids=table.layout.labels(),
+        )
+
+    def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
+        """Simulate one sequence. Without ``random_state``, the estimator's own is used.
+
+        Returns
+        -------
+        X : ndarray of shape (n_steps, n_features)
+            The observations.
+        y : ndarray of shape (n_steps, n_states)
+            The states.
+        """
+        self._check_sample(n_steps)
+        return self._simulate(n_steps, self._generator(random_state))
+
+    def _check_sample(self, n_steps: int) -> None:
+        check_is_fitted(self)
+        check_integer("n_steps", n_steps, 1)
+        width = self._n_states() + len(self._schema.features)
+        check_memory(32.0 * n_steps * width, f"A sample of {n_steps:,} steps", "Lower n_steps.")
+
+    def sample_posterior(
+        self, X: Any, n_draws: int = 1, *, sequence_ids: Any = None, random_state: Any = None
+    ) -> Any:
+        """Draw whole paths of the state given all of ``X``.
+
+        Returns
+        -------
+        ndarray of shape (n_draws, n_rows, n_states)
+            For a 3-D ``X``, (n_draws, n_sequences, n_steps, n_states). For a list, one array for
+            each sequence.
+        """
+        check_integer("n_draws", n_draws, 1)
+        table = self._read_table(X, sequence_ids)
+        check_memory(
+            32.0 * n_draws * len(table.packed) * self._n_states(),
+            f"{n_draws:,} paths of {len(table.packed):,} steps",
+            "Lower n_draws.",
+        )
+        draws = self._draw(table.packed, n_draws, self._generator(random_state))
+        return table.layout.restore_draws(draws)
+
+    def stream(self) -> Stream:
+        """Start filtering one sequence row by row; see `Stream.update`."""
+        check_is_fitted(self)
+        return Stream(self._tracker(), self._schema)

@@ -1,0 +1,49 @@
+"""What inference returns. Each array comes in the caller's container and row order."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateEstimate:
+    """The law of the state at each row: given the rows so far (``filter``), or all (``smooth``).
+
+    Attributes
+    ----------
+    mean, std : ndarray of shape (n_rows, n_states)
+        Its mean and standard deviation. From a stream, of shape (n_states,).
+    covariance : ndarray of shape (n_rows, n_states, n_states) or None
+        Its covariance, with ``return_covariance=True``.
+    log_likelihood : float
+        The log density of all the observed cells, in the data's units.
+    """
+
+    mean: Any
+    std: Any
+    covariance: Any = None
+    log_likelihood: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forecast:
+    """The law of the steps after the end of each sequence, given that sequence.
+
+    The arrays have a leading axis of sequences if X labels its sequences or is 3-D, and are
+    lists if X is a list.
+
+    Attributes
+    ----------
+    mean, std : ndarray of shape (n_steps, n_states)
+        Of the state.
+    observation_mean, observation_std : ndarray of shape (n_steps, n_features)
+        Of what would be observed.
+    sequence_ids : ndarray of shape (n_sequences,) or None
+        The label of each sequence, in order of first appearance; a column for each key if
+        there are several.
+    """
+
+    mean: Any
+    std: Any
+    observation_mean: Any
+    observation_std: Any
+    sequence_ids: Any = None

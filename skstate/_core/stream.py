@@ -1,0 +1,69 @@
+"""Filtering one row at a time."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._sequences.arrays import Floats
+from .._sequences.clock import LONGEST_HOLE
+from .._sequences.columns import Column
+from .._sequences.row import read_row, steps_between
+from .._sequences.schema import Schema
+from .results import StateEstimate
+from .saving import Versioned
+
+
+class Tracker(Protocol):
+    """A model's filter, holding the law of the latest step."""
+
+    def restart(self) -> None:
+        """Make the next step the first of a sequence."""
+
+    def step(self, row: Floats) -> tuple[Floats, Floats, float]:
+        """Take the next step; return the state's mean and covariance and the row's log density."""
+
+
+class Stream(Versioned):
+    """The filter of one sequence, fed row by row in constant time and memory. It pickles.
+
+    Get one from an estimator's ``stream()``.
+    """
+
+    def __init__(self, tracker: Tracker, schema: Schema) -> None:
+        self._tracker = tracker
+        self._schema = schema
+        self._stamp: Column | None = None
+        self._log_likelihood = 0.0
+
+    def update(self, row: Any, *, time: Any = None) -> StateEstimate:
+        """Take in the next row and return what ``filter`` would give for it.
+
+        Parameters
+        ----------
+        row : 1-D array, dict, Series or one-row frame
+            NaN, None or a name left out of a dict is missing.
+        time : date, duration or number, optional
+            The row's stamp, if neither its ``time_column`` nor its index holds it. Absent
+            stamps since the previous row are unobserved steps.
+
+        Returns
+        -------
+        StateEstimate
+            For this row, with its covariance; ``log_likelihood`` covers all the rows so far.
+        """
+        values, stamp = read_row(row, self._schema, time)
+        hole = steps_between(self._stamp, stamp, self._schema.clock) - 1
+        if hole > LONGEST_HOLE:
+            self._tracker.restart()
+        else:
+            for _ in range(hole):
+                self._tracker.step(np.full(len(values), np.nan))
+        mean, covariance, log_density = self._tracker.step(values)
+        self._stamp = stamp
+        self._log_likelihood += log_density
+        return StateEstimate(
+            mean=mean,
+            std=np.sqrt(covariance.diagonal()),
+            covariance=covariance,
+            log_likelihood=self._log_likelihood,
+        )

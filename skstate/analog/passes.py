@@ -1,0 +1,153 @@
+"""Run the recursions over any amount of data in bounded memory.
+
+The filtered laws are made a block at a time. A backward pass keeps only the law that opens each
+block, and makes the block again when it gets there.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._sequences.arrays import Floats, Integers, check_memory
+from .._sequences.packed import Packed
+from .backward import smooth_block, trace_block
+from .emission import Emission
+from .forward import Laws, Steps, forward, make_scratch
+from .graph import Graph
+from .pruning import Pruning
+
+#: The entries of a block when laws are pruned: 100 MB.
+BLOCK_ENTRIES = 2**23
+
+
+class Chain(NamedTuple):
+    """An analog HMM, whose initial law is uniform, and how its laws are pruned."""
+
+    graph: Graph
+    emission: Emission
+    pruning: Pruning
+
+
+class Block(NamedTuple):
+    """The laws of steps ``start`` to ``stop``, in slots 1 on. The next block overwrites them."""
+
+    start: int
+    stop: int
+    laws: Laws
+
+
+class Checkpoint(NamedTuple):
+    """All that the filter needs to go on from a step."""
+
+    states: Integers
+    weights: Floats
+    memory: Floats
+
+
+OPENING = Checkpoint(np.empty(0, np.uint32), np.empty(0), np.zeros(2))
+NOTHING_BARRED = np.empty((0, 2), np.int64)
+
+
+class Filter:
+    """The buffers of the forward recursion, with room for at least ``depth`` laws."""
+
+    def __init__(self, chain: Chain, depth: int, best_path: bool = False) -> None:
+        self.chain, self.best_path = chain, best_path
+        entries = (depth + 1) * chain.pruning.limit
+        slots = min(entries, 2**16) + 3
+        self.laws = Laws(
+            np.zeros(slots, np.int64),
+            np.zeros(slots, np.int64),
+            np.empty(entries, np.uint32),
+            np.empty(entries),
+            np.zeros(slots),
+        )
+        self.scratch = make_scratch(len(chain.graph.targets))
+
+    def run(
+        self, steps: Steps, start: int, stop: int, before: Checkpoint, log_density: Floats
+    ) -> tuple[Block, Checkpoint]:
+        laws, size, memory = self.laws, len(before.states), before.memory.copy()
+        laws.states[:size], laws.weights[:size], laws.stops[0] = before.states, before.weights, size
+        stop = forward(
+            *self.chain, steps, start, stop, self.best_path, memory, self.scratch, laws, log_density
+        )
+        last = slice(laws.starts[stop - start], laws.stops[stop - start])
+        after = Checkpoint(laws.states[last].copy(), laws.weights[last].copy(), memory)
+        return Block(start, stop, laws), after
+
+
+class Passes:
+    """Inference on packed sequences. ``log_density`` is complete once any pass has run."""
+
+    def __init__(self, chain: Chain, packed: Packed, barred: Integers = NOTHING_BARRED) -> None:
+        self.chain = chain
+        self.steps = Steps(np.ascontiguousarray(packed.values), packed.age, barred)
+        self.log_density = np.zeros(len(packed))
+        self._age = np.append(self.steps.age, 0)
+        self._longest = int(packed.lengths.max())
+        pruning = chain.pruning
+        self._exact = pruning.tolerance == 0 and pruning.limit == len(chain.graph.targets)
+
+    def filtered(self) -> Iterator[Block]:
+        room = self.chain.pruning.limit
+        engine, start, before = Filter(self.chain, max(4, 2**18 // room)), 0, OPENING
+        while start < len(self.log_density):
+            block, before = engine.run(
+                self.steps, start, len(self.log_density), before, self.log_density
+            )
+            yield block
+            start = block.stop
+
+    def smoothed(self) -> Iterator[Block]:
+        """The blocks of each sequence come last first."""
+        later = OPENING[:2]
+        for block in self._reversed(best_path=False):
+            laws, age = block.laws, self._age[block.start : block.stop + 1]
+            smooth_block(self.chain.graph, self.chain.pruning.stride, age, laws, *later)
+            first = slice(laws.starts[1], laws.stops[1])
+            later = laws.states[first].copy(), laws.weights[first].copy()
+            yield block
+
+    def paths(self, n_paths: int, rng: np.random.Generator | None) -> Integers:
+        """States of shape (steps, paths): posterior draws, or without ``rng`` the Viterbi path."""
+        paths = np.zeros((len(self._age), n_paths), np.int64)
+        graph, stride, best_path = self.chain.graph, self.chain.pruning.stride, rng is None
+        rng = rng or np.random.default_rng(0)
+        for block in self._reversed(best_path):
+            span = slice(block.start, block.stop + 1)
+            trace_block(graph, stride, self._age[span], block.laws, best_path, rng, paths[span])
+        return paths[:-1]
+
+    def _reversed(self, best_path: bool) -> Iterator[Block]:
+        engine = Filter(self.chain, self._depth(), best_path)
+        start, end, before = 0, len(self.log_density), OPENING
+        waiting: list[tuple[int, int, Checkpoint]] = []
+        while start < end:
+            block, after = engine.run(self.steps, start, end, before, self.log_density)
+            # Where the last sequence that ends within this block ends.
+            closed = block.stop - int(self._age[block.stop])
+            if closed <= start:
+                waiting.append((start, block.stop, before))
+                start, before = block.stop, after
+                continue
+            yield block._replace(stop=closed)
+            for first, stop, checkpoint in reversed(waiting):
+                escape = engine.laws.escapes[1]
+                block = engine.run(self.steps, first, stop, checkpoint, self.log_density)[0]
+                block.laws.escapes[stop - first + 1] = escape
+                yield block
+            start, before, waiting = closed, OPENING, []
+
+    def _depth(self) -> int:
+        """Laws per block. The square root of the length balances blocks and checkpoints."""
+        room = self.chain.pruning.limit
+        depth = int(np.sqrt(self._longest)) + 1
+        check_memory(
+            24.0 * depth * room,
+            f"Smoothing {self._longest:,} steps with {room:,} states each",
+            "Set max_states to 'auto' or to a smaller number.",
+        )
+        roomy = (2**16 if self._exact else BLOCK_ENTRIES) // room
+        return min(max(depth, roomy), len(self.log_density))

@@ -1,0 +1,78 @@
+"""Recognise stretches of a table that are part of the training data."""
+
+import numpy as np
+
+from .._core.compiled import kernel
+from .._sequences.arrays import Floats, Integers
+from .._sequences.packed import Packed
+
+#: Agreeing cells that make a stretch the same record, and not a coincidence.
+EVIDENCE = 12
+#: Equal training rows tried for a row. Commoner rows are reached from their rarer neighbours.
+CANDIDATES = 32
+
+
+def find_twins(table: Packed, training: Packed) -> Integers:
+    """For each step of ``table``, the step of ``training`` that is the same record, or -1.
+
+    A stretch is the same if the two agree wherever both are observed. It is found from a row
+    that is equal in both, gaps included.
+    """
+    keys, wanted = _keys(training.values), _keys(table.values)
+    order = np.argsort(keys, kind="stable")
+    first = np.searchsorted(keys[order], wanted)
+    count = np.searchsorted(keys[order], wanted, side="right") - first
+    seeds = np.flatnonzero((count > 0) & table.observed.any(axis=1))
+    seeds = seeds[np.argsort(count[seeds], kind="stable")]
+    sides = [(each.values, each.age, each.remaining) for each in (table, training)]
+    return _grow(sides[0], sides[1], seeds, order, first, np.minimum(count, CANDIDATES))
+
+
+def _keys(values: Floats) -> Integers:
+    bits = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
+    factors = np.random.default_rng(0).integers(2**62, size=values.shape[1], dtype=np.uint64)
+    return ((bits ^ (bits >> np.uint64(32))) * (2 * factors + 1)).sum(axis=1, dtype=np.uint64)
+
+
+Side = tuple[Floats, Integers, Integers]
+
+
+@kernel
+def _grow(
+    table: Side, training: Side, seeds: Integers, order: Integers, first: Integers, count: Integers
+) -> Integers:
+    twins = np.full(len(first), -1)
+    for t in seeds:
+        if twins[t] >= 0:
+            continue
+        most, best = 0, (0, 0, 0)
+        for i in order[first[t] : first[t] + count[t]]:
+            room_back = min(table[1][t], training[1][i])
+            room_ahead = min(table[2][t], training[2][i]) + 1
+            back, earlier = _agreement(table[0], training[0], t - 1, i - 1, -1, room_back)
+            ahead, later = _agreement(table[0], training[0], t, i, 1, room_ahead)
+            whole = back == table[1][t] and ahead == table[2][t] + 1
+            if earlier + later > most and (whole or earlier + later >= EVIDENCE):
+                most, best = earlier + later, (i, back, ahead)
+        for shift in range(-best[1], best[2]):
+            if twins[t + shift] < 0:
+                twins[t + shift] = best[0] + shift
+    return twins
+
+
+@kernel
+def _agreement(
+    table: Floats, training: Floats, t: int, i: int, direction: int, room: int
+) -> tuple[int, int]:
+    """For how many steps, and on how many cells, the two agree from there on."""
+    cells = 0
+    for step in range(room):
+        equal = 0
+        for column in range(table.shape[1]):
+            a, b = table[t + direction * step, column], training[i + direction * step, column]
+            if a == b:
+                equal += 1
+            elif not (np.isnan(a) or np.isnan(b)):
+                return step, cells
+        cells += equal
+    return room, cells

@@ -1,0 +1,187 @@
+"""What the imputers share: everything but the model."""
+
+import warnings
+from abc import abstractmethod
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from .._core.continuous import ContinuousEstimator, Moments
+from .._core.scoring import hide_for_scoring, weighted_mean
+from .._core.stream import Tracker
+from .._sequences.arrays import AnyArray, Booleans, Floats
+from .._sequences.packed import Packed, ranges
+from .._sequences.table import Table
+from ._units import Units, UnitsTracker
+
+
+class Model(Protocol):
+    """What an imputer learns. It works in standard units, and its state is the noise-free row."""
+
+    @property
+    def noise(self) -> Floats | None: ...
+
+    def forgetting(self, packed: Packed, hidden: Booleans) -> "Model":
+        """A model that cannot recall the hidden cells of ``packed`` from its training data."""
+
+    def moments(self, packed: Packed, causal: bool, full: bool) -> Moments: ...
+
+    def point(self, packed: Packed, causal: bool) -> Floats: ...
+
+    def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]: ...
+
+    def observation_variance(self) -> Floats: ...
+
+    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats: ...
+
+    def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
+
+    def tracker(self) -> Tracker: ...
+
+
+class BaseImputer(ContinuousEstimator):
+    observation_noise: Any
+    missing_values: Any
+
+    @abstractmethod
+    def _check_parameters(self) -> None: ...
+
+    @abstractmethod
+    def _learn(self, training: Packed, noise: Floats | None) -> None:
+        """Set the fitted attributes from data in standard units."""
+
+    @abstractmethod
+    def _current_model(self) -> Model: ...
+
+    def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
+        """Learn how the rows of ``X`` follow one another.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            Past trajectories. They may have gaps, and need no complete row.
+        y : ignored
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
+        self._fit(X, sequence_ids)
+        return self
+
+    def _fit(self, X: Any, sequence_ids: Any) -> Table:
+        self._causal()
+        self._check_parameters()
+        with self._fitting():
+            table = self._learn_table(
+                X, sequence_ids, missing_values=self.missing_values, keep_text=True
+            )
+            training = table.packed.canonical()
+            self._units = Units.learn(training)
+            self._report_empty_columns()
+            self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
+            noise = self._units.noise(self.observation_noise)
+            self._learn(self._units.standardise(training), noise)
+        return table
+
+    def _report_empty_columns(self) -> None:
+        modelled = set(self._units.modelled)
+        if not modelled:
+            raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
+        names = [name for i, name in enumerate(self._schema.feature_names) if i not in modelled]
+        if names:
+            warnings.warn(
+                f"Columns {names} are empty throughout fit, so they are not modelled: a gap in "
+                "them gets their last observed value, or 0. Drop them, or fit on other rows.",
+                stacklevel=4,
+            )
+
+    def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """Fill the gaps of ``X``. Observed cells, ids, time and text come back unchanged.
+
+        Returns
+        -------
+        table of shape (n_rows, n_columns)
+            As `set_output` says. By default an array, but a frame that has id, time or text
+            columns stays a frame. A list or 3-D array gives a list or 3-D array.
+        """
+        table = self._read_table(X, sequence_ids)
+        self._warn_of_empty_sequences(table, "it gets a typical fill")
+        return self._fill(table)
+
+    def fit_transform(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Any:
+        """Learn from ``X`` and fill its gaps: the same as `fit`, then `transform`."""
+        return self._fill(self._fit(X, sequence_ids))
+
+    def _fill(self, table: Table) -> Any:
+        rows, layout = table.rows, table.layout
+        if np.isnan(rows).any():
+            estimate = layout.rows(self._point(table.packed, self._causal()))
+            rows = np.where(np.isnan(rows), estimate, rows)
+        return self._write_table(
+            table, table.with_blank_rows(rows, self._schema), self._schema.kept
+        )
+
+    def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
+        """The names of the columns that `transform` returns."""
+        return self._names_in(input_features)
+
+    def score(
+        self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
+    ) -> float:
+        """Minus the standardised RMSE on cells of ``X`` that are hidden and filled again.
+
+        About a tenth of the cells are hidden, in gaps shaped like those of ``X``. The choice
+        depends on ``X`` alone, so every candidate of a search gets the same. Hidden cells that
+        are in the training data are first removed from it. ``y`` is ignored, and
+        ``sample_weight`` has one weight for each row.
+        """
+        table = self._read_table(X, sequence_ids)
+        runs = table.packed.canonical_runs()
+        packed = self._units.standardise(table.packed.pieces(*runs))
+        weights = table.step_weights(sample_weight)[ranges(*runs)]
+        hidden = hide_for_scoring(packed)
+        model = self._current_model().forgetting(packed, hidden)
+        errors = model.point(packed.hiding(hidden), self._causal()) - packed.values
+        return -float(np.sqrt(weighted_mean(errors[hidden] ** 2, weights[np.nonzero(hidden)[0]])))
+
+    def _n_states(self) -> int:
+        return self._units.n_features
+
+    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
+        units = self._units
+        standard = self._current_model().moments(units.standardise(packed), causal, full)
+        return Moments(
+            units.values(standard.mean, packed),
+            units.spread(standard.spread),
+            units.log_density(standard.log_density, packed),
+        )
+
+    def _point(self, packed: Packed, causal: bool) -> Floats:
+        standard = self._current_model().point(self._units.standardise(packed), causal)
+        return self._units.values(standard, packed)
+
+    def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
+        units = self._units
+        lower, upper = self._current_model().interval(units.standardise(packed), causal, coverage)
+        unknown = units.spread(np.zeros((1, len(units.modelled))))
+        return units.values(lower) - unknown, units.values(upper) + unknown
+
+    def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
+        mean, variance, _ = self._moments(packed, causal=True, full=False)
+        noise = self._units.spread(self._current_model().observation_variance()[None])
+        return mean, variance, mean, variance + noise
+
+    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
+        model = self._current_model()
+        draws = self._units.values(
+            model.draw(self._units.standardise(packed), n_draws, rng), packed
+        )
+        if model.noise is None:
+            np.copyto(draws, packed.values[:, None], where=packed.observed[:, None])
+        return draws
+
+    def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        observations, states = self._current_model().simulate(n_steps, rng)
+        return self._units.values(observations), self._units.values(states)
+
+    def _tracker(self) -> Tracker:
+        return UnitsTracker(self._current_model().tracker(), self._units)

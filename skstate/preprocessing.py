@@ -1,0 +1,84 @@
+"""Ordinary scikit-learn transformers on sequences."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils import Tags, get_tags
+
+from ._core.base import TableEstimator
+from ._sequences.arrays import AnyArray
+
+__all__ = ["RowWise"]
+
+
+class RowWise(TableEstimator):
+    """Apply a transformer to the numeric columns, and keep what tells the sequences apart.
+
+    A scaler cannot take a list of sequences, a 3-D array or a text column, and it drops the
+    index. Wrapped in this it takes them all, and the next step gets the same kind of container.
+
+    Parameters
+    ----------
+    transformer : scikit-learn transformer
+        It is fitted on all the rows together, as an array with NaN for what is missing.
+    id_column, time_column : label, optional
+        Columns that pass through unchanged, as text does.
+
+    Attributes
+    ----------
+    transformer_ : the fitted transformer
+
+    Examples
+    --------
+    >>> from sklearn.preprocessing import MaxAbsScaler
+    >>> RowWise(MaxAbsScaler()).fit_transform([np.array([[1.0], [2.0]]), np.array([[4.0]])])[1]
+    array([[1.]])
+    """
+
+    _default_output = "same"
+
+    def __init__(self, transformer: Any, *, id_column: Any = None, time_column: Any = None) -> None:
+        self.transformer = transformer
+        self.id_column = id_column
+        self.time_column = time_column
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = get_tags(self.transformer).input_tags.allow_nan
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit a clone of the transformer. ``y`` is ignored."""
+        with self._fitting():
+            table = self._learn_table(
+                X,
+                None,
+                id_column=self.id_column,
+                time_column=self.time_column,
+                time_step=None,
+                keep_text=True,
+            )
+            self.transformer_ = clone(self.transformer).fit(table.rows)
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """Transform the rows. If their width changes, the unchanged columns come first."""
+        table = self._read_table(X, None)
+        rows = np.asarray(self.transformer_.transform(table.rows), dtype=np.float64)
+        return self._write_table(table, rows, self._kept(rows.shape[1]))
+
+    def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
+        """The names of the columns that `transform` returns."""
+        names = self._names_in(input_features)
+        made = names[list(self._schema.features)]
+        if hasattr(self.transformer_, "get_feature_names_out"):
+            made = self.transformer_.get_feature_names_out(made)
+        out = list(made)
+        for position, origin in self._kept(len(made)).items():
+            out.insert(position, names[origin])
+        return np.array(out, dtype=object)
+
+    def _kept(self, width: int) -> dict[int, int]:
+        kept = self._schema.kept
+        return kept if width == len(self._schema.features) else dict(enumerate(kept))

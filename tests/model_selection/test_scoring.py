@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from sklearn import config_context
+from sklearn.compose import make_column_transformer
+from sklearn.impute import KNNImputer, SimpleImputer
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
+
+from skstate import AnalogHMMImputer
+from skstate.model_selection import MaskedErrorScorer, SequenceKFold
+
+from ..data import frame, gappy, long_frame, waves
+
+X = frame(gappy(waves(900)) * [1, 100, 1] + 5)
+
+
+@pytest.mark.parametrize(("metric", "expected"), [("rmse", -3.0), ("mae", -3.0)])
+def test_the_error_is_in_standard_deviations(metric, expected):
+    truth = waves(200)
+    peeking = FunctionTransformer(lambda _: truth + 3 * truth.std(axis=0)).fit(truth)
+    assert MaskedErrorScorer(metric)(peeking, truth) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        SimpleImputer(add_indicator=True),
+        make_pipeline(StandardScaler(), SimpleImputer()),
+        make_pipeline(SimpleImputer(), StandardScaler(), Ridge()),
+        make_column_transformer((SimpleImputer(), ["c", "a", "b"])),
+    ],
+)
+def test_what_surrounds_the_imputer_does_not_change_its_score(model):
+    scorer = MaskedErrorScorer()
+    expected = scorer(SimpleImputer().fit(X), X)
+    assert scorer(model.fit(X, np.arange(900)), X) == pytest.approx(expected)
+
+
+def test_a_marker_and_a_dropped_column():
+    table = X.assign(empty=np.nan)[["empty", "a", "b", "c"]].fillna(-200)
+    with pytest.warns(UserWarning, match="Skipping features"):
+        score = MaskedErrorScorer()(SimpleImputer(missing_values=-200).fit(table), table)
+    assert score == pytest.approx(-1, abs=0.1)
+
+
+def test_a_search_compares_imputers():
+    imputers = [SimpleImputer(), KNNImputer(), AnalogHMMImputer()]
+    pipeline = Pipeline([("scale", StandardScaler()), ("fill", imputers[0])])
+    search = GridSearchCV(
+        pipeline, {"fill": imputers}, scoring=MaskedErrorScorer(), cv=SequenceKFold(3), n_jobs=2
+    )
+    assert list(search.fit(X).cv_results_["rank_test_score"]) == [3, 2, 1]
+
+
+def test_sequences_reach_the_imputer_in_every_way():
+    sequences = [gappy(waves(60, seed), seed=seed) for seed in range(4)]
+    long, keys = long_frame(sequences), {"id_column": "site", "time_column": "date"}
+
+    def scores(X, keys, **params):
+        options = {"scoring": MaskedErrorScorer(), "cv": SequenceKFold(2, **keys), "params": params}
+        return cross_val_score(AnalogHMMImputer(**keys), X, error_score="raise", **options)
+
+    expected = scores(sequences, {})
+    assert scores(long.reset_index().assign(note="x"), keys) == pytest.approx(expected)
+    with config_context(enable_metadata_routing=True):
+        routed = scores(long.to_numpy(), {}, sequence_ids=np.repeat(range(4), 60))
+    assert routed == pytest.approx(expected)
+
+
+def test_an_estimator_that_fills_nothing_is_refused():
+    with pytest.raises(TypeError, match="Ridge has no transform"):
+        MaskedErrorScorer()(Ridge(), X)

@@ -1,0 +1,32 @@
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from sklearn.decomposition import PCA
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from skstate.preprocessing import RowWise
+
+from .data import gappy, long_frame, waves
+
+
+def test_scikit_learns_checks():
+    check_estimator(RowWise(StandardScaler()), on_skip=None)
+
+
+def test_sequences_are_scaled_together_and_stay_apart():
+    X = gappy(waves(60))
+    expected = StandardScaler().fit_transform(X)
+    scaler = RowWise(StandardScaler())
+    assert_allclose(scaler.fit_transform([X[:10], X[10:]])[1], expected[10:])
+    assert_allclose(scaler.fit_transform(X.reshape(3, 20, 3)), expected.reshape(3, 20, 3))
+    table = long_frame([X[:10], X[10:]])
+    pd.testing.assert_index_equal(scaler.fit_transform(table).index, table.index)
+
+
+def test_a_change_of_width_puts_the_keys_first():
+    table = long_frame([waves(20), waves(30)]).reset_index()[["a", "site", "b", "c", "date"]]
+    out = RowWise(PCA(2), id_column="site", time_column="date").fit_transform(table)
+    assert list(out) == ["site", "date", "pca0", "pca1"]
+    pd.testing.assert_frame_equal(out[["site", "date"]], table[["site", "date"]])
+    assert_allclose(out[["pca0", "pca1"]], PCA(2).fit_transform(np.array(table[[*"abc"]])))
