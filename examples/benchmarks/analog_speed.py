@@ -1,0 +1,81 @@
+"""Time the analog smoother beside a forward-backward pass written with scipy.sparse.
+
+Lorenz-63, a catalog of 100,000 states, 1,000 steps, x seen every 40 steps with noise variance 2.
+"""
+
+import copy
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+from timing import best_times, peak_megabytes
+
+from skstate import AnalogHMMImputer
+from skstate.datasets import make_lorenz63
+
+N_NEIGHBORS, NOISE = 10, 2.0
+
+
+def sparse_transition(catalog: np.ndarray) -> sparse.csr_array:
+    points = (catalog - catalog.mean(axis=0)) / catalog.std(axis=0)
+    distances, analogs = KDTree(points[:-1]).query(points, N_NEIGHBORS)
+    exponent = -0.5 * (distances / distances.std(axis=1, keepdims=True)) ** 2
+    weights = np.exp(exponent - exponent.max(axis=1, keepdims=True))
+    weights /= weights.sum(axis=1, keepdims=True)
+    starts = np.arange(len(points) + 1, dtype=np.int32) * N_NEIGHBORS
+    successors = (analogs.ravel() + 1).astype(np.int32)
+    return sparse.csr_array((weights.ravel(), successors, starts), shape=(len(points),) * 2)
+
+
+def sparse_smoother(
+    forward: sparse.csr_array, backward: sparse.csr_array, catalog: np.ndarray, X: np.ndarray
+) -> np.ndarray:
+    likelihoods = {
+        t: np.exp(-0.5 * (X[t, 0] - catalog[:, 0]) ** 2 / NOISE)
+        for t in np.flatnonzero(~np.isnan(X[:, 0]))
+    }
+    filtered, law = np.empty((len(X), len(catalog))), np.ones(len(catalog))
+    for t in range(len(X)):
+        if t in likelihoods:
+            law *= likelihoods[t]
+            law /= law.sum()
+        filtered[t] = law
+        law = forward @ law
+    means, message = np.empty(X.shape), np.ones(len(catalog))
+    for t in reversed(range(len(X))):
+        posterior = filtered[t] * message
+        means[t] = posterior @ catalog / posterior.sum()
+        if t in likelihoods:
+            message *= likelihoods[t]
+            message /= message.sum()
+        message = backward @ message
+    return means
+
+
+def main() -> None:
+    catalog, truth = make_lorenz63(100_000, random_state=0), make_lorenz63(1000, random_state=1)
+    X = np.full_like(truth, np.nan)
+    X[::40, 0] = truth[::40, 0] + np.random.default_rng(0).normal(0, NOISE**0.5, 25)
+    backward = sparse_transition(catalog)
+    forward = backward.T.tocsr()
+    fitted = AnalogHMMImputer(
+        N_NEIGHBORS, sigma="std", n_lags=0, observation_noise=NOISE, refine=None
+    ).fit(catalog)
+
+    calls = {"scipy.sparse": lambda: sparse_smoother(forward, backward, catalog, X)}
+    for max_states in (None, "auto", 1000):
+        model = copy.copy(fitted).set_params(max_states=max_states)
+        calls[f"max_states={max_states!r}"] = lambda model=model: model.predict(X)
+    answers = {name: call() for name, call in calls.items()}
+    np.testing.assert_allclose(answers["max_states=None"], answers["scipy.sparse"], atol=1e-6)
+
+    times = best_times(calls)
+    print(f"{'':20} {'seconds':>8} {'speed-up':>9} {'peak MB':>8} {'RMSE':>6}")
+    for name, call in calls.items():
+        error = np.sqrt(np.mean((answers[name] - truth) ** 2))
+        ratio = times["scipy.sparse"] / times[name]
+        print(f"{name:20} {times[name]:8.2f} {ratio:9.1f} {peak_megabytes(call):8.0f} {error:6.2f}")
+
+
+if __name__ == "__main__":
+    main()
