@@ -146,6 +146,11 @@ def _erase(
     n_rows, n_columns = table.packed.values.shape
     if length > n_rows:
         raise ValueError(f"length={length} is more than the {n_rows} rows of X. Lower it.")
+    if length > 2 * fraction * n_rows + 1:
+        raise ValueError(
+            f"One run of length={length} is far more than fraction={fraction} of the {n_rows} "
+            "rows of X. Lower length or raise fraction."
+        )
     marks = [_runs(n_rows, fraction, length, rng) for _ in range(1 if together else n_columns)]
     erased = table.layout.rows(np.column_stack(marks), blank=False)
     return rewrite(table.layout, schema, np.where(erased, np.nan, table.rows))

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import Tags, get_tags
 
@@ -24,6 +25,8 @@ class RowWise(TableEstimator):
         It is fitted on all the rows together, as an array with NaN for what is missing.
     id_column, time_column : label, optional
         Columns that pass through unchanged, as text does.
+    missing_values : float, default=numpy.nan
+        A number that means missing. It becomes NaN, so that it is not scaled as a value.
 
     Attributes
     ----------
@@ -38,10 +41,18 @@ class RowWise(TableEstimator):
 
     _default_output = "same"
 
-    def __init__(self, transformer: Any, *, id_column: Any = None, time_column: Any = None) -> None:
+    def __init__(
+        self,
+        transformer: Any,
+        *,
+        id_column: Any = None,
+        time_column: Any = None,
+        missing_values: Any = np.nan,
+    ) -> None:
         self.transformer = transformer
         self.id_column = id_column
         self.time_column = time_column
+        self.missing_values = missing_values
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -57,6 +68,7 @@ class RowWise(TableEstimator):
                 id_column=self.id_column,
                 time_column=self.time_column,
                 time_step=None,
+                missing_values=self.missing_values,
                 keep_text=True,
             )
             self.transformer_ = clone(self.transformer).fit(table.rows)
@@ -65,7 +77,8 @@ class RowWise(TableEstimator):
     def transform(self, X: Any) -> Any:
         """Transform the rows. If their width changes, the unchanged columns come first."""
         table = self._read_table(X, None)
-        rows = np.asarray(self.transformer_.transform(table.rows), dtype=np.float64)
+        rows = self.transformer_.transform(table.rows)
+        rows = np.asarray(rows.toarray() if sparse.issparse(rows) else rows, dtype=np.float64)
         return self._write_table(table, rows, self._kept(rows.shape[1]))
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:

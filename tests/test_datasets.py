@@ -51,7 +51,9 @@ def test_containers_keys_and_the_original_are_kept():
     assert [each.shape for each in erase_cells([waves(5), waves(7)])] == [(5, 3), (7, 3)]
 
 
-@pytest.mark.parametrize("options", [{"fraction": 10}, {"length": 0}, {"length": 99}])
+@pytest.mark.parametrize(
+    "options", [{"fraction": 10}, {"length": 0}, {"length": 99}, {"length": 30}]
+)
 def test_a_bad_argument_is_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         erase_runs(waves(50), **options)

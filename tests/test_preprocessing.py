@@ -30,3 +30,9 @@ def test_a_change_of_width_puts_the_keys_first():
     assert list(out) == ["site", "date", "pca0", "pca1"]
     pd.testing.assert_frame_equal(out[["site", "date"]], table[["site", "date"]])
     assert_allclose(out[["pca0", "pca1"]], PCA(2).fit_transform(np.array(table[[*"abc"]])))
+
+
+def test_a_marker_is_not_scaled_and_integer_labels_stay():
+    table = pd.DataFrame([[7, 1.0], [7, -200], [7, 3]], columns=[1, 2])
+    out = RowWise(StandardScaler(), id_column=1, missing_values=-200).fit_transform(table)
+    pd.testing.assert_frame_equal(out, pd.DataFrame({1: 7, 2: [-1, np.nan, 1]}))

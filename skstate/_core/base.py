@@ -88,6 +88,11 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         output = self._output or get_config()["transform_output"]
         output = self._default_output if output == "default" else output
         names = list(self.get_feature_names_out())
+        labels = table.layout.source.names
+        if output in ("default", "same") and not hasattr(self, "feature_names_in_"):
+            # Labels that are not text are no feature names, but later steps may refer to them.
+            own = dict(enumerate(names)) | {at: labels[origin] for at, origin in kept.items()}
+            names = labels if len(labels) == len(names) else list(own.values())
         return write_table(table.layout, rows, names, output, kept)
 
     def _names_in(self, input_features: Any) -> AnyArray:

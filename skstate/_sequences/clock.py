@@ -157,10 +157,13 @@ def _base_distance(distances: Floats) -> float:
     low = np.quantile(distances, 0.1, method="lower")
     near = distances[(distances > 0.6 * low) & (distances < 1.6 * low)]
     median = float(np.quantile(near, 0.5, method="lower"))
-    if np.mean(np.abs(near - median) < 1e-6 * median) > 0.5:
+    # Jitter and rounding cancel in a sum of successive distances, and leave a round number.
+    kept = np.isin(distances, near)
+    runs = 1 + np.count_nonzero(kept[1:] & ~kept[:-1])
+    mean, error = float(near.mean()), 3 * float(near.std()) * np.sqrt(runs) / len(near)
+    share = np.mean(np.abs(near - median) <= 1e-6 * median)
+    if share > 0.9 or (share > 0.5 and abs(median - mean) <= error):
         return float(f"{median:.12g}")
-    # Jitter cancels in a sum of successive distances, and the true step is a round number.
-    mean, error = float(near.mean()), 2 * float(near.std()) / np.sqrt(len(near))
     rounded = (float(f"{mean:.{digits}g}") for digits in range(1, 18))
     return next(size for size in rounded if abs(size - mean) <= error)
 

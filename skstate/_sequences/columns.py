@@ -3,6 +3,7 @@
 import datetime
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -13,14 +14,25 @@ import numpy as np
 
 from .arrays import AnyArray, Booleans, Floats, Integers
 
-Kind = Literal["number", "time", "text", "number_as_text", "time_as_text"]
+Kind = Literal["number", "time", "text", "number_as_text", "quantity_as_text", "time_as_text"]
 
 _NUMBER = re.compile(r"[-+\u2212<>]?[\d.,'\s]*\d([eE][-+]?\d+)?\s*%?")
+_QUANTITY = re.compile(
+    r"[-+]?[$€£¥]\s*[-+]?[\d.,]+|[-+]?[\d.,]*\d\s*[$€£¥°µ%a-zA-Z][^\s\d]{0,7}\d?"
+)
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _TIME = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T\s].*)?|\d{1,2}:\d\d.*|\d{4}(-\d\d|-?Q\d)"
-    r"|\d{1,2}[-\s][A-Za-z]{3,9}[-\s]\d{2,4}.*|[A-Za-z]{3,9} \d{1,2}, \d{4}.*"
+    rf"|(\w+,?[-\s]){{0,2}}{_MONTH}\.?[-\s]+\d.*",
+    re.IGNORECASE,
 )
+_PATTERNS: dict[Kind, re.Pattern[str]] = {
+    "time_as_text": _TIME,
+    "number_as_text": _NUMBER,
+    "quantity_as_text": _QUANTITY,
+}
 _ISO_TIME = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
+_ISO_TIME_WITH_ZONE = re.compile(_ISO_TIME.pattern + r"(Z|[-+]\d\d:\d\d)")
 
 
 def is_pandas(thing: object, *class_names: str) -> bool:
@@ -37,6 +49,7 @@ class Column:
     values: AnyArray
     wall: AnyArray | None = None
     categorical: bool = False
+    declared_text: bool = False
 
     @property
     def missing(self) -> Booleans:
@@ -49,7 +62,7 @@ class Column:
 
     def take(self, rows: Integers) -> "Column":
         wall = None if self.wall is None else self.wall[rows]
-        return Column(self.name, self.values[rows], wall, self.categorical)
+        return Column(self.name, self.values[rows], wall, self.categorical, self.declared_text)
 
     def kind(self) -> Kind:
         if self.categorical:
@@ -59,15 +72,16 @@ class Column:
         if self.values.dtype.kind in "mM":
             return "time"
         present = self.values[~self.missing]
+        if self.declared_text and not len(present):
+            return "text"
         types = set(map(type, present))
         if all(issubclass(each, (Real, Decimal, np.bool_)) for each in types):
             return "number"
         # Distinct values, so that a frequent "n/a" does not hide a column of numbers.
         sample = {str(cell).strip() for cell in present[:: len(present) // 500 + 1]}
-        if 2 * sum(bool(_TIME.fullmatch(cell)) for cell in sample) >= len(sample):
-            return "time_as_text"
-        if 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in sample) >= len(sample):
-            return "number_as_text"
+        for kind, pattern in _PATTERNS.items():
+            if 2 * sum(bool(pattern.fullmatch(cell)) for cell in sample) >= len(sample):
+                return kind
         return "text"
 
     def example(self) -> str:
@@ -118,11 +132,12 @@ class Column:
             return Column(self.name, numbers)
         text = np.where(self.missing, "NaT", self.values).astype(str)
         present = text[text != "NaT"]
-        if all(_ISO_TIME.fullmatch(cell) for cell in present[:: len(present) // 500 + 1]):
-            try:
+        sample = present[:: len(present) // 500 + 1]
+        with suppress(ValueError):
+            if all(_ISO_TIME.fullmatch(cell) for cell in sample):
                 return Column(self.name, text.astype("datetime64[us]"))
-            except ValueError:
-                pass
+            if all(_ISO_TIME_WITH_ZONE.fullmatch(cell) for cell in sample):
+                return _parse_with_zone(self.name, text)
         raise ValueError(
             f"Time column {self.name!r} holds text such as {self.example()}, which could be read "
             "in several ways. Parse it first, as in pandas.to_datetime(column, format='%d/%m/%Y')."
@@ -142,6 +157,17 @@ def read_column(name: Any, cells: Any) -> Column:
     elif values.dtype.kind in "US" and not isinstance(cells, np.ndarray):
         values = np.array(cells, dtype=object)  # or else a NaN among strings becomes "nan"
     return _from_objects(name, values) if values.dtype.kind == "O" else Column(name, values)
+
+
+def _parse_with_zone(name: Any, text: AnyArray) -> Column:
+    text = np.char.replace(np.where(text == "NaT", "NaTZ", text), "Z", "+00:00")
+    head, sign, tail = np.moveaxis(np.char.rpartition(text, "+"), -1, 0)
+    behind = np.moveaxis(np.char.rpartition(text, "-"), -1, 0)
+    west = sign == ""
+    wall = np.where(west, behind[0], head).astype("datetime64[us]")
+    clock = np.char.replace(np.where(west, behind[2], tail), ":", "").astype(np.int64)
+    minutes = np.where(west, -1, 1) * (clock // 100 * 60 + clock % 100)
+    return Column(name, wall - minutes.astype("timedelta64[m]"), wall)
 
 
 def _from_objects(name: Any, values: AnyArray) -> Column:
@@ -181,7 +207,7 @@ def _from_pandas(name: Any, cells: Any) -> Column:
         return Column(name, cells.to_numpy(dtype=getattr(dtype, "numpy_dtype", None)))
     values = cells.to_numpy(dtype=object)
     is_text = isinstance(dtype, pandas.StringDtype)
-    return Column(name, values) if is_text else _from_objects(name, values)
+    return Column(name, values, declared_text=True) if is_text else _from_objects(name, values)
 
 
 def _from_narwhals(name: Any, series: nw.Series[Any]) -> Column:
@@ -194,4 +220,7 @@ def _from_narwhals(name: Any, series: nw.Series[Any]) -> Column:
         return Column(name, utc, wall)
     if dtype in (nw.Decimal, nw.Boolean):
         series = series.cast(nw.Float64)
-    return Column(name, series.to_numpy(), categorical=dtype in (nw.Categorical, nw.Enum))
+    if dtype.is_nested():
+        raise ValueError(f"Column {name!r} has the nested type {dtype}. Unnest it or drop it.")
+    categorical = dtype in (nw.Categorical, nw.Enum)
+    return Column(name, series.to_numpy(), None, categorical, dtype == nw.String)

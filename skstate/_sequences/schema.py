@@ -114,11 +114,15 @@ def _time_of_index(inner: Column, outer: list[Column]) -> Column | None:
             "consecutive steps. Parse them with pandas.to_datetime or read_csv's parse_dates=.",
             stacklevel=2,
         )
-    elif dated and kind != "number":
-        raise ValueError(
+    elif dated:
+        message = (
             f"The index has the dates {dated[0]!r} outside the labels {inner.name!r}, so each date "
-            f"would be a sequence. Call swaplevel(), or set id_column={inner.name!r}."
+            "is taken as a sequence. If the labels tell the series apart, call swaplevel() or "
+            "name their level in id_column."
         )
+        if kind != "number":
+            raise ValueError(message)
+        warnings.warn(f"{message} If they count steps, name it in time_column.", stacklevel=2)
     return None
 
 
@@ -144,11 +148,18 @@ def _is_feature(column: Column, keep_text: bool, time_key: Any) -> bool:
     if kind in ("number", "number_as_text"):
         column.numbers()  # refuses numbers as text, with the cure
         return True
-    if kind == "text":
+    if kind in ("text", "quantity_as_text"):
         if not keep_text:
             raise ValueError(
                 f"Column {column.name!r} holds text, such as {column.example()}. Name it in "
                 "id_column if it labels the sequences; otherwise encode it or drop it."
+            )
+        if kind != "text" or (not column.categorical and column.missing.all()):
+            warnings.warn(
+                f"Column {column.name!r} is text, holding {column.example()}, so it is handed back "
+                "unchanged. Convert it to numbers to have it modelled, or give it a categorical "
+                "dtype to silence this warning.",
+                stacklevel=2,
             )
         return False
     message = (

@@ -116,6 +116,8 @@ def _is_table(data: Any) -> bool:
 
 
 def _as_array(data: Any, name: str) -> AnyArray:
+    if isinstance(data, list | tuple) and np.ma.MaskedArray in set(map(type, data)):
+        data = np.ma.array(data)
     if np.ma.isMaskedArray(data):
         kind = np.float64 if data.dtype.kind in "biuf" else object
         return np.asarray(np.ma.filled(data.astype(kind), np.nan))

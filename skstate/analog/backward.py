@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.compiled import inlined, kernel, signed
 from .._sequences.arrays import Floats, Integers
+from .exact import UNSURE, faint_flows
 from .forward import Laws
 from .graph import Graph
 from .pruning import keep_above, seeded_state
@@ -21,6 +22,20 @@ def _escape_into(j: int, escape: float, n_states: int, stride: int, age: int) ->
     if escape == 0 or j // stride >= count or seeded_state(j // stride, stride, age) != j:
         return 0.0
     return escape / count
+
+
+@inlined
+def _flows(graph: Graph, filtered: Floats, j: int, escape: float, flows: Floats) -> float:
+    """Write the flow into ``j`` along each edge, rescaled if all are faint; return their sum."""
+    first, total = graph.starts[j], 0.0
+    for edge in range(first, graph.starts[j + 1]):
+        flow = max(filtered[graph.sources[edge]], 0.0) * graph.source_weights[edge]
+        flows[edge - first] = flow
+        total += flow
+    if total + escape < UNSURE:
+        faint_flows(graph, filtered, j, flows)
+        total = flows[: graph.starts[j + 1] - first].sum()
+    return total
 
 
 @kernel
@@ -38,7 +53,7 @@ def smooth_block(
     follows the block's in ``laws``.
     """
     n_states = len(graph.targets)
-    spare, ratios = np.zeros(n_states), np.zeros(n_states)
+    spare, shares, flows = np.zeros(n_states), np.zeros(n_states), np.empty(n_states)
     for slot in range(len(age) - 1, 0, -1):
         first, end = laws.starts[slot], laws.stops[slot]
         states, weights = laws.states[first:end], laws.weights[first:end]
@@ -52,17 +67,17 @@ def smooth_block(
                 later_states,
                 later_weights,
                 (laws.escapes[slot + 1], stride, age[slot]),
-                ratios,
+                flows,
+                shares,
             )
             if dense:
                 for k in range(n_states):
-                    weights[k] *= ratios[k] + escaped
-                    ratios[k] = 0.0
+                    weights[k] = shares[k] + weights[k] * escaped
+                    shares[k] = 0.0
             else:
                 for k in range(len(states)):
-                    weights[k] *= ratios[states[k]] + escaped
-                    spare[states[k]] = 0.0
-                _wipe(graph, later_states, ratios)
+                    weights[k] = shares[states[k]] + weights[k] * escaped
+                    spare[states[k]], shares[states[k]] = 0.0, 0.0
             laws.stops[slot] = first + keep_above(states, weights, weights, NEGLIGIBLE)
         later_states = laws.states[first : laws.stops[slot]]
         later_weights = laws.weights[first : laws.stops[slot]]
@@ -75,23 +90,21 @@ def _pull_back(
     states: Integers,
     smoothed: Floats,
     escaping: tuple[float, int, int],
-    ratios: Floats,
+    flows: Floats,
+    shares: Floats,
 ) -> float:
-    """Add up smoothed / filtered for the step before; return the part common to all its states."""
-    starts, sources, chances = graph.starts, graph.sources, graph.source_weights
+    """Share each state's smoothed probability among its sources; return what went to escapes."""
     escaped = 0.0
     for k in range(len(states)):
         if smoothed[k] < NEGLIGIBLE:
             continue
         j = signed(states[k])
         escape = _escape_into(j, escaping[0], len(filtered), escaping[1], escaping[2])
-        predicted = escape
-        for edge in range(starts[j], starts[j + 1]):
-            predicted += filtered[sources[edge]] * chances[edge]
-        ratio = smoothed[k] / predicted
+        ratio = smoothed[k] / (escape + _flows(graph, filtered, j, escape, flows))
         escaped += ratio * escape
-        for edge in range(starts[j], starts[j + 1]):
-            ratios[sources[edge]] += ratio * chances[edge]
+        first = graph.starts[j]
+        for edge in range(first, graph.starts[j + 1]):
+            shares[graph.sources[edge]] += ratio * flows[edge - first]
     return escaped
 
 
@@ -110,17 +123,6 @@ def _scatter(states: Integers, weights: Floats, dense: Floats) -> None:
 
 
 @kernel
-def _wipe(graph: Graph, targets: Integers, dense: Floats) -> None:
-    """Zero the entries of the states that lead to ``targets``."""
-    if len(targets) * 64 > len(dense):
-        dense[:] = 0.0
-        return
-    for j in targets:
-        for edge in range(graph.starts[j], graph.starts[signed(j) + 1]):
-            dense[graph.sources[edge]] = 0.0
-
-
-@kernel
 def trace_block(
     graph: Graph,
     stride: int,
@@ -135,7 +137,7 @@ def trace_block(
     ``age`` and ``paths``, of shape (steps, paths), cover the block and the step after it.
     """
     n_states = len(graph.targets)
-    filtered = np.zeros(n_states)
+    filtered, flows = np.zeros(n_states), np.empty(n_states)
     for slot in range(len(age) - 1, 0, -1):
         first, end = laws.starts[slot], laws.stops[slot]
         states, weights = laws.states[first:end], laws.weights[first:end]
@@ -146,8 +148,9 @@ def trace_block(
             if age[slot] > 0:
                 j = paths[slot, path]
                 total = _escape_into(j, laws.escapes[slot + 1], n_states, stride, age[slot])
+                _flows(graph, filtered, j, total, flows)
                 for edge in range(graph.starts[j], graph.starts[j + 1]):
-                    flow = filtered[graph.sources[edge]] * graph.source_weights[edge]
+                    flow = flows[edge - graph.starts[j]]
                     if best_path:
                         if flow > total:
                             chosen, total = signed(graph.sources[edge]), flow
@@ -159,7 +162,7 @@ def trace_block(
                 chosen = signed(states[weights.argmax()])
             elif chosen < 0:
                 if not len(cumulative):
-                    cumulative = np.cumsum(weights)
+                    cumulative = np.cumsum(np.maximum(weights, 0.0))
                 chosen = signed(states[np.searchsorted(cumulative, rng.random() * cumulative[-1])])
             paths[slot - 1, path] = chosen
         for k in range(len(states)):

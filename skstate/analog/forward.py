@@ -1,4 +1,4 @@
-"""The forward recursion, on the live states only.
+"""The forward recursion with pruning, on the live states only.
 
 A law is a list of states with their probabilities. The laws of successive steps lie end to end in
 a ``Laws`` buffer, whose slot 0 holds the law of the step before.
@@ -16,7 +16,7 @@ from .pruning import Pruning, prune, seeded_state
 
 #: A probability below this counts as zero, so that dividing by one cannot overflow.
 TINY = 1e-290
-#: The chance given to the truth having been pruned away, once anything has been.
+#: The chance given to the truth having been pruned away.
 ESCAPE = 1e-4
 
 
@@ -74,16 +74,13 @@ def forward(
 ) -> int:
     """Filter from step ``start`` until ``stop``, or until ``laws`` is full; return the next step.
 
-    With ``best_path`` sums become maxima, as in Viterbi's algorithm. ``memory`` carries over two
-    numbers: whether anything was pruned, and the misfit that the whole catalog could reach when
-    it was last searched.
+    With ``best_path`` sums become maxima, as in Viterbi's algorithm. ``memory`` carries over the
+    misfit that the whole catalog could reach when it was last searched.
     """
     mass, live, weights, misfits = scratch
     n_states, n_columns = emission.values.shape
     whitener = np.zeros((n_columns if emission.full else 1, n_columns))
     row = np.empty(n_columns)
-    plain = pruning.tolerance == 0 and pruning.limit == n_states
-    plain = plain and not (best_path or len(steps.barred))
     for t in range(start, stop):
         slot, age = t - start + 1, steps.age[t]
         first, end = laws.starts[slot - 1], laws.stops[slot - 1]
@@ -93,16 +90,9 @@ def forward(
         bar_from, bar_to = (steps.barred[t, 0], steps.barred[t, 1]) if len(steps.barred) else (0, 0)
         sources, chances = laws.states[first:end], laws.weights[first:end]
         sparse = (end - first) * 8 < n_states
-        if plain and age > 0 and n_observed == 0 and not sparse:
-            # Nothing to weigh or prune: the transition goes straight into the next slot.
-            _clear(laws.states[end : end + n_states], laws.weights[end : end + n_states])
-            _advance(graph, sources, chances, laws.weights[end:], live, False, False)
-            laws.starts[slot], laws.stops[slot] = end, end + n_states
-            laws.escapes[slot], log_density[t] = 0.0, 0.0
-            continue
         escape = 0.0
         if age == 0:
-            escape, memory[0], memory[1] = 1.0, pruning.stride > 1, 0.0
+            escape = 1.0
         log_total = 0.0
         while True:
             n, listed = 0, False
@@ -128,19 +118,18 @@ def forward(
             total = weights[:n].sum()
             log_total = np.log(total) - best
             if escape > 0:
-                memory[1] = best
+                memory[0] = best
                 break
             # A search of the whole catalog pays only if some state could outweigh the survivors.
-            usual = max(memory[1], 0.5 * n_observed)
-            if n_observed == 0 or memory[0] == 0 or log_total + usual > np.log(ESCAPE):
-                memory[1] *= 0.9
+            usual = max(memory[0], 0.5 * n_observed)
+            if n_observed == 0 or log_total + usual > np.log(ESCAPE):
+                memory[0] *= 0.9
                 break
             escape = ESCAPE
         log_density[t] = log_total + normaliser if n_observed else 0.0
         laws.escapes[slot] = escape
         kept = prune(pruning, live[:n], weights[:n], total, age, best_path)
-        if kept < n:
-            memory[0], total = 1.0, weights[:kept].sum()
+        total = weights[:kept].sum()
         _store(live, weights, 1 / total, laws.states[end : end + kept], laws.weights[end:])
         laws.starts[slot], laws.stops[slot] = end, end + kept
     return stop
@@ -161,8 +150,6 @@ def _advance(
     n, degree = unsigned(0), unsigned(graph.targets.shape[1])
     for k in range(len(states)):
         first, weight = states[k] * degree, weights[k]
-        if weight <= TINY:
-            continue
         if listed or best_path:
             for edge in range(first, first + degree):
                 j = targets[edge]
@@ -204,9 +191,3 @@ def _store(
 ) -> None:
     for k in range(len(into)):
         into[k], scaled[k] = states[k], weights[k] * factor
-
-
-@kernel
-def _clear(states: Integers, weights: Floats) -> None:
-    for k in range(len(states)):
-        states[k], weights[k] = k, 0.0

@@ -17,7 +17,7 @@ from .forward import Steps
 from .passes import NOTHING_BARRED, OPENING, Block, Chain, Filter, Passes
 from .pruning import choose_pruning
 from .summaries import modes, moments
-from .twins import find_twins
+from .twins import cells_in_training
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,7 @@ class AnalogModel:
 
     def forgetting(self, packed: Packed, hidden: Booleans) -> "AnalogModel":
         """The model learnt again without the hidden cells, if the training data holds any."""
-        twins = find_twins(packed, self.training)
-        erased = np.zeros(self.training.values.shape, bool)
-        np.logical_or.at(erased, twins[twins >= 0], hidden[twins >= 0])
+        erased = cells_in_training(packed, hidden, self.training)
         if not erased.any():
             return self
         training = self.training.hiding(erased)

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.checkpoints import blocks_backward
 from .._sequences.arrays import Floats, Integers, check_memory
 from .._sequences.packed import Packed
 from .backward import smooth_block, trace_block
 from .emission import Emission
+from .exact import forward_exact
 from .forward import Laws, Steps, forward, make_scratch
 from .graph import Graph
 from .pruning import Pruning
@@ -27,6 +29,10 @@ class Chain(NamedTuple):
     graph: Graph
     emission: Emission
     pruning: Pruning
+
+    @property
+    def exact(self) -> bool:
+        return self.pruning.tolerance == 0 and self.pruning.limit == len(self.graph.targets)
 
 
 class Block(NamedTuple):
@@ -45,7 +51,7 @@ class Checkpoint(NamedTuple):
     memory: Floats
 
 
-OPENING = Checkpoint(np.empty(0, np.uint32), np.empty(0), np.zeros(2))
+OPENING = Checkpoint(np.empty(0, np.uint32), np.empty(0), np.zeros(1))
 NOTHING_BARRED = np.empty((0, 2), np.int64)
 
 
@@ -70,9 +76,11 @@ class Filter:
     ) -> tuple[Block, Checkpoint]:
         laws, size, memory = self.laws, len(before.states), before.memory.copy()
         laws.states[:size], laws.weights[:size], laws.stops[0] = before.states, before.weights, size
-        stop = forward(
-            *self.chain, steps, start, stop, self.best_path, memory, self.scratch, laws, log_density
-        )
+        task, buffers = (steps, start, stop, self.best_path), (self.scratch, laws, log_density)
+        if self.chain.exact:
+            stop = forward_exact(self.chain.graph, self.chain.emission, *task, *buffers)
+        else:
+            stop = forward(*self.chain, *task, memory, *buffers)
         last = slice(laws.starts[stop - start], laws.stops[stop - start])
         after = Checkpoint(laws.states[last].copy(), laws.weights[last].copy(), memory)
         return Block(start, stop, laws), after
@@ -87,8 +95,6 @@ class Passes:
         self.log_density = np.zeros(len(packed))
         self._age = np.append(self.steps.age, 0)
         self._longest = int(packed.lengths.max())
-        pruning = chain.pruning
-        self._exact = pruning.tolerance == 0 and pruning.limit == len(chain.graph.targets)
 
     def filtered(self) -> Iterator[Block]:
         room = self.chain.pruning.limit
@@ -122,23 +128,16 @@ class Passes:
 
     def _reversed(self, best_path: bool) -> Iterator[Block]:
         engine = Filter(self.chain, self._depth(), best_path)
-        start, end, before = 0, len(self.log_density), OPENING
-        waiting: list[tuple[int, int, Checkpoint]] = []
-        while start < end:
-            block, after = engine.run(self.steps, start, end, before, self.log_density)
-            # Where the last sequence that ends within this block ends.
-            closed = block.stop - int(self._age[block.stop])
-            if closed <= start:
-                waiting.append((start, block.stop, before))
-                start, before = block.stop, after
-                continue
-            yield block._replace(stop=closed)
-            for first, stop, checkpoint in reversed(waiting):
-                escape = engine.laws.escapes[1]
-                block = engine.run(self.steps, first, stop, checkpoint, self.log_density)[0]
-                block.laws.escapes[stop - first + 1] = escape
-                yield block
-            start, before, waiting = closed, OPENING, []
+
+        def run(start: int, stop: int, before: Checkpoint) -> tuple[int, Checkpoint]:
+            block, after = engine.run(self.steps, start, stop, before, self.log_density)
+            return block.stop, after
+
+        escape = 0.0
+        for start, stop in blocks_backward(run, OPENING, self.steps.age):
+            engine.laws.escapes[stop - start + 1] = escape  # that of the step after the block
+            yield Block(start, stop, engine.laws)
+            escape = engine.laws.escapes[1]
 
     def _depth(self) -> int:
         """Laws per block. The square root of the length balances blocks and checkpoints."""
@@ -149,5 +148,5 @@ class Passes:
             f"Smoothing {self._longest:,} steps with {room:,} states each",
             "Set max_states to 'auto' or to a smaller number.",
         )
-        roomy = (2**16 if self._exact else BLOCK_ENTRIES) // room
+        roomy = (2**16 if self.chain.exact else BLOCK_ENTRIES) // room
         return min(max(depth, roomy), len(self.log_density))

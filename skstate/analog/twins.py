@@ -3,13 +3,17 @@
 import numpy as np
 
 from .._core.compiled import kernel
-from .._sequences.arrays import Floats, Integers
+from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.packed import Packed
 
 #: Agreeing cells that make a stretch the same record, and not a coincidence.
 EVIDENCE = 12
 #: Equal training rows tried for a row. Commoner rows are reached from their rarer neighbours.
 CANDIDATES = 32
+#: Copies of one record, as overlapping windows make, that are looked for.
+COPIES = 512
+#: Cells this close, in standard units, are equal: a table may have passed through float32.
+TOLERANCE = 1e-5
 
 
 def find_twins(table: Packed, training: Packed) -> Integers:
@@ -18,23 +22,71 @@ def find_twins(table: Packed, training: Packed) -> Integers:
     A stretch is the same if the two agree wherever both are observed. It is found from a row
     that is equal in both, gaps included.
     """
-    keys, wanted = _keys(training.values), _keys(table.values)
-    order = np.argsort(keys, kind="stable")
-    first = np.searchsorted(keys[order], wanted)
-    count = np.searchsorted(keys[order], wanted, side="right") - first
+    order, first, count = _equal_rows(table.values, training.values)
     seeds = np.flatnonzero((count > 0) & table.observed.any(axis=1))
     seeds = seeds[np.argsort(count[seeds], kind="stable")]
-    sides = [(each.values, each.age, each.remaining) for each in (table, training)]
-    return _grow(sides[0], sides[1], seeds, order, first, np.minimum(count, CANDIDATES))
+    return _grow(_side(table), _side(training), seeds, order, first, np.minimum(count, CANDIDATES))
+
+
+def cells_in_training(table: Packed, marked: Booleans, training: Packed) -> Booleans:
+    """The cells of ``training`` that are marked cells of ``table``, in every sequence that has them.
+
+    A repeat within one sequence is the dynamics recurring, and not a copy.
+    """
+    twins = find_twins(table, training)
+    rows = np.flatnonzero((twins >= 0) & marked.any(axis=1))
+    order, first, count = _equal_rows(training.values[twins[rows]], training.values)
+    found = np.zeros(training.values.shape, bool)
+    _mark(
+        _side(training), twins[rows], marked[rows], order, first, np.minimum(count, COPIES), found
+    )
+    return found
+
+
+def _equal_rows(rows: Floats, among: Floats) -> tuple[Integers, Integers, Integers]:
+    """Row ``t`` equals the rows ``order[first[t]:first[t] + count[t]]``."""
+    keys, wanted = _keys(among), _keys(rows)
+    order = np.argsort(keys, kind="stable")
+    first = np.searchsorted(keys[order], wanted)
+    return order, first, np.searchsorted(keys[order], wanted, side="right") - first
 
 
 def _keys(values: Floats) -> Integers:
-    bits = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
+    bits = np.where(
+        np.isnan(values), np.inf, np.round(values * (0.1 / TOLERANCE) + 0.123) + 0.0
+    ).view(np.uint64)
     factors = np.random.default_rng(0).integers(2**62, size=values.shape[1], dtype=np.uint64)
     return ((bits ^ (bits >> np.uint64(32))) * (2 * factors + 1)).sum(axis=1, dtype=np.uint64)
 
 
 Side = tuple[Floats, Integers, Integers]
+
+
+def _side(packed: Packed) -> Side:
+    return packed.values, packed.age, packed.remaining
+
+
+@kernel
+def _mark(
+    training: Side,
+    twins: Integers,
+    marked: Booleans,
+    order: Integers,
+    first: Integers,
+    count: Integers,
+    found: Booleans,
+) -> None:
+    values, age, remaining = training
+    for k, t in enumerate(twins):
+        found[t] |= marked[k]
+        for i in order[first[k] : first[k] + count[k]]:
+            if i - age[i] != t - age[t]:
+                room_back = min(age[t], age[i], EVIDENCE)
+                room_ahead = min(remaining[t], remaining[i], EVIDENCE) + 1
+                back = _agreement(values, values, t - 1, i - 1, -1, room_back)[0]
+                ahead = _agreement(values, values, t, i, 1, room_ahead)[0]
+                if back == room_back and ahead == room_ahead:
+                    found[i] |= marked[k]
 
 
 @kernel
@@ -70,7 +122,7 @@ def _agreement(
         equal = 0
         for column in range(table.shape[1]):
             a, b = table[t + direction * step, column], training[i + direction * step, column]
-            if a == b:
+            if abs(a - b) < TOLERANCE:
                 equal += 1
             elif not (np.isnan(a) or np.isnan(b)):
                 return step, cells

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from itertools import compress
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -83,10 +84,9 @@ class BaseImputer(ContinuousEstimator):
         return table
 
     def _report_empty_columns(self) -> None:
-        modelled = set(self._units.modelled)
-        if not modelled:
+        if self._units.empty.all():
             raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
-        names = [name for i, name in enumerate(self._schema.feature_names) if i not in modelled]
+        names = list(compress(self._schema.feature_names, self._units.empty))
         if names:
             warnings.warn(
                 f"Columns {names} are empty throughout fit, so they are not modelled: a gap in "
@@ -163,7 +163,7 @@ class BaseImputer(ContinuousEstimator):
         units = self._units
         lower, upper = self._current_model().interval(units.standardise(packed), causal, coverage)
         unknown = units.spread(np.zeros((1, len(units.modelled))))
-        return units.values(lower) - unknown, units.values(upper) + unknown
+        return units.values(lower, packed) - unknown, units.values(upper, packed) + unknown
 
     def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         mean, variance, _ = self._moments(packed, causal=True, full=False)

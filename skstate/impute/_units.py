@@ -8,26 +8,34 @@ import numpy as np
 from .._core.checks import as_finite, check_covariance
 from .._core.scaling import Scaling
 from .._core.stream import Tracker
-from .._sequences.arrays import Floats, Integers
-from .._sequences.gaps import interpolate
+from .._sequences.arrays import Booleans, Floats, Integers
+from .._sequences.gaps import distances_to_data, interpolate
 from .._sequences.packed import Packed
 
 
 @dataclass(frozen=True)
 class Units:
-    """``modelled`` are the features that had values at ``fit``, and ``scaling`` is theirs.
+    """``modelled`` are the features that varied at ``fit``, and ``scaling`` is theirs.
 
-    Any other feature repeats its last observed value, or 0, with an infinite variance.
+    Any other feature repeats its last observed value, or else its ``level``: the constant that it
+    was, or 0 if it was ``empty``, in which case its variance is infinite.
     """
 
-    n_features: int
     modelled: Integers
     scaling: Scaling
+    level: Floats
+    empty: Booleans
 
     @classmethod
     def learn(cls, packed: Packed) -> "Units":
-        modelled = np.flatnonzero(packed.observed.any(axis=0))
-        return cls(packed.values.shape[1], modelled, Scaling.learn(packed.values[:, modelled]))
+        least, most = np.fmin.reduce(packed.values), np.fmax.reduce(packed.values)
+        empty = np.isnan(least)
+        modelled = np.flatnonzero(least < most if (least < most).any() else ~empty)
+        return cls(modelled, Scaling.learn(packed.values[:, modelled]), np.nan_to_num(least), empty)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.level)
 
     @property
     def complete(self) -> bool:
@@ -41,10 +49,11 @@ class Units:
         """Values of shape (steps, ..., features); ``packed`` gives the unmodelled ones."""
         if self.complete:
             return self.scaling.restore(standard)
-        values = np.zeros((*standard.shape[:-1], self.n_features))
+        values = np.tile(self.level, (*standard.shape[:-1], 1))
         if packed is not None:
-            carried = interpolate(packed, causal=True)
-            values += carried if values.ndim == 2 else carried[:, None]
+            started = distances_to_data(packed)[0] >= 0
+            carried = np.where(started, interpolate(packed, causal=True), self.level)
+            values[:] = carried if values.ndim == 2 else carried[:, None]
         values[..., self.modelled] = self.scaling.restore(standard)
         return values
 
@@ -54,7 +63,7 @@ class Units:
         scaled = standard * (scale**2 if standard.ndim == 2 else np.outer(scale, scale))
         if self.complete:
             return scaled
-        unknown = np.full(self.n_features, np.inf)
+        unknown = np.where(self.empty, np.inf, 0.0)
         if standard.ndim == 2:
             spread = np.tile(unknown, (len(scaled), 1))
             spread[:, self.modelled] = scaled
@@ -93,11 +102,11 @@ class UnitsTracker:
 
     def __init__(self, tracker: Tracker, units: Units) -> None:
         self.tracker, self.units = tracker, units
-        self.latest = np.zeros(units.n_features)
+        self.latest = units.level
 
     def restart(self) -> None:
         self.tracker.restart()
-        self.latest = np.zeros(self.units.n_features)
+        self.latest = self.units.level
 
     def step(self, row: Floats) -> tuple[Floats, Floats, float]:
         units, packed = self.units, Packed.single(row[None])

@@ -16,6 +16,7 @@ from .._sequences.output import rewrite
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
 from .._sequences.table import clean, read_table
+from ..preprocessing import RowWise
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class MaskedErrorScorer:
     a cell left empty counts as filled with the column's mean. Score rows that were not in
     ``fit``, as cross-validation does, or an imputer may recall the answer.
 
-    In a pipeline, the imputer is the first step that has ``missing_values``, or else the last
-    transformer. Cells are hidden in what reaches it, and later steps are not run.
+    In a pipeline, the imputer is the first step other than `RowWise` that has
+    ``missing_values``, or else the last transformer. Cells are hidden in what reaches it, and later steps are not run.
 
     Parameters
     ----------
@@ -102,7 +103,11 @@ def _steps_to_imputer(estimator: Any) -> list[Any]:
             f"{type(estimator).__name__} has no transform, so it fills no gaps. Give "
             "MaskedErrorScorer an imputer, or a pipeline that holds one."
         )
-    marked = [number for number, step in enumerate(steps) if hasattr(step, "missing_values")]
+    marked = [
+        number
+        for number, step in enumerate(steps)
+        if hasattr(step, "missing_values") and not isinstance(step, RowWise)
+    ]
     return steps[: marked[0] + 1] if marked else steps
 
 

@@ -27,6 +27,7 @@ def read_only(array):
         read_only(CLEAN.copy()),
         np.asfortranarray(CLEAN, dtype=np.float32),
         np.ma.array([[1, 2], [9, 4], [5, 9]], mask=np.isnan(CLEAN)),
+        list(np.ma.array([[1, 2], [9, 4], [5, 9]], mask=np.isnan(CLEAN))),
         [[1, 2], [None, 4], [5, np.nan]],
         np.array([[1, 2], [pd.NA, 4], [5, None]], dtype=object),
         pd.DataFrame(CELLS),
@@ -147,6 +148,7 @@ def test_the_python_work_does_not_grow_with_rows_or_sequences(library):
         (pl.DataFrame({"a": [1, 2], "co": ["2,6", "3"]}), {}, "'co'.*'2,6'.*decimal"),
         (pd.DataFrame({"a": [1.5, "n/a", "n/a", "n/a", 2]}), {}, "'a'.*'n/a'.*na_values"),
         (pd.DataFrame({"a;b": ["x;1", "y;2"]}), {"keep_text": True}, "no numeric column.*sep="),
+        (pl.DataFrame({"a": [{"b": 1}]}), {}, "'a' has the nested type"),
         (FLAT, {"time_column": "date"}, "'site' holds text.*id_column"),
         (FLAT, {"id_column": "site"}, "time_column='date'"),
         (FLAT, {"id_column": "place"}, "id_column='place' is not a column"),
@@ -169,7 +171,16 @@ def test_bad_tables_are_refused(X, options, message):
         read(X, **options)
 
 
-@pytest.mark.parametrize("dates", [FLAT.date, FLAT.date.dt.strftime("%d/%m/%Y")])
+@pytest.mark.parametrize(
+    "dates", [FLAT.date, *map(FLAT.date.dt.strftime, ["%d/%m/%Y", "%b %Y", "%c"])]
+)
 def test_an_undeclared_date_column_is_reported(dates):
     with pytest.warns(UserWarning, match="time_column='date'"):
         read(FLAT.assign(date=dates), keep_text=True)
+
+
+@pytest.mark.parametrize("cell", ["$1.30", "-1.3 °C", None])
+def test_text_that_may_have_been_meant_as_numbers_is_reported(cell):
+    X = pl.DataFrame({"a": [1.0], "z": pl.Series([cell], dtype=pl.String)})
+    with pytest.warns(UserWarning, match="'z' is text"):
+        assert read(X, keep_text=True).rows.shape == (1, 1)

@@ -101,6 +101,12 @@ def test_without_a_step_rows_are_only_sorted():
         [2001, 2002, 2005, 2006],
         [0.1, 0.2, 0.5, 0.6],
         ["2021-01-01", "2021-01-02", "2021-01-05", "2021-01-06"],
+        [
+            "2021-03-28T00:00Z",
+            "2021-03-28T03:00+02:00",
+            "2021-03-27T23:30-04:30",
+            "2021-03-28T05:00Z",
+        ],
         [datetime.date(2021, 1, day) for day in (1, 2, 5, 6)],
         [datetime.datetime(2021, 1, 1, hour, tzinfo=datetime.UTC) for hour in (1, 2, 5, 6)],
         [datetime.timedelta(minutes=minute) for minute in (1, 2, 5, 6)],
@@ -148,3 +154,14 @@ def test_a_step_far_too_fine_is_refused_before_allocating(monkeypatch):
     monkeypatch.setattr("os.sysconf", lambda name: 1000)
     with pytest.raises(MemoryError, match=r"GiB.*time_step"):
         steps_of(INDEXES["1h"], time_step="4s")
+
+
+def test_stamps_rounded_to_milliseconds():
+    kept = np.r_[:200, 207:300, 400:900]
+    table = read(pd.DataFrame({"t": (kept / 120).round(3), "a": 1.0}), time_column="t")
+    assert_array_equal(table.layout.steps, kept)
+
+
+def test_dates_outside_numbered_stations_are_reported():
+    with pytest.warns(UserWarning, match="swaplevel"):
+        steps_of(pd.MultiIndex.from_product([INDEXES["1h"], [101, 102]]))

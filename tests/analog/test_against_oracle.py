@@ -154,3 +154,26 @@ def test_a_posterior_that_holds_few_of_the_states():
     laws = oracle.forward_backward(X)[1]
     assert np.median((laws > 1e-30).sum(axis=1)) < 100
     assert_allclose(model.smooth(X).mean, laws @ oracle.values, atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("surprise", ["outlier", "shift", "sharp"])
+def test_states_far_too_unlikely_for_a_float_still_count(surprise):
+    training = [waves(60, noise=0.2), waves(60, seed=1, noise=0.2) + 6]
+    noise = 1e-3 if surprise == "sharp" else 0.02
+    params = {"n_neighbors": 4, "sigma": "median", "n_lags": 0}
+    oracle = DenseAnalogHMM(training, noise=noise * np.eye(3), **params)
+    model = AnalogHMMImputer(observation_noise=noise, max_states=None, refine=None, **params)
+    X = gappy(waves(40, seed=2))
+    if surprise == "outlier":
+        X[20, 0] = 150.0
+    elif surprise == "shift":
+        X[5:] += 6
+    filtered, smoothed, prefix = oracle.forward_backward(X)
+    result = model.fit(training).smooth(X)
+    assert result.log_likelihood == pytest.approx(prefix[-1], rel=1e-12)
+    assert_allclose(result.mean, smoothed @ oracle.values, atol=1e-7)
+    assert_allclose(model.filter(X).mean, filtered @ oracle.values, atol=1e-7)
+    assert_allclose(model.sample_posterior(X, 2000, random_state=0).mean(0), result.mean, atol=0.03)
+    assert_allclose(
+        model.set_params(estimate="viterbi").predict(X), oracle.values[oracle.viterbi(X)]
+    )

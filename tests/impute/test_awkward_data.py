@@ -157,3 +157,13 @@ def test_requests_too_large_for_memory(make):
     ]:
         with pytest.raises(MemoryError, match=f"GiB.*Lower {parameter}"):
             call()
+
+
+def test_a_column_that_was_constant_disturbs_no_other(make):
+    model = make().fit(np.column_stack([TRAINING, np.full(600, 1e9)]))
+    table = np.column_stack([X, np.r_[np.nan, 5.0, np.full(98, np.nan)]])
+    assert_array_equal(
+        model.predict_interval(table)[1][:, :3], make().fit(TRAINING).predict_interval(X)[1]
+    )
+    assert_array_equal(model.transform(table)[:3, 3], [1e9, 5, 5])
+    assert_allclose(make().fit_transform(gappy(np.full((50, 2), 3.0))), 3)

@@ -138,6 +138,10 @@ def test_a_hidden_cell_cannot_find_itself(make):
         model = make().fit(table)
         assert model.score(table) < -0.9
         assert model.score(table[100:400]) < -0.85
+        assert model.score(table.astype(np.float32)) < -0.9
+    windows = np.stack([noise[start : start + 60] for start in range(0, 300, 10)])
+    assert make().fit(windows).score(windows) < -0.9
+    assert make().fit(windows).score(noise[:300]) < -0.9
 
 
 def test_the_score_depends_on_no_seed_and_ignores_y(make):
