@@ -1,18 +1,21 @@
 """Learn how a hidden state evolves, then filter, smooth, forecast and fill gaps."""
 
-from . import datasets, model_selection, preprocessing
+from . import datasets, kalman, model_selection, preprocessing
 from ._core.results import Forecast, StateEstimate
 from ._core.stream import Stream
 from .impute import AnalogHMMImputer
+from .kalman import PairwiseKalman
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AnalogHMMImputer",
     "Forecast",
+    "PairwiseKalman",
     "StateEstimate",
     "Stream",
     "datasets",
+    "kalman",
     "model_selection",
     "preprocessing",
 ]

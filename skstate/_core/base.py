@@ -17,7 +17,7 @@ from .._sequences.output import OUTPUTS, write_table
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
 from .._sequences.table import Table, read_table
-from .checks import check_choice
+from .checks import check_choice, make_generator
 from .saving import Versioned
 
 
@@ -121,6 +121,8 @@ class SequenceEstimator(TableEstimator):
     id_column: Any
     time_column: Any
     time_step: Any
+    inference: str
+    random_state: Any
 
     # Ignoring sequence_ids would join the sequences, so nobody should have to request it.
     __metadata_request__fit: ClassVar = _ROUTED
@@ -140,6 +142,16 @@ class SequenceEstimator(TableEstimator):
         clock = self._schema.clock
         self.time_step_ = None if clock is None else clock.describe()
         return table
+
+    def _stream_schema(self) -> Schema:
+        return self._schema
+
+    def _causal(self) -> bool:
+        check_choice("inference", self.inference, "filter", "smooth")
+        return self.inference == "filter"
+
+    def _generator(self, random_state: Any = None) -> np.random.Generator:
+        return make_generator(self.random_state if random_state is None else random_state)
 
     @staticmethod
     def _warn_of_empty_sequences(table: Table, consequence: str) -> None:

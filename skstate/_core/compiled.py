@@ -12,6 +12,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # kinds in a sum gives a float.
 signed = cast(Callable[[Any], int], np.int64)
 unsigned = cast(Callable[[Any], int], np.uint64)
+#: Numba recognises a plain tuple far faster than a named one, which counts when calls are short.
+plain = cast(Callable[[Any], Any], tuple)
 
 
 def _compile(function: Function, **options: Any) -> Function:

@@ -11,7 +11,8 @@ from .._sequences.arrays import Floats, check_memory
 from .._sequences.packed import Packed
 from .._sequences.table import Table
 from .base import SequenceEstimator
-from .checks import check_choice, check_fraction, check_integer, make_generator
+from .checks import check_fraction, check_integer
+from .impossible import ImpossibleStep, naming_rows
 from .results import Forecast, StateEstimate
 from .stream import Stream, Tracker
 
@@ -32,9 +33,6 @@ def deviations(spread: Floats) -> Floats:
 
 class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     """A model supplies the abstract methods, on packed steps in the data's units."""
-
-    inference: str
-    random_state: Any
 
     @abstractmethod
     def _n_states(self) -> int: ...
@@ -64,15 +62,11 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         reach = ndtri(0.5 + coverage / 2) * deviations(spread)
         return mean - reach, mean + reach
 
+    def _as_target(self, states: Floats) -> Floats:
+        return states
+
     def _log_density(self, packed: Packed) -> Floats:
         return self._moments(packed, causal=True, full=False).log_density
-
-    def _causal(self) -> bool:
-        check_choice("inference", self.inference, "filter", "smooth")
-        return self.inference == "filter"
-
-    def _generator(self, random_state: Any) -> np.random.Generator:
-        return make_generator(self.random_state if random_state is None else random_state)
 
     def _estimate(self, table: Table, causal: bool, full: bool) -> StateEstimate:
         if full:
@@ -81,7 +75,8 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
                 f"A covariance for each of {len(table.packed):,} steps",
                 "Set return_covariance=False.",
             )
-        mean, spread, log_density = self._moments(table.packed, causal, full)
+        with naming_rows(table):
+            mean, spread, log_density = self._moments(table.packed, causal, full)
         return StateEstimate(
             mean=table.layout.restore(mean),
             std=table.layout.restore(deviations(spread)),
@@ -123,7 +118,8 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         ndarray of shape (n_rows, n_states)
         """
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore(self._point(table.packed, self._causal()))
+        with naming_rows(table):
+            return table.layout.restore(self._as_target(self._point(table.packed, self._causal())))
 
     def predict_interval(
         self, X: Any, coverage: float = 0.9, *, sequence_ids: Any = None
@@ -136,7 +132,10 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         """
         check_fraction("coverage", coverage)
         table = self._read_table(X, sequence_ids)
-        lower, upper = self._interval(table.packed, self._causal(), coverage)
+        with naming_rows(table):
+            lower, upper = map(
+                self._as_target, self._interval(table.packed, self._causal(), coverage)
+            )
         return table.layout.restore(lower), table.layout.restore(upper)
 
     def score_samples(self, X: Any, *, sequence_ids: Any = None) -> Any:
@@ -158,7 +157,11 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         return self._forecast(table, extended, future)
 
     def _forecast(self, table: Table, extended: Packed, future: Any) -> Forecast:
-        mean, variance, observation_mean, observation_variance = self._outlook(extended)
+        try:
+            mean, variance, observation_mean, observation_variance = self._outlook(extended)
+        except ImpossibleStep:
+            self._estimate(table, causal=True, full=False)  # raises, with the caller's row
+            raise
         arrange = table.layout.per_sequence
         return Forecast(
             mean=arrange(mean[future]),
@@ -205,10 +208,11 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             f"{n_draws:,} paths of {len(table.packed):,} steps",
             "Lower n_draws.",
         )
-        draws = self._draw(table.packed, n_draws, self._generator(random_state))
+        with naming_rows(table):
+            draws = self._draw(table.packed, n_draws, self._generator(random_state))
         return table.layout.restore_draws(draws)
 
     def stream(self) -> Stream:
         """Start filtering one sequence row by row; see `Stream.update`."""
         check_is_fitted(self)
-        return Stream(self._tracker(), self._schema)
+        return Stream(self._tracker(), self._stream_schema())

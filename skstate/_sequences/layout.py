@@ -43,8 +43,14 @@ class Layout:
             return columns[0]
         return np.column_stack([column.astype(object) for column in columns])
 
-    def row_of(self, step: int) -> int:
-        return step if self.steps is None else int(np.argmax(self.steps == step))
+    def describe(self, step: int) -> str:
+        """The caller's row at a step, counted from 0 within its table."""
+        row = step if self.steps is None else int(np.argmax(self.steps == step))
+        if self.source.lengths is None:
+            return f"row {row}"
+        starts = bounds_of(self.source.lengths)
+        sequence = np.searchsorted(starts, row, side="right") - 1
+        return f"row {row - starts[sequence]} of sequence {sequence}"
 
     def pack(self, rows: Floats) -> Packed:
         if self.steps is None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import Integers
 from .clock import Clock, parse_step
 from .columns import Column
 from .source import Source
@@ -31,6 +32,21 @@ class Schema:
     @property
     def feature_names(self) -> list[Any]:
         return [self.names[position] for position in self.features]
+
+    def places(self, labels: list[Any], parameter: str) -> Integers:
+        """Where the named columns are among the features, not all of which may be named."""
+        places = []
+        for label in labels:
+            position = self.names.index(label) if label in self.names else label
+            if not isinstance(position, Integral) or position not in self.features:
+                raise ValueError(
+                    f"{parameter} names {label!r}, which is not among the features of X: "
+                    f"{self.feature_names[:20]}."
+                )
+            places.append(self.features.index(int(position)))
+        if len(set(places)) != len(places) or len(places) == len(self.features):
+            raise ValueError(f"{parameter} must name each column once, and leave one to observe.")
+        return np.array(places, np.int64)
 
     @property
     def kept(self) -> dict[int, int]:

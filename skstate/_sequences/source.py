@@ -70,8 +70,8 @@ class Source:
         return values
 
 
-def gather(data: Any, name: str = "X", vectors: bool = False) -> Source:
-    """Recognise the container. With ``vectors``, 1-D data is one column, as ``y`` may be."""
+def gather(data: Any, name: str = "X") -> Source:
+    """Recognise the container."""
     if sparse.issparse(data):
         check_array(data, input_name=name)
     if isinstance(nw.from_native(data, pass_through=True), nw.LazyFrame):
@@ -82,8 +82,6 @@ def gather(data: Any, name: str = "X", vectors: bool = False) -> Source:
         source = _stack(list(data), name)
     else:
         values = _as_array(data, name)
-        if vectors and values.ndim == 1:
-            values = values[:, None]
         if values.ndim == 3:
             n_sequences, length, n_columns = values.shape
             flat = values.reshape(n_sequences * length, n_columns)

@@ -1,8 +1,8 @@
 """The forward recursion when nothing is pruned.
 
 A law lists every state, in order. A state may be 1e-1000 times as likely as the rest and yet be the
-only one to explain a later row, so a *faint* probability is held as its logarithm. That is negative,
-which tells it apart. Only faint states pay for logarithms in a transition.
+only one to explain a later row, so a *faint* probability is held as its logarithm. That is
+negative, which tells it apart. Only faint states pay for logarithms in a transition.
 """
 
 import numpy as np
@@ -57,7 +57,7 @@ def forward_exact(
     laws: Laws,
     log_density: Floats,
 ) -> int:
-    """Filter from step ``start`` until ``stop``, or until ``laws`` is full; return the next step."""
+    """Filter from step ``start`` until ``stop``, or ``laws`` is full; return the next step."""
     n_states, n_columns = emission.values.shape
     whitener = np.zeros((n_columns if emission.full else 1, n_columns))
     row = np.empty(n_columns)

@@ -76,11 +76,12 @@ class Filter:
     ) -> tuple[Block, Checkpoint]:
         laws, size, memory = self.laws, len(before.states), before.memory.copy()
         laws.states[:size], laws.weights[:size], laws.stops[0] = before.states, before.weights, size
+        graph, emission, pruning = self.chain
         task, buffers = (steps, start, stop, self.best_path), (self.scratch, laws, log_density)
         if self.chain.exact:
-            stop = forward_exact(self.chain.graph, self.chain.emission, *task, *buffers)
+            stop = forward_exact(graph, emission, *task, *buffers)
         else:
-            stop = forward(*self.chain, *task, memory, *buffers)
+            stop = forward(graph, emission, pruning, *task, memory, *buffers)
         last = slice(laws.starts[stop - start], laws.stops[stop - start])
         after = Checkpoint(laws.states[last].copy(), laws.weights[last].copy(), memory)
         return Block(start, stop, laws), after

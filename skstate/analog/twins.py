@@ -29,7 +29,7 @@ def find_twins(table: Packed, training: Packed) -> Integers:
 
 
 def cells_in_training(table: Packed, marked: Booleans, training: Packed) -> Booleans:
-    """The cells of ``training`` that are marked cells of ``table``, in every sequence that has them.
+    """The cells of ``training`` that are marked cells of ``table``, in every sequence.
 
     A repeat within one sequence is the dynamics recurring, and not a copy.
     """

@@ -29,7 +29,8 @@ class MaskedErrorScorer:
     ``fit``, as cross-validation does, or an imputer may recall the answer.
 
     In a pipeline, the imputer is the first step other than `RowWise` that has
-    ``missing_values``, or else the last transformer. Cells are hidden in what reaches it, and later steps are not run.
+    ``missing_values``, or else the last transformer. Cells are hidden in what reaches it, and later
+    steps are not run.
 
     Parameters
     ----------

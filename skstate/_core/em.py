@@ -1,0 +1,105 @@
+"""The one EM driver: acceleration, convergence and restarts. A model supplies its two steps."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from sklearn.utils.parallel import Parallel, delayed
+from tqdm.auto import tqdm
+
+from .._sequences.arrays import Floats
+
+Parameters = TypeVar("Parameters")
+
+
+class Problem(Protocol[Parameters]):
+    def expect(self, parameters: Parameters) -> tuple[float, Any]:
+        """The objective, per observed step, and the sufficient statistics."""
+
+    def maximise(self, statistics: Any, parameters: Parameters) -> Parameters:
+        """Parameters whose objective is no lower than that of ``parameters``."""
+
+    def flatten(self, parameters: Parameters) -> Floats:
+        """The free parameters, in coordinates where extrapolating is meaningful."""
+
+    def unflatten(self, vector: Floats, like: Parameters) -> Parameters | None:
+        """The inverse of ``flatten``; None if the vector is no valid model."""
+
+
+class Ascent(NamedTuple, Generic[Parameters]):
+    """``history`` has the objective at the start and after each iteration. It never falls."""
+
+    parameters: Parameters
+    history: list[float]
+    converged: bool
+
+
+def climb(
+    problem: Problem[Parameters], start: Parameters, max_iter: int, tol: float, verbose: Any = 0
+) -> Ascent[Parameters]:
+    """EM, accelerated by Varadhan and Roland's squared extrapolation.
+
+    An iteration takes two plain steps, leaps along the curve through them, and takes a third from
+    there. The leap is kept only if that beats the plain steps.
+    """
+    current = _Point(start, *problem.expect(start))
+    history, longest, calm = [current.objective], 4.0, 0
+    with tqdm(total=max_iter, desc="EM", disable=not verbose, leave=False) as progress:
+        while len(history) <= max_iter and calm < 2:
+            first = problem.maximise(current.statistics, current.parameters)
+            origin = problem.flatten(current.parameters)
+            step = problem.flatten(first) - origin
+            if np.abs(step).max(initial=0) < 1e-9:
+                return Ascent(current.parameters, [*history, current.objective], True)
+            plain, statistics = problem.expect(first)
+            second = problem.maximise(statistics, first)
+            bend = problem.flatten(second) - origin - 2 * step
+            length = float(
+                np.clip(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300), 1, longest)
+            )
+            found = _leap(problem, origin + 2 * length * step + length**2 * bend, second)
+            if found is None or not plain <= found.objective < np.inf:
+                found, longest = _Point(second, *problem.expect(second)), max(4.0, length / 4)
+            elif length == longest:
+                longest *= 4
+            if not found.objective >= current.objective:  # only rounding is left
+                return Ascent(current.parameters, [*history, current.objective], True)
+            calm = calm + 1 if found.objective - current.objective < tol else 0
+            current = found
+            history.append(current.objective)
+            progress.set_postfix(objective=current.objective, refresh=False)
+            progress.update()
+    return Ascent(current.parameters, history, calm >= 2)
+
+
+def best_ascent(
+    problem: Problem[Parameters],
+    starts: Sequence[Parameters],
+    max_iter: int,
+    tol: float,
+    n_jobs: int | None,
+    verbose: Any,
+) -> Ascent[Parameters]:
+    ascents = Parallel(n_jobs=n_jobs if len(starts) > 1 else 1, prefer="threads")(
+        delayed(climb)(problem, start, max_iter, tol, verbose) for start in starts
+    )
+    return max(ascents, key=lambda ascent: ascent.history[-1])
+
+
+class _Point(NamedTuple):
+    parameters: Any
+    objective: float
+    statistics: Any
+
+
+def _leap(problem: Problem[Parameters], vector: Floats, like: Parameters) -> _Point | None:
+    # A wild leap may overflow, and is then turned down.
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        parameters = problem.unflatten(vector, like) if np.abs(vector).max() < 1e8 else None
+        if parameters is not None:
+            objective, statistics = problem.expect(parameters)
+            if np.isfinite(objective):
+                parameters = problem.maximise(statistics, parameters)
+                return _Point(parameters, *problem.expect(parameters))
+    return None

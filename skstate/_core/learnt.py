@@ -1,0 +1,170 @@
+"""What the estimators that learn by EM share: their controls, reports and known parameters."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._sequences.arrays import Booleans, Floats
+from .._sequences.clock import parse_step
+from .._sequences.packed import Packed
+from .._sequences.schema import Schema, learn_schema
+from .._sequences.source import Source, gather
+from .._sequences.table import Table, read_table
+from .base import SequenceEstimator
+from .checks import as_finite, check_integer, check_positive, is_among
+from .em import Parameters, Problem, best_ascent
+from .scoring import weighted_mean
+
+
+class EMEstimator(SequenceEstimator):
+    """A subclass sets ``n_parameters_``."""
+
+    max_iter: int
+    tol: float
+    n_init: Any
+    warm_start: bool
+    init: Any
+    fixed: Any
+    n_jobs: int | None
+    verbose: Any
+    random_state: Any
+    n_parameters_: int
+
+    #: False for a model that was given and not fitted, which takes the columns of any table.
+    _knows_columns = True
+
+    def __sklearn_clone__(self) -> Self:
+        clone = super().__sklearn_clone__()
+        return clone if self._knows_columns else clone._ready()
+
+    def _ready(self) -> Self:
+        """Take the parameters in ``init`` as they are, so that no fit is needed."""
+        raise NotImplementedError
+
+    def _log_density(self, packed: Packed) -> Floats:
+        raise NotImplementedError
+
+    def _table_options(self) -> dict[str, Any]:
+        return {}
+
+    def _expect_columns(self, n_features: int) -> None:
+        self._knows_columns = False
+        self._schema = Schema(tuple(range(n_features)), tuple(range(n_features)))
+        self.n_features_in_ = n_features
+
+    def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
+        self._knows_columns = True
+        return super()._learn_table(X, sequence_ids, **self._table_options(), **options)
+
+    def _read_table(self, X: Any, sequence_ids: Any) -> Table:
+        if self._knows_columns:
+            return super()._read_table(X, sequence_ids)
+        source = gather(X)
+        return read_table(source, self._adopt(source), sequence_ids)
+
+    def _adopt(self, source: Source) -> Schema:
+        schema = learn_schema(
+            source,
+            id_column=self.id_column,
+            time_column=self.time_column,
+            time_step=self.time_step,
+            **self._table_options(),
+        )
+        if len(schema.features) != self.n_features_in_:
+            raise ValueError(
+                f"X has {len(schema.features)} features, {schema.feature_names[:20]}, but the "
+                f"model has {self.n_features_in_}. Drop the others, or name them in id_column or "
+                "time_column."
+            )
+        return schema
+
+    def _stream_schema(self) -> Schema:
+        if self._knows_columns:
+            return self._schema
+        automatic = is_among(self.time_step, ("auto", None))
+        return replace(self._schema, clock=None if automatic else parse_step(self.time_step))
+
+    def _check_em(self, *n_init_choices: str) -> None:
+        check_integer("max_iter", self.max_iter, 1)
+        check_positive("tol", self.tol, or_zero=True)
+        check_integer("n_init", self.n_init, 1, *n_init_choices)
+        if not (self.init is None or isinstance(self.init, Mapping)):
+            raise ValueError(
+                f"init must be None or a dict of parameters by name; got {self.init!r}."
+            )
+
+    def _given(self) -> dict[str, Floats]:
+        given = (self.init or {}).items()
+        return {name: as_finite(name, value) for name, value in given if value is not None}
+
+    def _climb(self, problem: Problem[Parameters], starts: list[Parameters]) -> Parameters:
+        ascent = best_ascent(problem, starts, self.max_iter, self.tol, self.n_jobs, self.verbose)
+        self.converged_, self.history_ = ascent.converged, np.array(ascent.history)
+        self.n_iter_ = len(ascent.history) - 1
+        if not ascent.converged:
+            warnings.warn(
+                f"EM did not converge in max_iter={self.max_iter} iterations; the last one gained "
+                f"{ascent.history[-1] - ascent.history[-2]:.2g} per step. Raise max_iter or tol.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return ascent.parameters
+
+    def _mean_log_density(self, table: Table, sample_weight: Any) -> float:
+        weights = table.step_weights(sample_weight) * self._counted(table)
+        return weighted_mean(self._log_density(table.packed), weights)
+
+    def _counted(self, table: Table) -> Booleans:
+        return np.asarray(table.packed.observed.any(axis=1))
+
+    def aic(self, X: Any, *, sequence_ids: Any = None) -> float:
+        """Akaike's information criterion on ``X``. Lower is better."""
+        table = self._read_table(X, sequence_ids)
+        return float(2 * self.n_parameters_ - 2 * self._log_density(table.packed).sum())
+
+    def bic(self, X: Any, *, sequence_ids: Any = None) -> float:
+        """The Bayesian information criterion on the observed steps of ``X``. Lower is better."""
+        table = self._read_table(X, sequence_ids)
+        price = np.log(max(self._counted(table).sum(), 1)) * self.n_parameters_
+        return float(price - 2 * self._log_density(table.packed).sum())
+
+
+def fixed_names(fixed: Any) -> dict[str, Any]:
+    """``fixed`` as masks by name. "all" is left to the caller."""
+    if fixed is None or is_among(fixed, ("all",)):
+        return {}
+    if isinstance(fixed, Mapping):
+        return dict(fixed)
+    if isinstance(fixed, str | list | tuple | set | frozenset):
+        return dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
+    raise ValueError(
+        f"fixed must be None, 'all', parameter names, or a dict of boolean masks; got {fixed!r}."
+    )
+
+
+def fixed_masks(fixed: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Booleans]:
+    """For each parameter, which of its entries are held."""
+    named = fixed_names(fixed)
+    check_names("fixed", named, shapes)
+    masks = {}
+    for name, shape in shapes.items():
+        mask = np.asarray(named.get(name, is_among(fixed, ("all",))))
+        if mask.dtype != bool or mask.shape not in [(), shape]:
+            raise ValueError(
+                f"fixed[{name!r}] must be True, or a boolean mask of shape {shape} that marks the "
+                "entries to hold. Their values go in init."
+            )
+        masks[name] = np.broadcast_to(mask, shape).copy()
+    return masks
+
+
+def check_names(argument: str, named: Mapping[str, Any], known: Mapping[str, Any]) -> None:
+    unknown = [name for name in named if name not in known]
+    if unknown:
+        raise ValueError(
+            f"{argument} names {unknown}, but this model's parameters are {list(known)}."
+        )

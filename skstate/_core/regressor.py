@@ -1,0 +1,108 @@
+"""What the estimators that learn a continuous state from ``y`` share."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from sklearn.metrics import r2_score
+
+from .._sequences.arrays import AnyArray, Floats, Integers
+from .._sequences.packed import Packed
+from .._sequences.table import Table
+from .._sequences.targets import Targets, read_states
+from .continuous import ContinuousEstimator
+from .impossible import naming_rows
+from .learnt import EMEstimator
+
+
+class StateRegressor(EMEstimator, ContinuousEstimator):
+    """``predict`` answers in the shape of the ``y`` of ``fit``, whose columns lead the state."""
+
+    #: The names of the columns of y, if it had any; their number, or None; whether it was 1-D.
+    _state_names: list[str] | None = None
+    _n_labelled: int | None = None
+    _flat = False
+
+    def _learn_states(self, y: Any, table: Table) -> Floats:
+        targets = Targets(np.empty((len(table.packed), 0)), None, False)
+        if y is not None:
+            targets = read_states(y, table.layout)
+        self._state_names, self._flat = targets.names, targets.flat
+        self._n_labelled = targets.values.shape[1] or None
+        return targets.values
+
+    def _check_learnable(self, table: Table, states: Floats, features: Integers) -> None:
+        if table.packed.lengths.max() < 2:
+            raise ValueError(
+                "Every sequence has only 1 sample, so no transition can be learnt. Check that "
+                "id_column or the outer index levels label whole sequences."
+            )
+        unseen = ~table.packed.observed[:, features].any(axis=0)
+        if unseen.all():
+            raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
+        if unseen.any():
+            names = [self._schema.feature_names[place] for place in features[unseen]]
+            warnings.warn(
+                f"Columns {names} are empty throughout fit, so they are taken to say nothing about "
+                "the state. Drop them, or fit on other rows.",
+                stacklevel=4,
+            )
+        if np.isnan(states).all(axis=0).any():
+            raise ValueError(
+                f"Column {np.isnan(states).all(axis=0).argmax()} of y is empty throughout. "
+                "Drop it, or call fit(X) to learn without labels."
+            )
+        if not states.size:
+            self._warn_of_empty_sequences(table, "it teaches nothing")
+
+    def _as_target(self, states: Floats) -> Floats:
+        return states[:, 0] if self._flat else states[:, : self._n_labelled]
+
+    def fit_transform(
+        self, X: Any, y: Any = None, *, sequence_ids: Any = None, **params: Any
+    ) -> Any:
+        """`fit`, then `transform`. The states come from ``X`` alone, as they will for new data."""
+        fitted = self.fit(X, y, sequence_ids=sequence_ids, **params)
+        return fitted.transform(X, sequence_ids=sequence_ids)
+
+    def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The state at each row, as features for a later step; see `get_feature_names_out`."""
+        table = self._read_table(X, sequence_ids)
+        with naming_rows(table):
+            features = self._features(table.packed)
+        return self._write_table(table, table.layout.rows(features), {})
+
+    def _features(self, packed: Packed) -> Floats:
+        return self._point(packed, self._causal())
+
+    def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
+        """The names of the columns of ``y``, and numbered names for any other states."""
+        self._names_in(input_features)
+        names = [f"{type(self).__name__.lower()}{number}" for number in range(self._n_states())]
+        known = self._state_names or []
+        return np.array(known + names[len(known) :], dtype=object)
+
+    def score(
+        self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
+    ) -> float:
+        """R² on the known cells of ``y``, or without it the mean log density of the observed rows.
+
+        Several columns of ``y`` count equally. ``sample_weight`` has one weight for each row.
+        """
+        table = self._read_table(X, sequence_ids)
+        if y is None:
+            return self._mean_log_density(table, sample_weight)
+        truth, weights = read_states(y, table.layout).values, table.step_weights(sample_weight)
+        with naming_rows(table):
+            estimate = self._point(table.packed, self._causal())
+        if truth.shape[1] > estimate.shape[1] or np.isnan(truth).all():
+            raise ValueError(
+                f"y must have at most {estimate.shape[1]} columns, as the state has, and some "
+                "known cells. For the log-likelihood, call score(X)."
+            )
+        scores = [
+            r2_score(column[known], guess[known], sample_weight=weights[known])
+            for column, guess in zip(truth.T, estimate.T, strict=False)
+            if (known := ~np.isnan(column)).any()
+        ]
+        return float(np.mean(scores))

@@ -1,0 +1,85 @@
+"""Read ``y``, which comes in the same container as ``X`` with one entry for each row."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import Floats
+from .columns import Column, is_pandas, read_column
+from .layout import Layout
+from .source import Source, gather
+from .table import clean
+
+
+class Targets(NamedTuple):
+    """``values`` has a row for each step. ``flat`` says that the caller's had no column axis."""
+
+    values: Floats
+    names: list[str] | None
+    flat: bool
+
+
+def read_states(y: Any, layout: Layout) -> Targets:
+    """Continuous states, with NaN where they are unknown."""
+    if _is_flat(y, layout):
+        column = read_labels(y, layout)
+        name: Any = getattr(y, "name", None)
+        rows, names, flat = column.numbers()[:, None].copy(), [name], True
+    else:
+        source = gather(y, "y")
+        _check_lengths(source.lengths, source.n_rows, layout, "y")
+        rows, names, flat = source.numbers(tuple(range(len(source.names)))), source.names, False
+    values = layout.pack(clean(rows, names, what="y")).values
+    return Targets(values, names if all(isinstance(n, str) and n for n in names) else None, flat)
+
+
+def read_labels(labels: Any, layout: Layout, name: str = "y") -> Column:
+    """One cell for each row, in the caller's order."""
+    if not _is_flat(labels, layout):
+        source: Source = gather(labels, name)
+        if len(source.names) != 1:
+            raise ValueError(
+                f"{name} must have one label for each row; got {len(source.names)} columns."
+            )
+        _check_lengths(source.lengths, source.n_rows, layout, name)
+        return source.column(0)
+    lengths = None
+    if layout.source.lengths is not None:
+        lengths = np.fromiter(map(len, labels), np.int64)
+        labels = _join(list(labels))
+    column = read_column(name, labels)
+    _check_lengths(lengths, len(column.values), layout, name)
+    return column
+
+
+def _join(pieces: list[Any]) -> Any:
+    if set(map(type, pieces)) == {np.ndarray}:
+        return np.concatenate(pieces)
+    return np.concatenate([read_column("", piece).values for piece in pieces])
+
+
+def _is_flat(y: Any, layout: Layout) -> bool:
+    if layout.source.lengths is not None:
+        if (
+            is_pandas(y, "DataFrame", "Series")
+            or not hasattr(y[0], "__len__")
+            or isinstance(y[0], str)
+        ):
+            raise ValueError(
+                "X is a list or 3-D array of sequences, so y must be one too, with an entry for "
+                "each step of each sequence."
+            )
+        y = y[0]
+    return len(y.shape if hasattr(y, "shape") else np.asarray(y, dtype=object).shape) == 1
+
+
+def _check_lengths(lengths: Any, n_rows: int, layout: Layout, name: str) -> None:
+    expected = layout.source.lengths
+    if n_rows != layout.source.n_rows or not (
+        expected is None or lengths is None or np.array_equal(lengths, expected)
+    ):
+        raise ValueError(
+            f"X and {name} have inconsistent numbers of samples: {layout.source.n_rows} rows and "
+            f"{n_rows}, or sequences of other lengths. Give {name} one entry for each row, with "
+            "NaN or None where it is unknown."
+        )
