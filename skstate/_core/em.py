@@ -20,6 +20,9 @@ class Problem(Protocol[Parameters]):
     def maximise(self, statistics: Any, parameters: Parameters) -> Parameters:
         """Parameters whose objective is no lower than that of ``parameters``."""
 
+    def alternatives(self, parameters: Parameters) -> list[Parameters]:
+        """Points to try before stopping, since EM crawls away from a boundary."""
+
     def flatten(self, parameters: Parameters) -> Floats:
         """The free parameters, in coordinates where extrapolating is meaningful."""
 
@@ -46,7 +49,7 @@ def climb(
     current = _Point(start, *problem.expect(start))
     history, longest, calm = [current.objective], 4.0, 0
     with tqdm(total=max_iter, desc="EM", disable=not verbose, leave=False) as progress:
-        while len(history) <= max_iter and calm < 2:
+        while len(history) <= max_iter and calm < 2 and np.isfinite(current.objective):
             first = problem.maximise(current.statistics, current.parameters)
             origin = problem.flatten(current.parameters)
             step = problem.flatten(first) - origin
@@ -66,6 +69,10 @@ def climb(
             if not found.objective >= current.objective:  # only rounding is left
                 return Ascent(current.parameters, [*history, current.objective], True)
             calm = calm + 1 if found.objective - current.objective < tol else 0
+            for other in problem.alternatives(found.parameters) if calm == 2 else []:
+                rival = _Point(other, *problem.expect(other))
+                if rival.objective > found.objective + tol:
+                    found, calm = rival, 0
             current = found
             history.append(current.objective)
             progress.set_postfix(objective=current.objective, refresh=False)

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._sequences.arrays import Booleans, Floats
-from .._sequences.clock import parse_step
+from .._sequences.clock import LONGEST_HOLE, parse_step
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import Source, gather
@@ -18,6 +18,8 @@ from .base import SequenceEstimator
 from .checks import as_finite, check_integer, check_positive, is_among
 from .em import Parameters, Problem, best_ascent
 from .scoring import weighted_mean
+
+LONGEST_BRIDGED = 10**6
 
 
 class EMEstimator(SequenceEstimator):
@@ -62,9 +64,24 @@ class EMEstimator(SequenceEstimator):
 
     def _read_table(self, X: Any, sequence_ids: Any) -> Table:
         if self._knows_columns:
-            return super()._read_table(X, sequence_ids)
-        source = gather(X)
-        return read_table(source, self._adopt(source), sequence_ids)
+            table = super()._read_table(X, sequence_ids)
+        else:
+            source = gather(X)
+            table = read_table(source, self._adopt(source), sequence_ids)
+        cut = len(table.packed.lengths) > len(table.layout.last)
+        if cut and self._schema.longest_hole == LONGEST_BRIDGED:
+            warnings.warn(
+                f"A hole of more than {LONGEST_BRIDGED:,} steps starts a new sequence, although "
+                "the model would remember the rows before it. Use a longer time_step.",
+                stacklevel=3,
+            )
+        return table
+
+    def _remember(self, persistence: float) -> None:
+        """Bridge holes for as long as a memory that fades by this factor each step matters."""
+        steps = np.log(1e-9) / np.log(max(persistence, 0.5)) if persistence < 1 else np.inf
+        longest = int(np.clip(steps, LONGEST_HOLE, LONGEST_BRIDGED))
+        self._schema = replace(self._schema, longest_hole=longest)
 
     def _adopt(self, source: Source) -> Schema:
         schema = learn_schema(
@@ -80,13 +97,15 @@ class EMEstimator(SequenceEstimator):
                 f"model has {self.n_features_in_}. Drop the others, or name them in id_column or "
                 "time_column."
             )
-        return schema
+        return replace(schema, longest_hole=self._schema.longest_hole)
 
     def _stream_schema(self) -> Schema:
         if self._knows_columns:
             return self._schema
         automatic = is_among(self.time_step, ("auto", None))
-        return replace(self._schema, clock=None if automatic else parse_step(self.time_step))
+        ids = self.id_column if isinstance(self.id_column, list) else [self.id_column]
+        clock = None if automatic else parse_step(self.time_step)
+        return replace(self._schema, clock=clock, roles=(self.time_column, ids, []))
 
     def _check_em(self, *n_init_choices: str) -> None:
         check_integer("max_iter", self.max_iter, 1)
@@ -103,6 +122,11 @@ class EMEstimator(SequenceEstimator):
 
     def _climb(self, problem: Problem[Parameters], starts: list[Parameters]) -> Parameters:
         ascent = best_ascent(problem, starts, self.max_iter, self.tol, self.n_jobs, self.verbose)
+        if not np.isfinite(ascent.history[-1]):
+            raise ValueError(
+                "What init and fixed hold gives the training data a probability of zero. Free "
+                "those values, or leave some noise or chance where they have none."
+            )
         self.converged_, self.history_ = ascent.converged, np.array(ascent.history)
         self.n_iter_ = len(ascent.history) - 1
         if not ascent.converged:

@@ -14,7 +14,7 @@ from .._sequences.arrays import Booleans, Floats, Integers
 from .covariances import fit_covariance, free_groups, from_coordinates, to_coordinates
 
 #: The least variance of a noise, and the ridge for each row, in standard units.
-FLOOR = 1e-12
+FLOOR = 1e-14
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,10 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         table = self._read_table(X, sequence_ids)
         if y is None:
             return self._mean_log_density(table, sample_weight)
-        truth, weights = read_states(y, table.layout).values, table.step_weights(sample_weight)
+        (truth, names, _), weights = read_states(y, table.layout), table.step_weights(sample_weight)
+        known_names = self._state_names or []
+        if names and set(names) <= set(known_names) and names != known_names[: len(names)]:
+            raise ValueError(f"y has the columns {names}. Give them as at fit: {known_names}.")
         with naming_rows(table):
             estimate = self._point(table.packed, self._causal())
         if truth.shape[1] > estimate.shape[1] or np.isnan(truth).all():

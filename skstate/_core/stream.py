@@ -5,7 +5,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from .._sequences.arrays import Floats
-from .._sequences.clock import LONGEST_HOLE
 from .._sequences.columns import Column
 from .._sequences.row import read_row, steps_between
 from .._sequences.schema import Schema
@@ -53,7 +52,7 @@ class Stream(Versioned):
         """
         values, stamp = read_row(row, self._schema, time)
         hole = steps_between(self._stamp, stamp, self._schema.clock) - 1
-        if hole > LONGEST_HOLE:
+        if hole > self._schema.longest_hole:
             self._tracker.restart()
         else:
             for _ in range(hole):

@@ -17,7 +17,7 @@ Unit = Literal["seconds", "business_days", "months", "number"]
 JITTER = 0.25
 #: From this many steps on, a logger may have restarted on another beat, and rounding is harmless.
 RESTART = 10
-#: A hole of more steps than this starts a new sequence.
+#: A hole of more steps than this starts a new sequence, unless the model remembers longer.
 LONGEST_HOLE = 1000
 
 _DAY = 86400.0
@@ -92,7 +92,7 @@ class Clock:
                 "time_step=None to make each row one step, or resample the table. If it mixes "
                 "several series, name their label in id_column."
             )
-        return np.rint(np.minimum(ratios, LONGEST_HOLE + 2)).astype(np.int64)
+        return np.rint(np.minimum(ratios, 2.0**40)).astype(np.int64)
 
 
 def show(stamps: Column, row: int) -> str:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from .arrays import AnyArray, Booleans, Floats, Integers, check_memory
-from .clock import LONGEST_HOLE, Clock, learn_step, show
+from .clock import Clock, learn_step, show
 from .columns import Column
 from .packed import Packed, bounds_of
+from .schema import Schema
 from .source import Source
 
 
@@ -99,10 +100,10 @@ def arrange(
     ids: list[Column],
     time: Column | None,
     empty: Booleans,
-    timed: bool,
-    clock: Clock | None,
+    schema: Schema,
 ) -> Layout:
     """Group the rows into sequences, order them, and leave room for absent stamps."""
+    clock = schema.clock
     if not ids and time is None:
         zero = np.zeros(1, np.int64)
         return Layout(source, None, bounds_of(np.array([source.n_rows])), zero, zero, ids, clock)
@@ -111,13 +112,13 @@ def arrange(
     order = np.lexsort((sequence,) if time is None else (time.values[placed], sequence))
     rows, within = placed[order], np.diff(sequence[order]) == 0
     advance: Integers = np.ones(len(within), np.int64)
-    if time is not None and timed:
+    if time is not None and schema.timed:
         stamps = time.take(rows)
         _refuse_repeats(stamps, within)
         clock = clock or learn_step(stamps, within)
         if clock is not None:
             advance = clock.steps(stamps, within)
-    cut = ~within | (advance > LONGEST_HOLE + 1)
+    cut = ~within | (advance > schema.longest_hole + 1)
     positions = bounds_of(np.where(cut, 1, advance))
     check_memory(
         32.0 * positions[-1] * len(source.names),

@@ -60,6 +60,13 @@ class Packed:
         """The given runs of steps, each as a sequence."""
         return Packed(self.values[ranges(starts, lengths)], bounds_of(lengths))
 
+    def stretches(self, starts: Integers, lengths: Integers) -> "Packed":
+        """As ``pieces``, for runs that may cross from one sequence into the next."""
+        steps = ranges(starts, lengths)
+        opens = self.age[steps] == 0
+        opens[bounds_of(lengths)[:-1]] = True
+        return Packed(self.values[steps], np.append(np.flatnonzero(opens), len(steps)))
+
     def canonical(self) -> "Packed":
         """The same sequences in an order that depends on their content alone."""
         return self if len(self.bounds) == 2 else self.pieces(*self.canonical_runs())

@@ -29,6 +29,11 @@ def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column
         stamp = _stamp(label) if read_column("", [_dated(label)]).kind() == "time" else None
         row = row.to_dict()
     if isinstance(row, Mapping):
+        if schema.roles is not None:
+            clock, ids, last = schema.roles
+            stamp = _stamp(row[clock]) if clock in row else stamp
+            first = [name for name in row if name not in (clock, *ids, *last)]
+            row = {name: row.get(name) for name in first + last}
         row = _by_name(row, schema)
     if np.ma.isMaskedArray(row):
         row = np.ma.filled(row.astype(np.float64), np.nan)

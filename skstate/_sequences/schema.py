@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Integers
-from .clock import Clock, parse_step
+from .clock import LONGEST_HOLE, Clock, parse_step
 from .columns import Column
 from .source import Source
 
@@ -28,6 +28,9 @@ class Schema:
     timed: bool = True
     clock: Clock | None = None
     missing_value: float = np.nan
+    longest_hole: int = LONGEST_HOLE
+    #: For a model that knows no names, what a stream does with these: (time, ids, last columns).
+    roles: tuple[Any, list[Any], list[Any]] | None = None
 
     @property
     def feature_names(self) -> list[Any]:

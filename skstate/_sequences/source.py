@@ -95,6 +95,13 @@ def gather(data: Any, name: str = "X") -> Source:
     return source
 
 
+def select_columns(data: Any, labels: list[Any]) -> Any:
+    """Those columns of a frame that has them all, in that order; anything else as it is."""
+    if not (labels and _is_frame(data) and set(labels) <= set(_names(data))):
+        return data
+    return Source(data).numbers(tuple(map(_names(data).index, labels)))
+
+
 def _names(frame: Any) -> list[Any]:
     if is_pandas(frame, "DataFrame"):
         return list(frame.columns)

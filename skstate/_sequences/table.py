@@ -69,7 +69,7 @@ def read_table(source: Source, schema: Schema, sequence_ids: Any = None) -> Tabl
             )
         ids = [labels, *ids]
     empty = np.asarray(np.isnan(rows).all(axis=1) if ids or time is not None else [], dtype=bool)
-    layout = arrange(source, ids, time, empty, schema.timed, schema.clock)
+    layout = arrange(source, ids, time, empty, schema)
     return Table(rows, layout.pack(rows), layout)
 
 

@@ -11,7 +11,7 @@ from .._core.checks import as_finite, check_choice, check_integer, check_positiv
 from .._sequences.arrays import Floats, Integers
 from ._estimator import PairwiseKalman
 from ._parameters import STRUCTURES
-from ._system import System
+from ._system import System, companion
 
 
 def project(correlations: Any, structure: str) -> tuple[float, float, float, float]:
@@ -69,7 +69,7 @@ def asymptotic_error(true: Any, assumed: Any, *, n_steps: int | None = None) -> 
         raise ValueError("true and assumed must have as many hidden and observed variables.")
     if any(system.horizon > 1 or system.control.size for system in (world, belief)):
         raise ValueError("An asymptotic error needs models that are constant and have no controls.")
-    (moves, root, drift), (expects, _, bias) = _companion(world, 0), _companion(belief, 0)
+    (moves, root, drift), (expects, _, bias) = companion(world, 0), companion(belief, 0)
     n, k = len(moves), len(expects)
     # The true state and the filter's estimate move together as one linear system.
     advance, noise = block_diag(moves, expects), block_diag(root.T @ root, np.zeros((k, k)))
@@ -157,7 +157,7 @@ def hidden_is_markov(model: Any, *, n_steps: int | None = None, tol: float = 1e-
     state, past = system.initial_root.T @ system.initial_root, np.empty((0, n))
     spreads, worst = np.empty(0), np.zeros(3)
     for step in range(1, n_steps):
-        moves, root, _ = _companion(system, step)
+        moves, root, _ = companion(system, step)
         following = moves @ state @ moves.T + root.T @ root
         now, then = _spread(state), _spread(following)[:m]
         ahead = _given_hidden(past @ moves[:m].T, past, moves[:m] @ state, state, hidden)
@@ -197,20 +197,9 @@ def _system_of(model: Any) -> System:
     return model._system
 
 
-def _companion(system: System, step: int) -> tuple[Floats, Floats, Floats]:
-    """The transition, the noise's square root and the offset of the whole state."""
-    transition, root, offset = (
-        part[min(step, len(part) - 1)]
-        for part in (system.transition, system.noise_root, system.offset)
-    )
-    n, n_pair = transition.shape
-    moves = np.vstack([transition.T, np.eye(n - n_pair, n, system.n_hidden)])
-    return moves, np.pad(root, [(0, 0), (0, n - n_pair)]), np.pad(offset, (0, n - n_pair))
-
-
 def _gains(system: System) -> Iterator[tuple[Floats, bool]]:
     """The filter's gain at each complete row, and whether it has stopped changing."""
-    moves, root, _ = _companion(system, 0)
+    moves, root, _ = companion(system, 0)
     seen = slice(system.n_hidden, system.transition.shape[2])
     predicted = system.initial_root.T @ system.initial_root
     while True:

@@ -17,6 +17,8 @@ from .._core.stream import Tracker
 from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
+from .._sequences.schema import Schema
+from .._sequences.source import select_columns
 from .._sequences.table import Table
 from ._basis import standard_basis
 from ._forward import Output
@@ -25,7 +27,7 @@ from ._known import decorrelate, stationary_reversible
 from ._parameters import STRUCTURES, Parameters
 from ._plan import Plan, make_plan
 from ._start import prepare
-from ._system import Steps, make_steps, with_hidden
+from ._system import Steps, make_steps, persistence, with_hidden
 from ._tracker import KalmanTracker
 
 
@@ -177,10 +179,8 @@ class PairwiseKalman(StateRegressor):
             "offset": offset,
             "control": control,
         }
-        n_lags = max((columns - n_components) // (rows - n_components), 1)
-        return cls._known(
-            init, initial_mean, initial_cov, n_components=n_components, n_lags=n_lags, **params
-        )
+        params.setdefault("n_lags", max((columns - n_components) // (rows - n_components), 1))
+        return cls._known(init, initial_mean, initial_cov, n_components=n_components, **params)
 
     @classmethod
     def from_state_space(
@@ -242,7 +242,7 @@ class PairwiseKalman(StateRegressor):
         matrix with a leading axis is indexed by n. `filter` gives x[n] given y[0] to y[n].
         """
         init = decorrelate(transition, feedback, observation, observation_feedback, noise_cov)
-        return cls._known(init, initial_mean, initial_cov, n_lags=2, **params)
+        return cls._known(init, initial_mean, initial_cov, **{"n_lags": 2} | params)
 
     @classmethod
     def _known(
@@ -361,18 +361,24 @@ class PairwiseKalman(StateRegressor):
         self.transition_, self.control_, self.offset_, self.noise_cov_ = (
             (stack[0] if len(stack) == 1 else stack).copy() for stack in stacks
         )
+        self._remember(persistence(system))
         self.initial_mean_ = system.initial_mean[:n_pair].copy()
         self.initial_cov_ = (system.initial_root.T @ system.initial_root)[:n_pair, :n_pair]
 
     def _read_table(self, X: Any, sequence_ids: Any) -> Table:
         table = super()._read_table(X, sequence_ids)
-        if self._knows_columns or not len(self._controls):
+        if self._knows_columns or not len(self._controls) or not table.layout.source.is_frame:
             return table
         places = self._adopt(table.layout.source).places(self._control_labels(), "control_columns")
         order = np.empty(self.n_features_in_, np.int64)
         order[self._controls] = places
         order[self._observations()] = np.delete(np.arange(len(order)), places)
         return replace(table, packed=table.packed.with_values(table.packed.values[:, order]))
+
+    def _stream_schema(self) -> Schema:
+        schema = super()._stream_schema()
+        named = [label for label in self._control_labels() if not isinstance(label, Integral)]
+        return replace(schema, roles=(*schema.roles[:2], named)) if schema.roles else schema
 
     def _observations(self) -> Integers:
         return np.delete(np.arange(len(self._schema.features)), self._controls)
@@ -488,6 +494,7 @@ class PairwiseKalman(StateRegressor):
 
     def _check_controls(self, controls: Any, n_sequences: int, n_steps: int) -> Floats:
         shape = (n_sequences, n_steps, len(self._controls))
+        controls = select_columns(controls, self._control_labels())
         values = np.empty((n_steps, 0)) if controls is None else as_finite("controls", controls)
         values = values[:, None] if values.ndim == 1 else values
         if values.shape not in (shape, shape[1:]):

@@ -84,8 +84,8 @@ def forward(
         first_row = age * n_state if len(transition) > n_state else 0
         pattern = 0
         for i in range(n_pair):
-            pattern = pattern * 0x1F3D5B79A3C5E7 if i % 62 == 61 else pattern
-            pattern = 2 * pattern + (not np.isnan(at(pairs, t, i)))
+            pattern = (pattern ^ (pattern >> 29)) * 0x5851F42D4C957F2D + 1
+            pattern += np.isnan(at(pairs, t, i))
         earlier, gain = (gain if age else OPENING), 0
         for place in range(LINKS, N_FACTS):
             later = facts[earlier, place]

@@ -24,7 +24,7 @@ from .._core.lanes import at
 from .._sequences.arrays import Floats, Integers
 
 #: Columns of ``Gains.facts``: the first row in the pool; the numbers of observed cells, unknown
-#: cells, earlier unknown cells and rows of v; the pattern of gaps; and the links to later gains.
+#: cells, earlier unknown cells and rows of v; a hash of the gaps; and the links to later gains.
 ROW, OBSERVED, UNKNOWN, EARLIER, REST, PATTERN, LINKS, N_FACTS = 0, 1, 2, 3, 4, 5, 6, 10
 #: In place of the number of rows of v: they are left out, being whatever makes x[t - 1] white.
 IMPLIED = -1

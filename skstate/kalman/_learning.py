@@ -20,7 +20,7 @@ class Learning:
     """The objective is the log-likelihood of all known cells, less the ridge and floor penalties.
 
     A few sequences cannot show how sequences start, so the initial law is also drawn towards
-    ``prior``, a mean and a covariance, with the weight of one sequence for each variable learnt.
+    ``prior``, a mean and a covariance, with the weight of one sequence for each variance learnt.
     Moments are binned by step if anything varies in time, and otherwise as first rows and the rest.
     """
 
@@ -30,6 +30,8 @@ class Learning:
     n_bins: int
     regressions: list[Regression]
     prior: tuple[Floats, Floats]
+    #: The variance of each cell's change in one step, in the first guess.
+    moves: Floats
 
     @classmethod
     def prepare(
@@ -63,7 +65,9 @@ class Learning:
         size = len(form.lines[-1].targets)
         offsets = (guess - scaling.center)[:, :size]
         spread = offsets.T @ offsets / len(guess) + 1e-9 * np.diag(scaling.scale[:size] ** 2)
-        return cls(form, pairs, controls, n_bins, regressions, (scaling.center[:size], spread))
+        moves = np.diff(guess, axis=0)[pairs.age[1:] > 0].var(axis=0)
+        prior = scaling.center[:size], spread
+        return cls(form, pairs, controls, n_bins, regressions, prior, moves)
 
     def expect(self, parameters: Parameters) -> tuple[float, Floats]:
         system, form = parameters.system(), self.form
@@ -106,6 +110,17 @@ class Learning:
             for line, regression, moments in zip(form.lines, self.regressions, used, strict=True)
         ]
         return self._rewrite(parameters, equations)
+
+    def alternatives(self, parameters: Parameters) -> list[Parameters]:
+        """The same model with more of one noise."""
+        others = []
+        for line, regression in zip(self.form.lines[:-1], self.regressions, strict=False):
+            cells = line.targets - self.form.constant - 1
+            extra = np.diag(self.moves[cells] * regression.free_covariance.diagonal())
+            for share in (1e-4, 1e-2, 0.1) if extra.any() else ():
+                noise = {line.covariance: parameters.values[line.covariance] + share * extra}
+                others.append(Parameters(self.form, parameters.values | noise))
+        return others
 
     def flatten(self, parameters: Parameters) -> Floats:
         parts = zip(self.form.lines, self.regressions, strict=True)
@@ -160,7 +175,7 @@ class Learning:
 
     def _prior_weight(self) -> int:
         initial = self.regressions[-1]
-        return int(np.sum(initial.free_weights.any(axis=1) | initial.free_covariance.any(axis=1)))
+        return int(np.sum(initial.free_covariance.any(axis=1)))
 
     def _prior_moments(self) -> Floats:
         (mean, covariance), initial = self.prior, self.regressions[-1]
@@ -173,7 +188,7 @@ class Learning:
     def _prior_penalty(self, parameters: Parameters) -> float:
         """The prior's weight times its Kullback-Leibler divergence from the initial law."""
         (mean, covariance), initial = self.prior, self.regressions[-1]
-        if not initial.n_parameters:
+        if not self._prior_weight():
             return 0.0
         offset, scale = mean - parameters.values["initial_mean"], initial.scale[initial.targets]
         law = parameters.values["initial_cov"] + 1e-15 * np.diag(scale**2)

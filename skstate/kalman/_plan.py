@@ -72,7 +72,7 @@ def make_plan(
         and not set(given) - {"transition", "initial_mean", "initial_cov"}
     ):
         rows = np.atleast_2d(given["transition"]).shape[-2]
-        if rows == (n_components or n_labelled or -1) + n_observed:
+        if rows > n_observed and rows - n_observed == (n_components or n_labelled):
             n_hidden, paired = rows - n_observed, True
     if n_hidden < n_labelled:
         raise ValueError(

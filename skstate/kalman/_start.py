@@ -22,7 +22,7 @@ def prepare(
     given = plan.parameters()
     system = given.system()
     steps = make_steps(system, pairs.values, controls, pairs.age)
-    if all(name in plan.given for name in plan.form.shapes if name in REQUIRED):
+    if plan.form.paired and all(n in plan.given for n in plan.form.shapes if n in REQUIRED):
         output = make_output(len(pairs), plan.form.n_pair, "variance")
         mean, spread, _, _ = run_smoother(system, steps, output)
         guess: Floats = mean + np.sqrt(spread[:, 0]) * np.random.default_rng(0).standard_normal(
@@ -49,10 +49,7 @@ def _regress(
         # A state made from past rows would be predicted without error, and EM never leaves that.
         unset |= set(STRUCTURES["classic"])
     free = {name: mask & (name not in unset) for name, mask in plan.free.items()}
-    moves = np.diff(guess, axis=0, prepend=guess[:1]) * (pairs.age > 0)[:, None]
-    doubt = ~pairs.observed * (
-        0.25 * np.mean(moves**2, axis=0) + 1e-3 * Scaling.learn(guess).scale ** 2
-    )
+    doubt = (0.25 * learning.moves + 1e-9 * Scaling.learn(guess).scale ** 2) * ~pairs.observed
     values = {
         name: np.eye(len(value)) * _target_scale(learning, name) ** 2 * free[name]
         + value * ~free[name]

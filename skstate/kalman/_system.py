@@ -82,3 +82,21 @@ def staircase(root: Floats, n_hidden: int) -> Floats:
     return np.ascontiguousarray(
         np.roll(np.linalg.qr(np.roll(root, -n_hidden, axis=-1), mode="r"), n_hidden, axis=-1)
     )
+
+
+def companion(system: System, step: int) -> tuple[Floats, Floats, Floats]:
+    """The transition, the noise's square root and the offset of the whole state."""
+    transition, root, offset = (
+        part[min(step, len(part) - 1)]
+        for part in (system.transition, system.noise_root, system.offset)
+    )
+    n, n_pair = transition.shape
+    moves = np.vstack([transition.T, np.eye(n - n_pair, n, system.n_hidden)])
+    return moves, np.pad(root, [(0, 0), (0, n - n_pair)]), np.pad(offset, (0, n - n_pair))
+
+
+def persistence(system: System) -> float:
+    """The factor by which the slowest part of the state fades in a step; 1 if that varies."""
+    if system.horizon > 1:
+        return 1.0
+    return float(np.abs(np.linalg.eigvals(companion(system, 0)[0])).max())

@@ -113,6 +113,10 @@ def test_controls_are_found_by_name_and_held_through_gaps():
     named = PairwiseKalman.from_params(**params, control_columns=["b"])
     expected = PairwiseKalman.from_params(**params, control_columns=[1]).predict(table.to_numpy())
     assert_array_equal(named.predict(table), expected)
+    stream = named.stream()
+    assert_allclose([stream.update(row).mean for _, row in table[:9].iterrows()], expected[:9])
+    future = pd.DataFrame({"z": [5.0], "b": [2.0]})
+    assert_array_equal(*(named.forecast(table, 1, controls=u).mean for u in (future, [2.0])))
     table.iloc[10:20, 1] = np.nan
     with pytest.warns(UserWarning, match="missing at 10 steps"):
         assert_array_equal(named.predict(table), expected)
@@ -264,3 +268,18 @@ def test_a_pickle_does_not_grow_with_the_data():
 def test_bad_arguments_are_named(params, y, message):
     with pytest.raises(ValueError, match=message):
         PairwiseKalman(**params).fit(X, y)
+
+
+def test_a_long_hole_is_bridged_while_the_model_remembers():
+    model = PairwiseKalman.from_state_space(
+        transition=1,
+        observation=1,
+        transition_cov=1e-4,
+        observation_cov=1,
+        initial_mean=0,
+        initial_cov=1,
+    )
+    table = pd.DataFrame({"a": 100.0}, pd.to_datetime(np.r_[:50, 2050:2100], unit="s"))
+    assert_allclose(model.predict(table)[-50:], model.predict(table.asfreq("s"))[-50:])
+    with pytest.warns(UserWarning, match="starts a new sequence"):
+        model.predict(table.set_axis(pd.to_datetime(np.r_[:50, 10**7 : 10**7 + 50], unit="s")))

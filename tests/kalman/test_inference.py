@@ -252,3 +252,13 @@ def test_the_correlated_noise_model_equals_its_proposition_1(varying):
         M = G[:m, m:] @ np.linalg.inv(G[m:, m:])  # (20) and (21)
         mean = (F1 - M @ H1) @ mean + M @ y + (F2 - M @ H2) @ earlier
         covariance = G[:m, :m] - M @ G[m:, :m] + (F1 - M @ H1) @ covariance @ (F1 - M @ H1).T
+
+
+def test_a_gap_in_the_first_of_very_many_columns():
+    params, X = random_params(0, m=1, q=70), np.random.default_rng(0).normal(size=(9, 70))
+    X = np.stack([X, X])
+    X[1, 4, 0] = np.nan
+    close(
+        PairwiseKalman.from_params(**params).smooth(X).mean[1],
+        DensePairs(params, 9).given(X[1])[0][:, :1],
+    )

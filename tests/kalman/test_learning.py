@@ -244,3 +244,26 @@ def test_information_criteria_choose_the_true_size():
     assert np.argmin([model.bic(X) for model in fits]) == 1
     assert fits[0].n_parameters_ == 1 + 1 + 1 + 3 + 3 + 6 + 2
     assert fits[0].aic(X) == pytest.approx(2 * 17 - 2 * fits[0].score_samples(X).sum())
+
+
+@pytest.mark.parametrize(
+    ("guess", "held"),
+    [
+        ({"observation_cov": 1e-3}, []),
+        ({"transition_cov": np.zeros((2, 2))}, []),
+        ({}, ["initial_cov"]),
+    ],
+)
+def test_an_awkward_start_does_not_trap_em(guess, held):
+    known = {"transition_cov": np.diag([0.1, 0.01]), "observation_cov": 1, "initial_cov": np.eye(2)}
+    true = PairwiseKalman.from_state_space(**MOTION, **known, initial_mean=[0, 0])
+    X = true.sample(400, random_state=0)[0]
+    init = MOTION | known | {"transition_cov": np.eye(2), "initial_mean": None if held else [0, 0]}
+    model = PairwiseKalman(structure="classic", init=init | guess, fixed=[*MOTION, *held]).fit(X)
+    assert model.score_samples(X)[3:].mean() > true.score_samples(X)[3:].mean() - 0.005
+
+
+def test_held_values_that_make_the_data_impossible_are_refused():
+    init = {"transition": np.eye(2), "transition_cov": np.zeros((2, 2))}
+    with pytest.raises(ValueError, match="probability of zero"):
+        PairwiseKalman(structure="classic", init=init, fixed=list(init)).fit(X, Y)
