@@ -3,7 +3,7 @@
 from . import datasets, kalman, model_selection, preprocessing
 from ._core.results import Forecast, StateEstimate
 from ._core.stream import Stream
-from .impute import AnalogHMMImputer
+from .impute import AnalogHMMImputer, KalmanImputer
 from .kalman import PairwiseKalman
 
 __version__ = "0.1.0"
@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AnalogHMMImputer",
     "Forecast",
+    "KalmanImputer",
     "PairwiseKalman",
     "StateEstimate",
     "Stream",

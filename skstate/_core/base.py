@@ -92,8 +92,16 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         if output in ("default", "same") and not hasattr(self, "feature_names_in_"):
             # Labels that are not text are no feature names, but later steps may refer to them.
             own = dict(enumerate(names)) | {at: labels[origin] for at, origin in kept.items()}
-            names = labels if len(labels) == len(names) else list(own.values())
+            names = (
+                [*labels, *names[len(labels) :]]
+                if self._keeps_columns(names)
+                else list(own.values())
+            )
         return write_table(table.layout, rows, names, output, kept)
+
+    def _keeps_columns(self, names: list[Any]) -> bool:
+        """Whether the output starts with the columns of the input."""
+        return names[: self.n_features_in_] == list(self._names_in(None))
 
     def _names_in(self, input_features: Any) -> AnyArray:
         check_is_fitted(self)

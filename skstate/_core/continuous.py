@@ -25,10 +25,13 @@ class Moments(NamedTuple):
     log_density: Floats
 
 
+def variances(spread: Floats) -> Floats:
+    """From the variances or the covariance of each step."""
+    return spread if spread.ndim == 2 else spread.diagonal(axis1=1, axis2=2)
+
+
 def deviations(spread: Floats) -> Floats:
-    """Standard deviations from the variances or the covariance of each step."""
-    variances = spread if spread.ndim == 2 else spread.diagonal(axis1=1, axis2=2)
-    return np.sqrt(np.maximum(variances, 0))
+    return np.sqrt(np.maximum(variances(spread), 0))
 
 
 class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):

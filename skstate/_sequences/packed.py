@@ -60,11 +60,9 @@ class Packed:
         """The given runs of steps, each as a sequence."""
         return Packed(self.values[ranges(starts, lengths)], bounds_of(lengths))
 
-    def stretches(self, starts: Integers, lengths: Integers) -> "Packed":
-        """As ``pieces``, for runs that may cross from one sequence into the next."""
-        steps = ranges(starts, lengths)
-        opens = self.age[steps] == 0
-        opens[bounds_of(lengths)[:-1]] = True
+    def at(self, steps: Integers) -> "Packed":
+        """Those steps, with a new sequence wherever one does not follow on from the last."""
+        opens = (self.age[steps] == 0) | (np.diff(steps, prepend=-2) != 1)
         return Packed(self.values[steps], np.append(np.flatnonzero(opens), len(steps)))
 
     def canonical(self) -> "Packed":
@@ -99,3 +97,17 @@ class Packed:
         values = np.full((bounds[-1], self.values.shape[1]), np.nan)
         values[ranges(bounds[:-1], lengths)] = self.values[ranges(self.bounds[which], lengths)]
         return Packed(values, bounds), bounds[1:, None] - n_steps + np.arange(n_steps)
+
+
+def sample_stretches(packed: Packed, n_steps: int, count: int = 12) -> Integers:
+    """About ``n_steps`` in ``count`` evenly spread stretches, or all if there are no more."""
+    if len(packed) <= n_steps:
+        return np.arange(len(packed))
+    length = n_steps // count
+    starts = (np.arange(count) + 0.5) * len(packed) / count - length / 2
+    return ranges(starts.astype(np.int64), np.full(count, length))
+
+
+def join(parts: list[Packed]) -> Packed:
+    lengths = np.concatenate([part.lengths for part in parts])
+    return Packed(np.concatenate([part.values for part in parts]), bounds_of(lengths))

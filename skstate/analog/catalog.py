@@ -54,6 +54,11 @@ def find_states(packed: Packed, usable: Booleans, n_lags: int) -> tuple[Integers
     return origin, np.where(followed, np.arange(1, len(origin) + 1), -1)
 
 
+def embed(filled: Packed, origin: Integers, n_lags: int) -> Floats:
+    """Each of those steps with the ones before it, the latest first."""
+    return np.hstack([filled.values[origin - lag] for lag in range(n_lags + 1)])
+
+
 def build_catalog(filled: Packed, doubt: Floats, usable: Booleans, recipe: Recipe) -> Catalog:
     """Join the usable steps of data without gaps. There must be at least one pair."""
     origin, successor = find_states(filled, usable, recipe.n_lags)
@@ -65,8 +70,7 @@ def build_catalog(filled: Packed, doubt: Floats, usable: Booleans, recipe: Recip
         f"A catalog of {len(origin):,} states of {width:,} values with {n_neighbors:,} neighbours",
         "Lower n_neighbors or n_lags.",
     )
-    delays = np.hstack([filled.values[origin - lag] for lag in range(recipe.n_lags + 1)])
-    search = Neighbours(delays, analogs)
+    search = Neighbours(embed(filled, origin, recipe.n_lags), analogs)
     graph = connect(search, successor, n_neighbors, recipe.sigma, recipe.kernel)
     values, doubt = filled.values[origin], doubt[origin]
     exclusion = recipe.n_lags + memory_span(filled)

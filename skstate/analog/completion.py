@@ -18,14 +18,20 @@ from .summaries import moments
 LONGEST_BRIDGE = 3
 
 
-def learn_catalog(packed: Packed, recipe: Recipe, noise: Floats | None) -> Catalog:
+def learn_catalog(
+    packed: Packed, recipe: Recipe, noise: Floats | None, causal: bool = False
+) -> Catalog:
+    """If ``causal``, no gap is filled from the rows after it."""
     usable = usable_steps(packed, recipe.n_lags)
-    filled, doubt = packed.with_values(interpolate(packed)), interpolation_variance(packed)
+    filled, doubt = (
+        packed.with_values(interpolate(packed, causal)),
+        interpolation_variance(packed, causal),
+    )
     catalog = build_catalog(filled, doubt, usable, recipe)
     if not len(catalog.doubt):
         return catalog
     mean, variance = _estimate_from_others(
-        packed, catalog, recipe.n_lags + memory_span(filled), noise
+        packed, catalog, recipe.n_lags + memory_span(filled), noise, causal
     )
     share = doubt / (doubt + variance)
     filled = filled.with_values(filled.values + share * (mean - filled.values))
@@ -48,12 +54,14 @@ def count_pairs(packed: Packed, usable: Booleans, n_lags: int) -> int:
     return int(np.count_nonzero(find_states(packed, usable, n_lags)[1] >= 0))
 
 
-def interpolation_variance(packed: Packed) -> Floats:
+def interpolation_variance(packed: Packed, causal: bool = False) -> Floats:
     """The squared error of ``interpolate``, from how far each column moves in so many steps."""
     variance: Floats = np.zeros(packed.values.shape)
     if packed.observed.all():
         return variance
     back, ahead = distances_to_data(packed)
+    if causal:
+        ahead[:] = -1
     lags = np.unique(np.geomspace(1, max(1, packed.lengths.max() - 1), 24).astype(np.int64))
     moves, age = np.full((len(lags), variance.shape[1]), np.nan), packed.age
     for number, lag in enumerate(lags):
@@ -93,7 +101,7 @@ def own_states(packed: Packed, catalog: Catalog, margin: int) -> Integers:
 
 
 def _estimate_from_others(
-    packed: Packed, catalog: Catalog, margin: int, noise: Floats | None
+    packed: Packed, catalog: Catalog, margin: int, noise: Floats | None, causal: bool
 ) -> tuple[Floats, Floats]:
     noise = None if noise is None else noise + np.diag(catalog.coarseness)
     chain = catalog.chain(noise, choose_pruning("auto", len(catalog.values), limit=300))
@@ -101,7 +109,7 @@ def _estimate_from_others(
     trust = catalog.coarseness / (catalog.coarseness + catalog.doubt)
     squares = catalog.values**2 + catalog.doubt
     table = np.hstack([trust, trust * catalog.values, trust * squares])
-    blocks = Passes(chain, packed, own_states(packed, catalog, margin)).smoothed()
+    blocks = Passes(chain, packed, own_states(packed, catalog, margin)).blocks(causal)
     weight, first, second = np.hsplit(moments(blocks, len(packed), table, table[:0])[0], 3)
     mean = first / weight
     return mean, np.maximum(second / weight - mean**2, 0) + catalog.coarseness

@@ -72,10 +72,17 @@ def forward_exact(
             states[j], law[j] = j, flat
         if steps.age[t]:
             _advance(graph, laws.weights[first:end], law, best_path, scratch.weights)
+        escape = 0.0
+        if len(steps.barred) and steps.barred[t, 0] < steps.barred[t, 1]:
+            law[steps.barred[t, 0] : steps.barred[t, 1]] = 0.0
+            if law.max() <= 0:  # everything likely was barred: start afresh
+                escape, law[:] = 1.0, 1 / n_states
+                law[steps.barred[t, 0] : steps.barred[t, 1]] = 0.0
+            _normalise(law)
         n_observed, log_density[t] = prepare_row(emission, steps.rows[t], row, whitener)
         if n_observed:
             log_density[t] += _weigh(emission, row, whitener, law, scratch)
-        laws.starts[slot], laws.stops[slot], laws.escapes[slot] = end, end + n_states, 0.0
+        laws.starts[slot], laws.stops[slot], laws.escapes[slot] = end, end + n_states, escape
         if best_path and not n_observed:
             _normalise(law)  # maxima, unlike sums, do not keep the total
     return stop

@@ -56,12 +56,19 @@ class Neighbours:
         self._shaken = points + np.random.default_rng(0).uniform(-1e-9, 1e-9, points.shape)
         self._tree = KDTree(self._shaken[among]) if _suits_tree(points) else None
 
+    @property
+    def size(self) -> int:
+        return len(self._among)
+
     def nearest(self, of: Integers, count: int) -> Integers:
+        return self.around(self._shaken[of], count)
+
+    def around(self, points: Floats, count: int) -> Integers:
         if self._tree is not None:
-            found = self._tree.query(self._shaken[of], count)[1].reshape(len(of), count)
+            found = self._tree.query(points, count)[1].reshape(len(points), count)
         else:
             search = NearestNeighbors(algorithm="brute").fit(self._shaken[self._among])
-            found = search.kneighbors(self._shaken[of], count, return_distance=False)
+            found = search.kneighbors(points, count, return_distance=False)
         return self._among[found]
 
     def distances(self, neighbours: Integers) -> Floats:

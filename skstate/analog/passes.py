@@ -97,6 +97,9 @@ class Passes:
         self._age = np.append(self.steps.age, 0)
         self._longest = int(packed.lengths.max())
 
+    def blocks(self, causal: bool) -> Iterator[Block]:
+        return self.filtered() if causal else self.smoothed()
+
     def filtered(self) -> Iterator[Block]:
         room = self.chain.pruning.limit
         engine, start, before = Filter(self.chain, max(4, 2**18 // room)), 0, OPENING

@@ -45,13 +45,13 @@ def cells_in_training(table: Packed, marked: Booleans, training: Packed) -> Bool
 
 def _equal_rows(rows: Floats, among: Floats) -> tuple[Integers, Integers, Integers]:
     """Row ``t`` equals the rows ``order[first[t]:first[t] + count[t]]``."""
-    keys, wanted = _keys(among), _keys(rows)
+    keys, wanted = row_keys(among), row_keys(rows)
     order = np.argsort(keys, kind="stable")
     first = np.searchsorted(keys[order], wanted)
     return order, first, np.searchsorted(keys[order], wanted, side="right") - first
 
 
-def _keys(values: Floats) -> Integers:
+def row_keys(values: Floats) -> Integers:
     bits = np.where(
         np.isnan(values), np.inf, np.round(values * (0.1 / TOLERANCE) + 0.123) + 0.0
     ).view(np.uint64)

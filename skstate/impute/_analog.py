@@ -7,30 +7,40 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import check_choice, check_integer, check_positive
-from .._sequences.arrays import Floats
+from .._core.checks import check_choice, check_integer, check_positive, is_among
+from .._sequences.arrays import Booleans, Floats
 from .._sequences.packed import Packed
 from ..analog.catalog import Recipe
 from ..analog.model import AnalogModel
+from ..analog.twins import cells_in_training
 from ._base import BaseImputer, Model
+from ._blend import Blend
+from ._validation import Settings, learn_blend
+
+#: (n_neighbors, sigma, n_lags): the paper's, then broader ones for noisy data and few columns.
+CANDIDATES = [(10, "std", 0), (20, "median", 2), (15, "median", 6)]
+#: More numbers than this in a state make neighbours slow to find, and no better.
+WIDEST_STATE = 48
 
 
 class AnalogHMMImputer(BaseImputer):
     """Fill the gaps of a time series from a catalog of past trajectories.
 
     Every training row is a state of a hidden Markov model. A state moves to what followed its
-    nearest neighbours, its analogs, and is seen through Gaussian noise. Gaps are filled from the
-    posterior of that model, so no equation of the dynamics is needed.
+    nearest neighbours, its analogs, and is seen through Gaussian noise, so no equation of the
+    dynamics is needed. By default that estimate is refined, and weighed against a linear smoother
+    and interpolation, by their errors on cells hidden during `fit`.
 
     Parameters
     ----------
-    n_neighbors : int, default=10
+    n_neighbors : "auto" or int, default="auto"
         The number of analogs of each state, itself included: the paper's K.
-    sigma : {"std", "median"} or float, default="std"
+    sigma : {"auto", "std", "median"} or float, default="auto"
         The bandwidth of the kernel: the standard deviation or the median of each state's
         distances to its analogs, or a distance in standardised units.
-    n_lags : int, default=0
-        How many earlier steps join a state when analogs are sought.
+    n_lags : "auto" or int, default="auto"
+        How many earlier steps join a state when analogs are sought. For these three, "auto" is
+        chosen by validation, or with ``refine=None`` is 10, "std" and 0.
     kernel : "rbf" or callable, default="rbf"
         A callable takes the distances divided by sigma, of shape (n_states, n_neighbors), and
         returns non-negative weights of that shape.
@@ -39,14 +49,22 @@ class AnalogHMMImputer(BaseImputer):
         cells are taken as true, and a width is learnt from how well analogs forecast.
     max_states : "auto", int or None, default="auto"
         How many states are kept at each step: the paper's N, or None for the exact pass. "auto"
-        keeps all but a millionth of the probability, in at most 3,000 states.
+        keeps all but a millionth of the probability, in at most 3,000 states; a refined
+        model keeps 400, unless its catalog is very fine.
     estimate : {"mean", "mode", "viterbi"}, default="mean"
-        What `predict` and `transform` use: the posterior mean, the likeliest state of each step,
-        or the likeliest path.
-    refine : None, default=None
-        None is the method as published.
+        The analog estimate: the posterior mean, the likeliest state of each step, or the
+        likeliest path.
+    refine : "auto" or None, default="auto"
+        None is the method as published, which answers with catalog states only.
     inference : {"smooth", "filter"}, default="smooth"
         Whether `predict` and `transform` use the whole sequence or only the rows so far.
+    max_gap : int, optional
+        `transform` leaves gaps of more steps than this empty. With ``inference="filter"`` it fills
+        the first ``max_gap`` steps of every gap, since their end is not yet known.
+    min_value, max_value : float, array of shape (n_features,) or dict by column, optional
+        Bounds on estimates, intervals and draws. Observed cells are never changed.
+    add_indicator : bool, default=False
+        Whether `transform` appends a 0/1 column for each feature that had gaps at `fit`.
     missing_values : float, default=numpy.nan
         A number that means missing, besides NaN, None, null and masked cells.
     id_column : label or list of labels, optional
@@ -62,10 +80,15 @@ class AnalogHMMImputer(BaseImputer):
     ----------
     n_states_ : int
         The size of the catalog: the paper's M.
-    n_neighbors_ : int
-        The number of analogs, which a small catalog lowers.
+    n_neighbors_, sigma_, n_lags_
+        What was set or chosen. A small catalog lowers the number of analogs.
     observation_noise_ : ndarray of shape (n_features, n_features)
-        The noise covariance that was given or learnt, in the data's units.
+        The covariance through which states are seen, in the data's units.
+    candidates_ : list of dict, or None
+        The settings that were tried, each with its typical error in standardised units.
+    validation_ : dict of arrays, or None
+        For each ``column``, kind of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
+        the hidden cells. Pass it to ``DataFrame``.
     time_step_ : str, float or None
         The step, if the table has time.
     n_features_in_ : int
@@ -91,16 +114,20 @@ class AnalogHMMImputer(BaseImputer):
 
     def __init__(
         self,
-        n_neighbors: int = 10,
+        n_neighbors: int | str = "auto",
         *,
-        sigma: float | str = "std",
-        n_lags: int = 0,
+        sigma: float | str = "auto",
+        n_lags: int | str = "auto",
         kernel: str | Callable[[Floats], Floats] = "rbf",
         observation_noise: Any = None,
         max_states: int | str | None = "auto",
         estimate: str = "mean",
-        refine: str | None = None,
+        refine: str | None = "auto",
         inference: str = "smooth",
+        max_gap: int | None = None,
+        min_value: Any = None,
+        max_value: Any = None,
+        add_indicator: bool = False,
         missing_values: Any = np.nan,
         id_column: Any = None,
         time_column: Any = None,
@@ -116,6 +143,10 @@ class AnalogHMMImputer(BaseImputer):
         self.estimate = estimate
         self.refine = refine
         self.inference = inference
+        self.max_gap = max_gap
+        self.min_value = min_value
+        self.max_value = max_value
+        self.add_indicator = add_indicator
         self.missing_values = missing_values
         self.id_column = id_column
         self.time_column = time_column
@@ -123,34 +154,59 @@ class AnalogHMMImputer(BaseImputer):
         self.random_state = random_state
 
     def _check_parameters(self) -> None:
-        check_integer("n_neighbors", self.n_neighbors, 1)
-        check_positive("sigma", self.sigma, "std", "median")
-        check_integer("n_lags", self.n_lags, 0)
+        check_integer("n_neighbors", self.n_neighbors, 1, "auto")
+        check_positive("sigma", self.sigma, "auto", "std", "median")
+        check_integer("n_lags", self.n_lags, 0, "auto")
         if not (callable(self.kernel) or (isinstance(self.kernel, str) and self.kernel == "rbf")):
             raise ValueError(f"kernel must be 'rbf' or a callable; got {self.kernel!r}.")
         check_integer("max_states", self.max_states, 1, "auto", None)
         check_choice("estimate", self.estimate, "mean", "mode", "viterbi")
-        check_choice("refine", self.refine, None)
+        check_choice("refine", self.refine, "auto", None)
         if self.estimate == "viterbi" and self._causal():
             raise ValueError(
                 "estimate='viterbi' looks at the whole sequence, but inference='filter' forbids "
                 "that. Use estimate='mode', or inference='smooth'."
             )
 
+    def _drops_spikes(self) -> bool:
+        return self.refine is not None
+
+    def _recipes(self, training: Packed) -> tuple[Recipe, ...]:
+        """The settings to try: each of ``CANDIDATES``, with whatever the caller has set."""
+        kernel, recipes = self.kernel if callable(self.kernel) else None, []
+        for n_neighbors, sigma, n_lags in CANDIDATES:
+            n_lags = n_lags if (n_lags + 1) * training.values.shape[1] <= WIDEST_STATE else 0
+            given = (self.n_neighbors, self.sigma, self.n_lags)
+            values: list[Any] = [
+                ours if is_among(theirs, ("auto",)) else theirs
+                for ours, theirs in zip((n_neighbors, sigma, n_lags), given, strict=True)
+            ]
+            recipes.append(Recipe(int(values[0]), values[1], int(values[2]), kernel))
+        self._check_length(training, recipes[0].n_lags + 2, "n_lags")
+        return tuple(dict.fromkeys(r for r in recipes if r.n_lags + 2 <= training.lengths.max()))
+
     def _learn(self, training: Packed, noise: Floats | None) -> None:
-        longest = int(training.lengths.max())
-        if longest < self.n_lags + 2:
-            raise ValueError(
-                f"The longest sequence has {longest} sample(s), but a state and its successor take "
-                f"n_lags + 2 = {self.n_lags + 2} steps. Give longer sequences or lower n_lags, and "
-                "check that id_column or the outer index levels label whole sequences."
-            )
-        kernel = self.kernel if callable(self.kernel) else None
-        recipe = Recipe(int(self.n_neighbors), self.sigma, int(self.n_lags), kernel)
-        self._model = AnalogModel.learn(training, recipe, noise)
-        self.n_states_, self.n_neighbors_ = self._model.catalog.graph.targets.shape
-        self.observation_noise_ = self._units.spread(self._model.chain.emission.noise[None])[0]
-        if self.n_neighbors_ < self.n_neighbors:
+        recipes = self._recipes(training)
+        self._model: AnalogModel | Blend
+        if self.refine is None:
+            self._model = AnalogModel.learn(training, recipes[0], noise, self._causal())
+            recipe, chain = recipes[0], self._model.chain
+            self.validation_ = self.candidates_ = None
+        else:
+            self._settings = Settings(noise, None, recipes, self.max_states, self.estimate)
+            self._training, learnt = training, learn_blend(training, self._settings)
+            self._model, refinement = learnt.blend, learnt.blend.sources.refinement
+            assert learnt.recipe is not None and refinement is not None
+            recipe, chain = learnt.recipe, refinement.chain
+            self.validation_ = self._report(learnt.blend)
+            self.candidates_ = [
+                {"n_neighbors": r.n_neighbors, "sigma": r.sigma, "n_lags": r.n_lags, "error": error}
+                for r, error in learnt.errors.items()
+            ]
+        self.n_states_, self.n_neighbors_ = chain.graph.targets.shape
+        self.sigma_, self.n_lags_ = recipe.sigma, recipe.n_lags
+        self.observation_noise_ = self._units.spread(chain.emission.noise[None])[0]
+        if not isinstance(self.n_neighbors, str) and self.n_neighbors_ < self.n_neighbors:
             warnings.warn(
                 f"n_neighbors={self.n_neighbors}, but the catalog has only {self.n_neighbors_} "
                 "analogs, so all of them are used. Lower n_neighbors or fit on more rows.",
@@ -158,5 +214,26 @@ class AnalogHMMImputer(BaseImputer):
             )
 
     def _current_model(self) -> Model:
+        return self._configure(self._model)
+
+    def _configure(self, model: AnalogModel | Blend) -> Model:
+        """Apply the parameters that need no new fit."""
         self._check_parameters()
-        return replace(self._model, max_states=self.max_states, estimate=self.estimate)
+        options: dict[str, Any] = {"max_states": self.max_states, "estimate": self.estimate}
+        if isinstance(model, AnalogModel):
+            return replace(model, **options)
+        assert model.sources.refinement is not None
+        refinement = replace(model.sources.refinement, **options)
+        return replace(model, sources=replace(model.sources, refinement=refinement))
+
+    def _forgetting(self, packed: Packed, hidden: Booleans) -> Model:
+        model = self._model
+        training = model.training if isinstance(model, AnalogModel) else self._training
+        erased = cells_in_training(packed, hidden, training)
+        if not erased.any():
+            return self._configure(model)
+        if isinstance(model, AnalogModel):
+            return self._configure(
+                model.learn(training.hiding(erased), model.recipe, model.noise, model.causal)
+            )
+        return self._configure(learn_blend(training.hiding(erased), self._settings).blend)

@@ -7,12 +7,18 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from .._core.checks import check_integer
 from .._core.continuous import ContinuousEstimator, Moments
 from .._core.scoring import hide_for_scoring, weighted_mean
 from .._core.stream import Tracker
-from .._sequences.arrays import AnyArray, Booleans, Floats
+from .._sequences.arrays import AnyArray, Booleans, Floats, Integers
+from .._sequences.gaps import distances_to_data, gap_lengths
 from .._sequences.packed import Packed, ranges
 from .._sequences.table import Table
+from ._blend import Blend
+from ._bounds import read_bounds
+from ._texture import find_spikes, spike_limits
+from ._trust import ESTIMATES
 from ._units import Units, UnitsTracker
 
 
@@ -21,9 +27,6 @@ class Model(Protocol):
 
     @property
     def noise(self) -> Floats | None: ...
-
-    def forgetting(self, packed: Packed, hidden: Booleans) -> "Model":
-        """A model that cannot recall the hidden cells of ``packed`` from its training data."""
 
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments: ...
 
@@ -42,6 +45,10 @@ class Model(Protocol):
 
 class BaseImputer(ContinuousEstimator):
     observation_noise: Any
+    max_gap: int | None
+    min_value: Any
+    max_value: Any
+    add_indicator: bool
     missing_values: Any
 
     @abstractmethod
@@ -53,6 +60,13 @@ class BaseImputer(ContinuousEstimator):
 
     @abstractmethod
     def _current_model(self) -> Model: ...
+
+    @abstractmethod
+    def _forgetting(self, packed: Packed, hidden: Booleans) -> Model:
+        """A model that cannot recall the hidden cells of ``packed`` from its training data."""
+
+    def _drops_spikes(self) -> bool:
+        return True
 
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn how the rows of ``X`` follow one another.
@@ -71,12 +85,17 @@ class BaseImputer(ContinuousEstimator):
     def _fit(self, X: Any, sequence_ids: Any) -> Table:
         self._causal()
         self._check_parameters()
+        check_integer("max_gap", self.max_gap, 0, None)
         with self._fitting():
             table = self._learn_table(
                 X, sequence_ids, missing_values=self.missing_values, keep_text=True
             )
             training = table.packed.canonical()
-            self._units = Units.learn(training)
+            if self._drops_spikes():
+                training = training.hiding(find_spikes(training, spike_limits(training)))
+            bounds = read_bounds(self.min_value, self.max_value, self._schema.feature_names)
+            self._units = Units.learn(training, bounds)
+            self._indicated = np.flatnonzero(np.isnan(table.rows).any(axis=0) & self.add_indicator)
             self._report_empty_columns()
             self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
             noise = self._units.noise(self.observation_noise)
@@ -93,6 +112,29 @@ class BaseImputer(ContinuousEstimator):
                 "them gets their last observed value, or 0. Drop them, or fit on other rows.",
                 stacklevel=4,
             )
+
+    @staticmethod
+    def _check_length(training: Packed, needed: int, parameter: str) -> None:
+        if training.lengths.max() < needed:
+            raise ValueError(
+                f"The longest sequence has {training.lengths.max()} sample(s), but one transition "
+                f"takes {needed}. Give longer sequences or lower {parameter}, and check that "
+                "id_column or the outer index levels label whole sequences."
+            )
+
+    def _report(self, blend: Blend) -> dict[str, Any]:
+        """One row for each column, kind of gap and estimate, as ``DataFrame`` takes it."""
+        trust = blend.behind if self._causal() else blend.ahead
+        column, kind, estimate = np.nonzero(~np.isnan(trust.errors))
+        weights = np.dstack([trust.weights, np.ones(trust.weights.shape[:2])])
+        names = np.fromiter(self._schema.feature_names, object)[self._units.modelled]
+        return {
+            "column": names[column],
+            "gap": np.array(["easiest", "easy", "hard", "hardest"])[kind],
+            "estimate": np.array([*ESTIMATES, "blend"])[estimate],
+            "weight": weights[column, kind, estimate],
+            "rmse": trust.errors[column, kind, estimate] * self._units.scaling.scale[column],
+        }
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """Fill the gaps of ``X``. Observed cells, ids, time and text come back unchanged.
@@ -112,17 +154,31 @@ class BaseImputer(ContinuousEstimator):
         return self._fill(self._fit(X, sequence_ids))
 
     def _fill(self, table: Table) -> Any:
-        rows, layout = table.rows, table.layout
-        if np.isnan(rows).any():
-            estimate = layout.rows(self._point(table.packed, self._causal()))
-            rows = np.where(np.isnan(rows), estimate, rows)
-        return self._write_table(
-            table, table.with_blank_rows(rows, self._schema), self._schema.kept
-        )
+        rows, missing = table.rows, np.isnan(table.rows)
+        if missing.any():
+            estimate = self._point(table.packed, self._causal())
+            if self.max_gap is not None:
+                estimate = np.where(
+                    self._gap_lengths(table.packed) > self.max_gap, np.nan, estimate
+                )
+            rows = np.where(missing, table.layout.rows(estimate), rows)
+        rows = table.with_blank_rows(rows, self._schema)
+        if len(self._indicated):
+            rows = np.hstack([rows, missing[:, self._indicated]])
+        return self._write_table(table, rows, self._schema.kept)
+
+    def _gap_lengths(self, packed: Packed) -> Integers:
+        """A causal fill knows only how long a gap has lasted so far."""
+        if not self._causal():
+            return gap_lengths(~packed.observed, packed.bounds)
+        back = distances_to_data(packed)[0]
+        return np.where(back < 0, packed.age[:, None] + 1, back)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns that `transform` returns."""
-        return self._names_in(input_features)
+        names = self._names_in(input_features)
+        marked = names[list(self._schema.features)][self._indicated]
+        return np.array([*names, *(f"missingindicator_{name}" for name in marked)], dtype=object)
 
     def score(
         self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
@@ -139,8 +195,9 @@ class BaseImputer(ContinuousEstimator):
         packed = self._units.standardise(table.packed.pieces(*runs))
         weights = table.step_weights(sample_weight)[ranges(*runs)]
         hidden = hide_for_scoring(packed)
-        model = self._current_model().forgetting(packed, hidden)
-        errors = model.point(packed.hiding(hidden), self._causal()) - packed.values
+        model = self._forgetting(packed, hidden)
+        bounds = self._units.scaling.standardise(self._units.bounds[:, self._units.modelled])
+        errors = model.point(packed.hiding(hidden), self._causal()).clip(*bounds) - packed.values
         return -float(np.sqrt(weighted_mean(errors[hidden] ** 2, weights[np.nonzero(hidden)[0]])))
 
     def _n_states(self) -> int:
@@ -163,7 +220,8 @@ class BaseImputer(ContinuousEstimator):
         units = self._units
         lower, upper = self._current_model().interval(units.standardise(packed), causal, coverage)
         unknown = units.spread(np.zeros((1, len(units.modelled))))
-        return units.values(lower, packed) - unknown, units.values(upper, packed) + unknown
+        lower, upper = units.values(lower, packed) - unknown, units.values(upper, packed) + unknown
+        return lower.clip(*units.bounds), upper.clip(*units.bounds)
 
     def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         mean, variance, _ = self._moments(packed, causal=True, full=False)

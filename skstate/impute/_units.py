@@ -25,13 +25,17 @@ class Units:
     scaling: Scaling
     level: Floats
     empty: Booleans
+    #: The least and the most that an estimate of each feature may be.
+    bounds: Floats
 
     @classmethod
-    def learn(cls, packed: Packed) -> "Units":
+    def learn(cls, packed: Packed, bounds: Floats) -> "Units":
         least, most = np.fmin.reduce(packed.values), np.fmax.reduce(packed.values)
         empty = np.isnan(least)
         modelled = np.flatnonzero(least < most if (least < most).any() else ~empty)
-        return cls(modelled, Scaling.learn(packed.values[:, modelled]), np.nan_to_num(least), empty)
+        return cls(
+            modelled, Scaling.learn(packed.values[:, modelled]), np.nan_to_num(least), empty, bounds
+        )
 
     @property
     def n_features(self) -> int:
@@ -48,14 +52,14 @@ class Units:
     def values(self, standard: Floats, packed: Packed | None = None) -> Floats:
         """Values of shape (steps, ..., features); ``packed`` gives the unmodelled ones."""
         if self.complete:
-            return self.scaling.restore(standard)
+            return self.scaling.restore(standard).clip(*self.bounds)
         values = np.tile(self.level, (*standard.shape[:-1], 1))
         if packed is not None:
             started = distances_to_data(packed)[0] >= 0
             carried = np.where(started, interpolate(packed, causal=True), self.level)
             values[:] = carried if values.ndim == 2 else carried[:, None]
         values[..., self.modelled] = self.scaling.restore(standard)
-        return values
+        return values.clip(*self.bounds)
 
     def spread(self, standard: Floats) -> Floats:
         """Variances of shape (steps, features), or covariances."""

@@ -2,9 +2,13 @@ from functools import partial
 
 import pytest
 
-from skstate import AnalogHMMImputer
+from skstate import AnalogHMMImputer, KalmanImputer
 
-IMPUTERS = {"paper": partial(AnalogHMMImputer, refine=None)}
+IMPUTERS = {
+    "paper": partial(AnalogHMMImputer, refine=None),
+    "refined": AnalogHMMImputer,
+    "linear": KalmanImputer,
+}
 
 
 @pytest.fixture(params=IMPUTERS)

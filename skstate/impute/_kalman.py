@@ -1,0 +1,117 @@
+"""KalmanImputer."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._core.checks import is_among
+from .._sequences.arrays import Booleans, Floats, Integers, check_memory
+from .._sequences.packed import Packed
+from ._base import BaseImputer, Model
+from ._validation import Settings, learn_blend
+
+
+class KalmanImputer(BaseImputer):
+    """Fill the gaps of a time series by Gaussian smoothing of a vector autoregression.
+
+    The lags, seasonal ones included, and the strength of the regularisation are found from the
+    data, which may have any gaps. Intervals are calibrated on cells hidden during `fit`.
+
+    Parameters
+    ----------
+    lags : "auto", int or list of int, default="auto"
+        The steps back that each row depends on. An integer p means 1 to p.
+    observation_noise : float, array of shape (n_features,) or (n_features, n_features), optional
+        The variance or covariance of the sensors' noise, in the data's units. If None, observed
+        cells are taken as true.
+    inference, max_gap, min_value, max_value, add_indicator, missing_values
+        As for `AnalogHMMImputer`.
+    id_column, time_column, time_step, random_state
+        As for `AnalogHMMImputer`.
+
+    Attributes
+    ----------
+    lags_ : ndarray of shape (n_lags,)
+    validation_ : dict
+        As for `AnalogHMMImputer`.
+    time_step_ : str, float or None
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skstate import KalmanImputer
+    >>> rng = np.random.default_rng(0)
+    >>> truth = np.tile(rng.normal(size=(24, 2)), (60, 1))
+    >>> table = truth + 0.05 * rng.normal(size=truth.shape)
+    >>> table[500:530] = np.nan
+    >>> bool(np.abs(KalmanImputer().fit_transform(table) - truth).max() < 0.25)
+    True
+    """
+
+    def __init__(
+        self,
+        lags: Any = "auto",
+        *,
+        observation_noise: Any = None,
+        inference: str = "smooth",
+        max_gap: int | None = None,
+        min_value: Any = None,
+        max_value: Any = None,
+        add_indicator: bool = False,
+        missing_values: Any = np.nan,
+        id_column: Any = None,
+        time_column: Any = None,
+        time_step: Any = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.lags = lags
+        self.observation_noise = observation_noise
+        self.inference = inference
+        self.max_gap = max_gap
+        self.min_value = min_value
+        self.max_value = max_value
+        self.add_indicator = add_indicator
+        self.missing_values = missing_values
+        self.id_column = id_column
+        self.time_column = time_column
+        self.time_step = time_step
+        self.random_state = random_state
+
+    def _check_parameters(self) -> None:
+        self._given_lags()
+
+    def _given_lags(self) -> Integers | None:
+        if is_among(self.lags, ("auto",)):
+            return None
+        lags = (
+            np.arange(1, min(int(self.lags), 10**6) + 1)
+            if isinstance(self.lags, Integral)
+            else np.asarray(self.lags)
+        )
+        if lags.ndim != 1 or not len(lags) or lags.dtype.kind not in "iu" or lags.min() < 1:
+            raise ValueError(
+                f"lags must be 'auto', a positive integer or a list of them; got {self.lags!r}."
+            )
+        return np.unique(lags).astype(np.int64)
+
+    def _learn(self, training: Packed, noise: Floats | None) -> None:
+        lags, d = self._given_lags(), training.values.shape[1]
+        count, longest = (1, 1) if lags is None else (len(lags), int(lags[-1]))
+        self._check_length(training, longest + 1, "lags")
+        check_memory(
+            8.0 * d * d * ((count + 3) * (count + 1) ** 2 + 8 * longest**2),
+            f"An autoregression of {d:,} columns on {count:,} lags up to {longest:,}",
+            "Lower lags, or impute groups of columns apart.",
+        )
+        self._model = learn_blend(training, Settings(noise, lags)).blend
+        self.lags_ = self._model.sources.process.lags.copy()
+        self.validation_ = self._report(self._model)
+
+    def _current_model(self) -> Model:
+        return self._model
+
+    def _forgetting(self, packed: Packed, hidden: Booleans) -> Model:
+        return self._model  # it holds coefficients, and no rows
