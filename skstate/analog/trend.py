@@ -17,7 +17,7 @@ MOST_TERMS = 100
 
 @dataclass(frozen=True)
 class Trend:
-    """Term ``k`` is ``prod(point ** powers[k])``, and has the weight ``weights[k]`` in each column."""
+    """Term ``k`` is ``prod(point ** powers[k])``, with the weights ``weights[k]``."""
 
     powers: Integers
     weights: Floats
@@ -32,7 +32,7 @@ class Trend:
                 break
             terms = _terms(points, powers)
             weights = np.linalg.lstsq(terms, following, rcond=1e-6)[0]
-            error = np.mean((following - terms @ weights) ** 2)
+            error = float(np.mean((following - terms @ weights) ** 2))
             if best is None or GAIN * error < least:
                 best, least = cls(powers, weights), error
         assert best is not None

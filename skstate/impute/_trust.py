@@ -95,8 +95,9 @@ class Trust:
                 ],
                 axis=1,
             )
-            if usable[JOINED]:  # never silent, so that K and sigma can always be compared
-                weights = 0.98 * weights + 0.02 * np.eye(len(ESTIMATES))[JOINED]
+            # The analog is never silent, so that K and sigma can always be compared.
+            voice, least = (JOINED, 0.02) if usable[JOINED] else (ANALOG, 0.005)
+            weights = (1 - least) * weights + least * np.eye(len(ESTIMATES))[voice]
             trust = replace(trust, weights=weights)
         final = trust.mean(cells) - truth
         squares = np.column_stack([np.where(usable, errors, np.nan), final]) ** 2

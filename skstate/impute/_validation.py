@@ -12,7 +12,7 @@ from ..analog.catalog import Catalog, Recipe, build_catalog, embed, find_states,
 from ..analog.completion import count_pairs, own_states, usable_steps
 from ..analog.local import LocalDynamics
 from ..analog.recognition import Recogniser
-from ..analog.refinement import Refinement
+from ..analog.refinement import FINE, Refinement
 from ..analog.twins import cells_in_training
 from ..autoregression.lags import longest_lag
 from ..autoregression.learning import learn_process
@@ -204,16 +204,20 @@ class _CatalogMaker:
             refinement = replace(refinement, usual_surprise=float(surprise.mean()) + 0.1)
         followed = refinement.estimates(stretches, False).plain
         residuals = stretches.with_values(stretches.values - followed)
-        if stretches.lengths.max() > 2:
+        # The residual process is tried on the rows that it was fitted to, so it needs many.
+        if stretches.lengths.max() > 2 and len(stretches) >= 15 * followed.shape[1]:
             lags = RESIDUAL_LAGS[longest_lag(residuals) >= RESIDUAL_LAGS]
             refinement = replace(refinement, residual=learn_process(residuals, None, lags)[0])
         # Local dynamics need a catalog that is dense beside the error to be removed.
-        dense = refinement.catalog.coarseness.mean() < 0.03
+        dense = refinement.catalog.coarseness.mean() < 2 * FINE
         for n_lags in sorted({each.n_lags for each in recipes})[: 2 * int(dense)]:
             local = self._local(n_lags, barred, refinement.catalog)
             if local is not None:
                 start, width = tried[recipe][:2], refinement.width.diagonal().copy()
-                if error(local.estimate(trials.seen, start, width, sources.noise)) < errors[recipe]:
+                if (
+                    error(local.estimate(trials.seen, start, width, sources.noise))
+                    < 0.97 * errors[recipe]
+                ):
                     return recipe, errors, replace(refinement, local=local)
         return recipe, errors, refinement
 

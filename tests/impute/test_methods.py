@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
+from skstate import AnalogHMMImputer
+
 from ..data import frame, gappy, rmse, waves
 
 TRAINING, TRUTH = waves(1000), waves(120, seed=1)
@@ -122,7 +124,9 @@ def test_draws_are_completed_tables(model):
 def test_samples_look_like_the_training_data(model):
     observations, states = model.sample(3000, random_state=0)
     assert observations.shape == states.shape == (3000, 3)
-    assert_allclose(observations.std(axis=0), TRAINING.std(axis=0), rtol=0.3)
+    # One path of a nearly periodic process keeps whatever amplitude it starts with.
+    many = np.vstack([model.sample(100, random_state=seed)[0] for seed in range(60)])
+    assert_allclose(many.std(axis=0), TRAINING.std(axis=0), rtol=0.3)
     assert np.corrcoef(states[1:, 0], states[:-1, 0])[0, 1] > 0.9
 
 
@@ -139,9 +143,14 @@ def test_a_hidden_cell_cannot_find_itself(make):
         assert model.score(table) < -0.9
         assert model.score(table[100:400]) < -0.85
         assert model.score(table.astype(np.float32)) < -0.9
+
+
+@pytest.mark.parametrize("refine", [None, "auto"])
+def test_nor_in_a_catalog_of_overlapping_windows(refine):
+    noise = np.random.default_rng(0).normal(size=(360, 6))
     windows = np.stack([noise[start : start + 60] for start in range(0, 300, 10)])
-    assert make().fit(windows).score(windows) < -0.9
-    assert make().fit(windows).score(noise[:300]) < -0.9
+    assert AnalogHMMImputer(refine=refine).fit(windows).score(windows) < -0.9
+    assert AnalogHMMImputer(refine=refine).fit(windows).score(noise[:300]) < -0.9
 
 
 def test_the_score_depends_on_no_seed_and_ignores_y(make):
