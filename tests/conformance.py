@@ -21,9 +21,9 @@ FRAME_CHECKS = [
 ]
 
 
-def assert_conforms(estimator, expected_failures=ROW_ORDER):
+def assert_conforms(estimator):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # the checks' tables are tiny
-        estimator_checks.check_estimator(estimator, expected_failed_checks=expected_failures)
+        estimator_checks.check_estimator(estimator, expected_failed_checks=ROW_ORDER)
         for name in FRAME_CHECKS:
             getattr(estimator_checks, name)(type(estimator).__name__, estimator)

@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._sequences.arrays import AnyArray, Floats
 from .._sequences.output import OUTPUTS, write_table
+from .._sequences.packed import Packed
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
 from .._sequences.table import Table, read_table
@@ -150,6 +151,20 @@ class SequenceEstimator(TableEstimator):
         clock = self._schema.clock
         self.time_step_ = None if clock is None else clock.describe()
         return table
+
+    def _log_density(self, packed: Packed) -> Floats:
+        raise NotImplementedError
+
+    def score_samples(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The log density of each row given the earlier ones: low for an anomaly, 0 if empty.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            It sums to the log-likelihood.
+        """
+        table = self._read_table(X, sequence_ids)
+        return table.layout.restore(self._log_density(table.packed), blank=0.0)
 
     def _stream_schema(self) -> Schema:
         return self._schema

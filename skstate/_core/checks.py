@@ -53,14 +53,17 @@ def as_finite(name: str, value: Any) -> Floats:
     return array
 
 
-def check_covariance(name: str, matrix: Floats) -> None:
+def check_covariance(name: str, matrix: Floats, definite: bool = False) -> None:
     """Symmetric and positive semi-definite, whatever the units of each variable."""
     spread = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))
     spread = np.where(spread > 0, spread, 1.0)
     correlation = matrix / spread[..., None] / spread[..., None, :]
     if np.abs(correlation - np.swapaxes(correlation, -1, -2)).max() > 1e-8:
         raise ValueError(f"{name} is not symmetric. Give a covariance matrix.")
-    if np.linalg.eigvalsh(correlation).min() < -1e-8:
+    least = np.linalg.eigvalsh(correlation).min()
+    if definite and -1e-8 <= least < 1e-14:
+        raise ValueError(f"{name} is singular. Add a small variance to its diagonal.")
+    if least < -1e-8:
         raise ValueError(
             f"{name} has a negative variance in some direction. Give a positive semi-definite "
             "covariance matrix."

@@ -141,17 +141,6 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             )
         return table.layout.restore(lower), table.layout.restore(upper)
 
-    def score_samples(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The log density of each row given the earlier ones: low for an anomaly, 0 if empty.
-
-        Returns
-        -------
-        ndarray of shape (n_rows,)
-            It sums to the log-likelihood.
-        """
-        table = self._read_table(X, sequence_ids)
-        return table.layout.restore(self._log_density(table.packed), blank=0.0)
-
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
         """The states and observations of the ``n_steps`` after the end of each sequence."""
         check_integer("n_steps", n_steps, 1)

@@ -12,6 +12,9 @@ from .._sequences.arrays import Floats
 
 Parameters = TypeVar("Parameters")
 
+#: The iterations that every one of many starts gets.
+SCREENING = 6
+
 
 class Problem(Protocol[Parameters]):
     def expect(self, parameters: Parameters) -> tuple[float, Any]:
@@ -88,10 +91,28 @@ def best_ascent(
     n_jobs: int | None,
     verbose: Any,
 ) -> Ascent[Parameters]:
-    ascents = Parallel(n_jobs=n_jobs if len(starts) > 1 else 1, prefer="threads")(
-        delayed(climb)(problem, start, max_iter, tol, verbose) for start in starts
+    """With many starts, all take a few iterations, and only the two best go on."""
+
+    def climb_all(points: Sequence[Parameters], limit: int) -> list[Ascent[Parameters]]:
+        if len(points) == 1:
+            return [climb(problem, points[0], limit, tol, verbose)]
+        jobs = (delayed(climb)(problem, point, limit, tol, verbose) for point in points)
+        return Parallel(n_jobs=n_jobs, prefer="threads")(jobs)
+
+    def height(ascent: Ascent[Parameters]) -> float:
+        return float(np.nan_to_num(ascent.history[-1], nan=-np.inf, neginf=-np.inf))
+
+    if len(starts) <= 3 or max_iter <= SCREENING:
+        return max(climb_all(starts, max_iter), key=height)
+    leaders = sorted(climb_all(starts, SCREENING), key=height, reverse=True)[:2]
+    going = [ascent for ascent in leaders if not ascent.converged]
+    onward = (
+        climb_all([ascent.parameters for ascent in going], max_iter - SCREENING) if going else []
     )
-    return max(ascents, key=lambda ascent: ascent.history[-1])
+    finished = [
+        b._replace(history=a.history + b.history[1:]) for a, b in zip(going, onward, strict=True)
+    ]
+    return max(finished + leaders, key=height)
 
 
 class _Point(NamedTuple):

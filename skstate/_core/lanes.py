@@ -102,14 +102,27 @@ def add_product(typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, factor, lanes = arguments
         if signature.args[1] != _LANES:
-            first = builder.insert_element(_VECTOR(None), factor, ir.IntType(32)(0))
-            factor = builder.shuffle_vector(
-                first, first, ir.VectorType(ir.IntType(32), LANES)(None)
-            )
+            factor = _splat(builder, factor)
         product = builder.fmul(factor, lanes, flags=["contract"])
         return builder.fadd(total, product, flags=["contract"])
 
     return _LANES(_LANES, _LANES if factor == _LANES else types.float64, _LANES), emit
+
+
+@intrinsic
+def larger_sum(typing: Any, best: Any, term: Any, lanes: Any) -> Any:
+    """``maximum(best, term + lanes)``."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = builder.fadd(_splat(builder, arguments[1]), arguments[2])
+        return builder.select(builder.fcmp_ordered(">", total, arguments[0]), total, arguments[0])
+
+    return _LANES(_LANES, types.float64, _LANES), emit
+
+
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
 @inlined

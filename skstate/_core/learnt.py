@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._sequences.arrays import Booleans, Floats
+from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.clock import LONGEST_HOLE, parse_step
-from .._sequences.packed import Packed
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
@@ -45,9 +44,6 @@ class EMEstimator(SequenceEstimator):
 
     def _ready(self) -> Self:
         """Take the parameters in ``init`` as they are, so that no fit is needed."""
-        raise NotImplementedError
-
-    def _log_density(self, packed: Packed) -> Floats:
         raise NotImplementedError
 
     def _table_options(self) -> dict[str, Any]:
@@ -144,6 +140,37 @@ class EMEstimator(SequenceEstimator):
 
     def _counted(self, table: Table) -> Booleans:
         return np.asarray(table.packed.observed.any(axis=1))
+
+    def _check_learnable(self, table: Table, states: Floats, features: Integers) -> None:
+        if table.packed.lengths.max() < 2:
+            raise ValueError(
+                "Every sequence has only 1 sample, so no transition can be learnt. Check that "
+                "id_column or the outer index levels label whole sequences."
+            )
+        unseen = ~table.packed.observed[:, features].any(axis=0)
+        if unseen.all():
+            raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
+        if unseen.any():
+            names = [self._schema.feature_names[place] for place in features[unseen]]
+            warnings.warn(
+                f"Columns {names} are empty throughout fit, so they are taken to say nothing about "
+                "the state. Drop them, or fit on other rows.",
+                stacklevel=4,
+            )
+        if np.isnan(states).all(axis=0).any():
+            raise ValueError(
+                f"Column {np.isnan(states).all(axis=0).argmax()} of y is empty throughout. "
+                "Drop it, or call fit(X) to learn without labels."
+            )
+        if not states.size:
+            self._warn_of_empty_sequences(table, "it teaches nothing")
+
+    def fit_transform(
+        self, X: Any, y: Any = None, *, sequence_ids: Any = None, **params: Any
+    ) -> Any:
+        """`fit`, then `transform`. The states come from ``X`` alone, as they will for new data."""
+        fitted = self.fit(X, y, sequence_ids=sequence_ids, **params)
+        return fitted.transform(X, sequence_ids=sequence_ids)
 
     def aic(self, X: Any, *, sequence_ids: Any = None) -> float:
         """Akaike's information criterion on ``X``. Lower is better."""

@@ -1,12 +1,11 @@
 """What the estimators that learn a continuous state from ``y`` share."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.metrics import r2_score
 
-from .._sequences.arrays import AnyArray, Floats, Integers
+from .._sequences.arrays import AnyArray, Floats
 from .._sequences.packed import Packed
 from .._sequences.table import Table
 from .._sequences.targets import Targets, read_states
@@ -31,39 +30,8 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         self._n_labelled = targets.values.shape[1] or None
         return targets.values
 
-    def _check_learnable(self, table: Table, states: Floats, features: Integers) -> None:
-        if table.packed.lengths.max() < 2:
-            raise ValueError(
-                "Every sequence has only 1 sample, so no transition can be learnt. Check that "
-                "id_column or the outer index levels label whole sequences."
-            )
-        unseen = ~table.packed.observed[:, features].any(axis=0)
-        if unseen.all():
-            raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
-        if unseen.any():
-            names = [self._schema.feature_names[place] for place in features[unseen]]
-            warnings.warn(
-                f"Columns {names} are empty throughout fit, so they are taken to say nothing about "
-                "the state. Drop them, or fit on other rows.",
-                stacklevel=4,
-            )
-        if np.isnan(states).all(axis=0).any():
-            raise ValueError(
-                f"Column {np.isnan(states).all(axis=0).argmax()} of y is empty throughout. "
-                "Drop it, or call fit(X) to learn without labels."
-            )
-        if not states.size:
-            self._warn_of_empty_sequences(table, "it teaches nothing")
-
     def _as_target(self, states: Floats) -> Floats:
         return states[:, 0] if self._flat else states[:, : self._n_labelled]
-
-    def fit_transform(
-        self, X: Any, y: Any = None, *, sequence_ids: Any = None, **params: Any
-    ) -> Any:
-        """`fit`, then `transform`. The states come from ``X`` alone, as they will for new data."""
-        fitted = self.fit(X, y, sequence_ids=sequence_ids, **params)
-        return fitted.transform(X, sequence_ids=sequence_ids)
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The state at each row, as features for a later step; see `get_feature_names_out`."""

@@ -14,13 +14,19 @@ class StateEstimate:
         Its mean and standard deviation. From a stream, of shape (n_states,).
     covariance : ndarray of shape (n_rows, n_states, n_states) or None
         Its covariance, with ``return_covariance=True``.
+    proba : ndarray of shape (n_rows, n_components) or None
+        The probability of each discrete state or regime. A discrete state has no mean.
+    lagged_proba : ndarray of shape (n_components,) or None
+        From a stream with a lag, that of the step so much earlier, once there is one.
     log_likelihood : float
         The log density of all the observed cells, in the data's units.
     """
 
-    mean: Any
-    std: Any
+    mean: Any = None
+    std: Any = None
     covariance: Any = None
+    proba: Any = None
+    lagged_proba: Any = None
     log_likelihood: float
 
 
@@ -36,14 +42,20 @@ class Forecast:
     mean, std : ndarray of shape (n_steps, n_states)
         Of the state.
     observation_mean, observation_std : ndarray of shape (n_steps, n_features)
-        Of what would be observed.
+        Of what would be observed; NaN for a categorical column.
+    proba : ndarray of shape (n_steps, n_components) or None
+        Of the discrete states or regimes.
+    symbol_proba : dict or None
+        For each categorical column, an array of shape (n_steps, n_symbols).
     sequence_ids : ndarray of shape (n_sequences,) or None
         The label of each sequence, in order of first appearance; a column for each key if
         there are several.
     """
 
-    mean: Any
-    std: Any
+    mean: Any = None
+    std: Any = None
+    proba: Any = None
+    symbol_proba: Any = None
     observation_mean: Any
     observation_std: Any
     sequence_ids: Any = None

@@ -13,12 +13,15 @@ from .saving import Versioned
 
 
 class Tracker(Protocol):
-    """A model's filter, holding the law of the latest step."""
+    """A model's filter, holding the law of the latest step.
+
+    One with discrete states also has ``probabilities``: those fields of its latest estimate.
+    """
 
     def restart(self) -> None:
         """Make the next step the first of a sequence."""
 
-    def step(self, row: Floats) -> tuple[Floats, Floats, float]:
+    def step(self, row: Floats) -> tuple[Any, Any, float]:
         """Take the next step; return the state's mean and covariance and the row's log density."""
 
 
@@ -62,7 +65,8 @@ class Stream(Versioned):
         self._log_likelihood += log_density
         return StateEstimate(
             mean=mean,
-            std=np.sqrt(covariance.diagonal()),
+            std=None if covariance is None else np.sqrt(covariance.diagonal().clip(0)),
+            **getattr(self._tracker, "probabilities", {}),
             covariance=covariance,
             log_likelihood=self._log_likelihood,
         )

@@ -121,6 +121,27 @@ class Column:
         values = self.values.astype(str) if self.values.dtype.kind == "O" else self.values
         return np.where(self.missing, -1, np.unique(values, return_inverse=True)[1])
 
+    def distinct(self) -> AnyArray:
+        """The labels that occur, sorted."""
+        labels = self.values[self._firsts()[0]]
+        try:
+            return np.sort(labels)
+        except TypeError:
+            return labels[np.argsort(labels.astype(str))]
+
+    def encode(self, labels: AnyArray) -> Floats:
+        """The place of each cell among ``labels``: -1 if it is none of them, NaN if missing."""
+        firsts, codes = self._firsts()
+        places = {label: place for place, label in enumerate(labels.tolist())}
+        known = [places.get(label, -1) for label in self.values[firsts].tolist()]
+        return np.array([*known, np.nan])[codes]
+
+    def _firsts(self) -> tuple[Integers, Integers]:
+        """A row for each distinct label, and the number of each cell's label, or -1."""
+        numbers, firsts, codes = np.unique(self.codes(), return_index=True, return_inverse=True)
+        skipped = int(numbers[0] < 0)
+        return firsts[skipped:], codes - skipped
+
     def as_time(self) -> "Column":
         """The column as dates, durations or numbers. Only ISO 8601 text is safe to parse."""
         if self.values.dtype.kind in "mMi":

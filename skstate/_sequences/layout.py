@@ -83,7 +83,16 @@ class Layout:
 
     def restore_draws(self, per_step: Floats) -> Any:
         """From (steps, draws, ...) to the draws first; a list keeps one item per sequence."""
-        restored = self.restore(per_step)
+        return self.draws_first(self.restore(per_step))
+
+    def restore_labels(self, places: Integers, labels: AnyArray) -> Any:
+        """The label of each row; None for an empty row that has no stamp or id."""
+        places = self.rows(places, blank=-1)
+        if places.min() < 0:
+            labels = np.append(labels.astype(object), np.array(None))
+        return self.contain(labels[places])
+
+    def draws_first(self, restored: Any) -> Any:
         if isinstance(restored, list):
             return [np.moveaxis(piece, 1, 0) for piece in restored]
         return np.moveaxis(restored, 2 if self.source.container == "cube" else 1, 0)

@@ -37,7 +37,7 @@ def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column
         row = _by_name(row, schema)
     if np.ma.isMaskedArray(row):
         row = np.ma.filled(row.astype(np.float64), np.nan)
-    if not hasattr(row, "__len__"):
+    if isinstance(row, str) or not hasattr(row, "__len__"):
         row = [row]
     if len(row) == len(names) != len(schema.features):
         if stamp is None and isinstance(schema.time_key, int):
@@ -48,6 +48,13 @@ def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column
             f"The row has {len(row)} values, but the model has {len(schema.features)} features: "
             f"{schema.feature_names[:20]}. Give one value for each, with NaN where it is missing."
         )
+    if schema.labels:
+        row = [
+            read_column("", np.array([cell], object)).encode(schema.labels[at])[0]
+            if at in schema.labels
+            else cell
+            for at, cell in zip(schema.features, row, strict=True)
+        ]
     values = np.array(read_column("row", row).numbers(), ndmin=2)
     values = clean(values, schema.feature_names, schema.missing_value, "The row")
     stamp = stamp if time is None else _stamp(time)

@@ -1,13 +1,13 @@
 """The role of each column, decided once at ``fit``."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from .arrays import Integers
+from .arrays import AnyArray, Integers
 from .clock import LONGEST_HOLE, Clock, parse_step
 from .columns import Column
 from .source import Source
@@ -28,6 +28,8 @@ class Schema:
     timed: bool = True
     clock: Clock | None = None
     missing_value: float = np.nan
+    #: For each feature that holds labels, by position, the labels that its numbers stand for.
+    labels: dict[int, AnyArray] = field(default_factory=dict)
     longest_hole: int = LONGEST_HOLE
     #: For a model that knows no names, what a stream does with these: (time, ids, last columns).
     roles: tuple[Any, list[Any], list[Any]] | None = None
@@ -76,14 +78,24 @@ def learn_schema(
     time_step: Any = "auto",
     missing_values: Any = np.nan,
     keep_text: bool = False,
+    read_labels: bool = False,
 ) -> Schema:
-    """Sort the columns into ids, time, features and, with ``keep_text``, text to hand back."""
+    """Sort the columns into ids, time, features, and text to hand back or to read as labels."""
     keys = learn_keys(source, id_column, time_column)
+    labels = {
+        position: source.column(position).distinct()
+        for position in range(len(source.names) * read_labels)
+        if position not in (*keys.id_keys, keys.time_key) and _holds_labels(source.column(position))
+    }
     features = tuple(
         position
         for position in range(len(source.names))
         if position not in (*keys.id_keys, keys.time_key)
-        and (not source.is_frame or _is_feature(source.column(position), keep_text, keys.time_key))
+        and (
+            position in labels
+            or not source.is_frame
+            or _is_feature(source.column(position), keep_text, keys.time_key)
+        )
     )
     if not features:
         raise ValueError(
@@ -94,6 +106,7 @@ def learn_schema(
     return replace(
         keys,
         features=features,
+        labels=labels,
         timed=time_step is not None,
         clock=None if automatic else parse_step(time_step),
         missing_value=_missing_value(missing_values),
@@ -160,6 +173,13 @@ def _locate(source: Source, key: Any, parameter: str) -> Any:
         "set_output(transform='pandas') on the steps before this one."
     )
     raise ValueError(f"{parameter}={key!r} is not a column of X. {cure}")
+
+
+def _holds_labels(column: Column) -> bool:
+    kind = column.kind()
+    if kind == "number_as_text":  # "1" and "2" may be symbols, but "2,6" is a misread number
+        return all(str(label).isdigit() for label in column.distinct())
+    return kind in ("text", "quantity_as_text")
 
 
 def _is_feature(column: Column, keep_text: bool, time_key: Any) -> bool:

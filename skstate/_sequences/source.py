@@ -53,17 +53,23 @@ class Source:
         cells = self.table.index.get_level_values(position)
         return read_column("the index" if name is None else name, cells)
 
-    def numbers(self, positions: tuple[int, ...]) -> Floats:
-        """A fresh float array of the given columns."""
-        if not self.is_frame and self.table.dtype.kind in "biuf":
+    def numbers(
+        self, positions: tuple[int, ...], labels: dict[int, AnyArray] | None = None
+    ) -> Floats:
+        """A fresh float array of the given columns, with those in ``labels`` encoded."""
+        labels = labels or {}
+        if not (self.is_frame or labels) and self.table.dtype.kind in "biuf":
             whole = positions == tuple(range(self.table.shape[1]))
             chosen = self.table if whole else self.table[:, positions]
             return np.array(chosen, dtype=np.float64, order="C")
         values = np.empty((self.n_rows, len(positions)))
         for place, position in enumerate(positions):
             try:
-                values[:, place] = self.column(position).numbers()
-            except ValueError:
+                column = self.column(position)
+                values[:, place] = (
+                    column.encode(labels[position]) if position in labels else column.numbers()
+                )
+            except (TypeError, ValueError):
                 if not self.is_frame:
                     _refuse_foreign_objects(self.table[:, position], position)
                 raise

@@ -49,7 +49,9 @@ class Table:
 
 
 def read_table(source: Source, schema: Schema, sequence_ids: Any = None) -> Table:
-    rows = clean(source.numbers(schema.features), schema.feature_names, schema.missing_value)
+    rows = clean(
+        source.numbers(schema.features, schema.labels), schema.feature_names, schema.missing_value
+    )
     ids, time = find_keys(source, schema)
     if source.lengths is not None:
         if sequence_ids is not None:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import AnyArray, Floats
 from .columns import Column, is_pandas, read_column
 from .layout import Layout
 from .source import Source, gather
@@ -83,3 +83,18 @@ def _check_lengths(lengths: Any, n_rows: int, layout: Layout, name: str) -> None
             f"{n_rows}, or sequences of other lengths. Give {name} one entry for each row, with "
             "NaN or None where it is unknown."
         )
+
+
+def read_classes(
+    y: Any, layout: Layout, classes: AnyArray | None, name: str
+) -> tuple[AnyArray, Floats]:
+    """The sorted labels, unless given, and each step's place: NaN if unknown, -1 if new."""
+    column = read_labels(y, layout, name)
+    if classes is None:
+        classes = column.distinct()
+        if not len(classes) or (classes.dtype.kind == "f" and (classes % 1 != 0).any()):
+            raise ValueError(
+                f"{name} must hold some labels, and no continuous values. Bin it, or leave it out."
+            )
+        classes = np.array(classes.tolist()) if column.kind() == "number" else classes
+    return classes, layout.pack(column.encode(classes)[:, None]).values[:, 0]

@@ -1,0 +1,140 @@
+"""How a state shows itself. Groups of columns are independent given the state.
+
+An emission names its parameters, and gives ``logs`` and ``index`` such that step ``t`` has the
+log-likelihoods ``logs[index[t]]``. To add one, add a class here and a learner beside the others.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from .._core.compiled import kernel
+from .._core.gaussians import Bank, Rows, log_densities
+from .._sequences.arrays import Floats, Integers
+from ..chain._inference import log
+
+Values = dict[str, Floats]
+
+
+def bank_of(values: Values) -> Bank:
+    return Bank(values["means"][..., None], values["covariances"])
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """One column. ``values[name]`` is by state and symbol, given that the symbol is a known one."""
+
+    column: int
+    name: str
+    symbols: Floats
+    #: The chance in each state of a symbol that fit never saw, and the part of it taken from the
+    #: rest.
+    unknown: Floats | float = 0.0
+    reserved: Floats | float = 0.0
+
+    def shapes(self, count: int) -> dict[str, tuple[int, ...]]:
+        return {self.name: (count, len(self.symbols))}
+
+    def read(self, rows: Floats) -> Integers:
+        """Each cell's symbol; after them come an unknown one, and then a missing one."""
+        return _look_up(self.symbols, rows, self.column)
+
+    def table(self, values: Values, data: Integers) -> tuple[Floats, Integers]:
+        known = values[self.name].T * (1 - self.reserved)
+        ones = np.ones(known.shape[1])
+        return log(np.vstack([known, self.unknown * ones, ones])), data
+
+    def draw(self, values: Values, path: Integers, rng: np.random.Generator, rows: Floats) -> None:
+        for state, chances in enumerate(values[self.name]):
+            rows[path == state, self.column] = rng.choice(
+                self.symbols, np.sum(path == state), p=chances
+            )
+
+    def moments(self, values: Values, mean: Floats, variance: Floats) -> None:
+        mean[:, self.column] = variance[:, self.column] = np.nan
+
+
+@kernel
+def _look_up(symbols: Floats, rows: Floats, column: int) -> Integers:
+    index, count = np.empty(len(rows), np.int64), len(symbols)
+    for t in range(len(rows)):
+        cell = rows[t, column]
+        if np.isnan(cell):
+            index[t] = count + 1
+            continue
+        place = int(
+            min(max(cell - symbols[0], 0), count - 1)
+        )  # right if the symbols are 0, 1, 2...
+        if symbols[place] != cell:
+            place = min(np.searchsorted(symbols, cell), count - 1)
+        index[t] = place if symbols[place] == cell else count
+    return index
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """All the Gaussian columns together. A ``diagonal`` one is uncorrelated with the rest."""
+
+    columns: Integers
+    diagonal: Any
+    center: Floats
+
+    def shapes(self, count: int) -> dict[str, tuple[int, ...]]:
+        size = len(self.columns)
+        return {"means": (count, size), "covariances": (count, size, size)}
+
+    def read(self, rows: Floats) -> Rows:
+        cells = np.clip(rows[:, self.columns], -1e100, 1e100)
+        return Rows.of(np.column_stack([np.ones(len(rows)), cells]), np.append(0, self.center))
+
+    def table(self, values: Values, data: Rows) -> tuple[Floats, None]:
+        return log_densities(bank_of(values), data), None
+
+    def draw(self, values: Values, path: Integers, rng: np.random.Generator, rows: Floats) -> None:
+        for state, factor in enumerate(np.linalg.cholesky(values["covariances"])):
+            white = rng.standard_normal((np.sum(path == state), len(factor)))
+            rows[np.ix_(path == state, self.columns)] = values["means"][state] + white @ factor.T
+
+    def moments(self, values: Values, mean: Floats, variance: Floats) -> None:
+        mean[:, self.columns] = values["means"]
+        variance[:, self.columns] = np.einsum("kaa->ka", values["covariances"])
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """All the columns of counts. ``names`` are for messages."""
+
+    columns: Integers
+    names: list[Any]
+
+    def shapes(self, count: int) -> dict[str, tuple[int, ...]]:
+        return {"rates": (count, len(self.columns))}
+
+    def read(self, rows: Floats) -> tuple[Floats, Floats, Floats]:
+        """The counts, with 0 where missing; 1 where observed; and each row's log factorials."""
+        seen, counts = ~np.isnan(rows[:, self.columns]), np.nan_to_num(rows[:, self.columns])
+        wrong = np.argwhere((counts < 0) | (counts % 1 != 0))
+        if len(wrong):
+            raise ValueError(
+                f"Column {self.names[wrong[0, 1]]!r} holds {counts[tuple(wrong[0])]:g}, which is "
+                "no count. Give it another emission than 'poisson'."
+            )
+        return counts, seen * 1.0, gammaln(counts + 1).sum(axis=1, keepdims=True)
+
+    def table(self, values: Values, data: tuple[Floats, Floats, Floats]) -> tuple[Floats, None]:
+        (counts, seen, factorials), rates = data, values["rates"]
+        powers = (
+            counts @ np.log(rates).T if rates.all() else xlogy(counts[:, None], rates).sum(axis=2)
+        )
+        return powers - seen @ rates.T - factorials, None
+
+    def draw(self, values: Values, path: Integers, rng: np.random.Generator, rows: Floats) -> None:
+        rows[:, self.columns] = rng.poisson(values["rates"][path])
+
+    def moments(self, values: Values, mean: Floats, variance: Floats) -> None:
+        mean[:, self.columns] = variance[:, self.columns] = values["rates"]
+
+
+Emission = Categorical | Gaussian | Poisson

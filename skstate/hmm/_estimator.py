@@ -1,0 +1,426 @@
+"""DiscreteHMM."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.checks import as_finite, check_integer, check_positive
+from .._core.impossible import naming_rows, require_possible
+from .._core.learnt import EMEstimator, fixed_masks
+from .._core.results import Forecast, StateEstimate
+from .._core.scoring import weighted_mean
+from .._core.stream import Stream
+from .._sequences.arrays import AnyArray, Booleans, Floats, Integers, check_memory
+from .._sequences.packed import Packed, ranges
+from .._sequences.table import Table
+from .._sequences.targets import read_classes
+from ..chain import expected_durations, sample_states, stationary_law
+from ..chain._inference import Trellis
+from ..chain._laws import persistence
+from ._emissions import Categorical, Emission, Gaussian, Values
+from ._learning import Learning
+from ._model import Model, check_given, choose_kinds, make_emissions, parameter_shapes
+from ._tracker import HMMTracker
+
+
+class DiscreteHMM(EMEstimator):
+    """A hidden Markov model with finitely many states, learnt with all, some or none of them known.
+
+    Parameters
+    ----------
+    n_components : int, default=2
+        The number of states. With ``y``, the states are its labels instead.
+    emission : str, list or dict by column, default="auto"
+        "categorical", "gaussian" (with a full covariance), "diagonal", "poisson" or "auto", which
+        is categorical for labels and for whole numbers of at most 20 values, and else Gaussian.
+    pseudocount : float, default=0.1
+        Added to the count of each start, transition and symbol. More than ten symbols share ten.
+    inference : {"smooth", "filter"}, default="smooth"
+        Whether `predict`, `predict_proba` and `transform` use the whole sequence.
+    init : dict, optional
+        Starting values, by the names in ``params_``. A zero probability stays zero.
+    fixed : "all", list of names or dict of boolean masks, optional
+        What keeps its value in ``init``.
+    n_init : "auto" or int, default="auto"
+        How many starts to try, from diffuse chains to persistent ones. "auto" is 8, or 1 if
+        labels, a warm start or ``init`` say what the states are.
+    max_iter, tol, warm_start, n_jobs, verbose
+        As for `PairwiseKalman`.
+    id_column, time_column, time_step, random_state
+        As for `AnalogHMMImputer`.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_states,)
+        The sorted labels of ``y``. Without it, 0, 1, ... by rising mean of the first column, where
+        a symbol counts as its rank; with ``init``, in its order.
+    start_, transition_, stationary_, durations_ : ndarray
+        The first law, the transition matrix, the long-run law and the mean length of a visit.
+    params_ : dict
+        ``start`` and ``transition``; ``emission``, or ``emission_<column>`` for each of several
+        categorical columns; ``means`` and ``covariances``; ``rates``.
+    emission_kinds_, symbols_ : dict
+        By column: the kind of emission, and the symbols of a categorical one.
+    n_parameters_, converged_, n_iter_, history_
+        As for `PairwiseKalman`.
+
+    Examples
+    --------
+    >>> from skstate import DiscreteHMM
+    >>> words = [["the"], ["dog"], ["runs"], ["a"], ["cat"], ["sleeps"]]
+    >>> tagger = DiscreteHMM().fit(words, ["DET", "NOUN", "VERB"] * 2)
+    >>> tagger.predict([["a"], ["fox"], ["runs"]]).tolist()
+    ['DET', 'NOUN', 'VERB']
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        emission: Any = "auto",
+        pseudocount: float = 0.1,
+        inference: str = "smooth",
+        init: dict[str, Any] | None = None,
+        fixed: Any = None,
+        max_iter: int = 200,
+        tol: float = 1e-5,
+        n_init: int | str = "auto",
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+        id_column: Any = None,
+        time_column: Any = None,
+        time_step: Any = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.n_components = n_components
+        self.emission = emission
+        self.pseudocount = pseudocount
+        self.inference = inference
+        self.init = init
+        self.fixed = fixed
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_init = n_init
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.id_column = id_column
+        self.time_column = time_column
+        self.time_step = time_step
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = True
+        return tags
+
+    @classmethod
+    def from_params(
+        cls,
+        *,
+        start: Any,
+        transition: Any,
+        emission: Any = None,
+        means: Any = None,
+        covariances: Any = None,
+        rates: Any = None,
+        **params: Any,
+    ) -> Self:
+        """A model that is ready without `fit`, with one kind of emission.
+
+        Give ``emission[state, symbol]`` for one column of symbols 0, 1, ...; or ``means`` and
+        ``covariances``, full or diagonal; or Poisson ``rates``. Other keywords go to the
+        constructor, and ``fixed`` defaults to "all".
+        """
+        named = {"emission": emission, "means": means, "covariances": covariances, "rates": rates}
+        init = {name: value for name, value in named.items() if value is not None}
+        if list(init) not in (["emission"], ["means", "covariances"], ["rates"]):
+            raise ValueError("Give either emission, or means and covariances, or rates.")
+        init = {
+            n: as_finite(n, v)
+            for n, v in ({"start": start, "transition": transition} | init).items()
+        }
+        params = {"fixed": "all", "n_components": init["start"].size} | params
+        return cls(init=init, **params)._ready()
+
+    def _ready(self) -> Self:
+        self._check_parameters()
+        given = self._given()
+        first = np.atleast_1d(given.get("means", given.get("rates", np.zeros(1))))
+        rows = first.reshape(len(first), -1) * ("means" in given)
+        self._expect_columns(rows.shape[1])
+        kinds = choose_kinds("auto", self._schema, rows, given)
+        emissions = make_emissions(kinds, self._schema.feature_names, rows, given)
+        values = check_given(given, parameter_shapes(emissions, self.n_components))
+        self.classes_, self.n_parameters_ = np.arange(self.n_components), 0
+        self._adopt_model(Model(emissions, values), kinds)
+        return self
+
+    def _check_parameters(self) -> None:
+        self._causal()
+        self._check_em("auto")
+        check_integer("n_components", self.n_components, 1)
+        check_positive("pseudocount", self.pseudocount, or_zero=True)
+
+    def _table_options(self) -> dict[str, Any]:
+        return {"read_labels": self._knows_columns}
+
+    def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
+        """Learn the model: by counting where ``y`` gives the states, and by EM where it does not.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            Numbers or labels, with any gaps.
+        y : array-like of shape (n_rows,), optional
+            The state's label, or NaN or None where it is unknown.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
+        self._check_parameters()
+        previous = getattr(self, "_model", None) if self.warm_start else None
+        with self._fitting():
+            table, given = self._learn_table(X, sequence_ids), self._given()
+            self.classes_, labels = np.arange(self.n_components), np.full(len(table.packed), np.nan)
+            if y is not None:
+                self.classes_, labels = read_classes(y, table.layout, None, "y")
+            count, names = len(self.classes_), self._schema.feature_names
+            check_memory(
+                8.0 * count * (6 * len(table.packed) + 20 * count),
+                f"{count:,} states over {len(table.packed):,} steps",
+                "Lower n_components.",
+            )
+            kinds = choose_kinds(self.emission, self._schema, table.packed.values, given)
+            emissions = make_emissions(kinds, names, table.packed.values, given)
+            shapes = parameter_shapes(emissions, count)
+            given = check_given(given, shapes)
+            free = self._free_entries(emissions, given, shapes)
+            self.converged_, self.n_iter_, self.history_ = True, 0, np.empty(0)
+            model, self.n_parameters_ = Model(emissions, given), 0
+            if any(mask.any() for mask in free.values()) or not emissions:
+                self._check_learnable(table, np.empty((len(labels), 0)), np.arange(len(names)))
+                warm = (
+                    previous is not None
+                    and {n: v.shape for n, v in previous.values.items()} == shapes
+                )
+                if previous is not None and warm:
+                    given = {
+                        n: np.where(free[n], v, given.get(n, v)) for n, v in previous.values.items()
+                    }
+                model = self._learn(emissions, table.packed, labels, given, free)
+            self._adopt_model(model, kinds)
+        return self
+
+    def _free_entries(
+        self, emissions: tuple[Emission, ...], given: Values, shapes: dict[str, tuple[int, ...]]
+    ) -> dict[str, Booleans]:
+        free = {name: ~held for name, held in fixed_masks(self.fixed, shapes).items()}
+        for name, mask in free.items():
+            if name not in given and not mask.all():
+                raise ValueError(f"fixed holds {name}, but init gives it no value. Add one.")
+            if name in given and name not in ("means", "covariances", "rates"):
+                mask &= given[name] > 0
+        for emission in emissions:
+            if isinstance(emission, Gaussian):
+                apart = np.logical_or.outer(emission.diagonal, emission.diagonal)
+                free["covariances"] &= free["covariances"].transpose(0, 2, 1) & (
+                    ~apart | np.eye(len(apart), dtype=bool)
+                )
+        return free
+
+    def _learn(
+        self,
+        emissions: tuple[Emission, ...],
+        packed: Packed,
+        labels: Floats,
+        given: Values,
+        free: dict[str, Booleans],
+    ) -> Model:
+        runs, count = packed.canonical_runs(), len(self.classes_)
+        packed, labels = packed.pieces(*runs), labels[ranges(*runs)]
+        learning = Learning.prepare(emissions, packed, labels, free, self.pseudocount)
+        n_init = (
+            (1 if set(given) - {"start", "transition"} else 8)
+            if isinstance(self.n_init, str)
+            else self.n_init
+        )
+        values = self._climb(learning, learning.starts(given, n_init, self._generator()))
+        self.n_parameters_ = learning.n_parameters
+        if learning.allowed is None:
+            if not self.init:
+                values = _in_order(Model(emissions, values), packed.values.shape[1])
+            distinct = len(np.unique(np.nan_to_num(packed.values[:2000]), axis=0))
+            symbolic = all(isinstance(emission, Categorical) for emission in emissions)
+            if (
+                distinct < count
+                and not given
+                and (distinct == 1 or len(packed) < count or not symbolic)
+            ):
+                warnings.warn(
+                    f"X has only {distinct} distinct rows for n_components={count}, so some states "
+                    "are alike or unused. Lower n_components.",
+                    stacklevel=3,
+                )
+        staying = values["transition"].diagonal()
+        if count > 1 and "transition" not in given and (1 - staying).min() * len(packed) < 0.5:
+            warnings.warn(
+                f"State {self.classes_.tolist()[staying.argmax()]!r} is never left in the training "
+                "data, so the model can hardly leave it. Raise pseudocount, or fit on more data.",
+                stacklevel=3,
+            )
+        return Model(learning.with_unknown_symbols(values), values)
+
+    def _adopt_model(self, model: Model, kinds: list[str]) -> None:
+        schema, self._model = self._schema, model
+        self.params_ = {name: value.copy() for name, value in model.values.items()}
+        self.start_, self.transition_ = self.params_["start"], self.params_["transition"]
+        self.stationary_ = stationary_law(self.transition_, self.start_)
+        self.durations_ = expected_durations(self.transition_)
+        self.emission_kinds_ = dict(zip(schema.feature_names, kinds, strict=True))
+        self.symbols_ = {
+            schema.feature_names[each.column]: self._decode_cells(each.column, each.symbols)
+            for each in model.emissions
+            if isinstance(each, Categorical)
+        }
+        self._remember(persistence(self.transition_))
+
+    def _decode_cells(self, column: int, cells: Floats) -> AnyArray:
+        labels = self._schema.labels.get(self._schema.features[column])
+        return cells if labels is None else labels[cells.astype(np.int64)]
+
+    def _trellis(self, packed: Packed) -> Trellis:
+        return self._model.trellis(self._model.read(packed.values), packed.bounds)
+
+    def _log_density(self, packed: Packed) -> Floats:
+        return self._trellis(packed).run("density").log_density
+
+    def _laws(self, table: Table, causal: bool) -> tuple[Floats, float]:
+        laws, log_density, _ = self._trellis(table.packed).run("filter" if causal else "smooth")
+        with naming_rows(table):
+            require_possible(log_density)
+        return laws, float(log_density.sum())
+
+    def _estimate(self, table: Table, causal: bool) -> StateEstimate:
+        laws, total = self._laws(table, causal)
+        return StateEstimate(proba=table.layout.restore(laws), log_likelihood=total)
+
+    def filter(self, X: Any, *, sequence_ids: Any = None) -> StateEstimate:
+        """``proba`` of the state at each row given the rows so far, and the ``log_likelihood``."""
+        return self._estimate(self._read_table(X, sequence_ids), causal=True)
+
+    def smooth(self, X: Any, *, sequence_ids: Any = None) -> StateEstimate:
+        """``proba`` of the state at each row given all its sequence, and ``log_likelihood``."""
+        return self._estimate(self._read_table(X, sequence_ids), causal=False)
+
+    def predict_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The probability of each of ``classes_`` at each row, as ``inference`` says."""
+        return self._estimate(self._read_table(X, sequence_ids), self._causal()).proba
+
+    def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The likeliest label of each row on its own, which makes the fewest errors."""
+        table = self._read_table(X, sequence_ids)
+        return table.layout.restore_labels(
+            self._laws(table, self._causal())[0].argmax(axis=1), self.classes_
+        )
+
+    def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The labels of the likeliest whole path, by Viterbi's algorithm."""
+        table = self._read_table(X, sequence_ids)
+        with naming_rows(table):
+            return table.layout.restore_labels(self._trellis(table.packed).viterbi(), self.classes_)
+
+    def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """`predict_proba`, as features for a later step."""
+        table = self._read_table(X, sequence_ids)
+        return self._write_table(table, table.layout.rows(self._laws(table, self._causal())[0]), {})
+
+    def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
+        """``state_<label>`` for each of ``classes_``."""
+        self._names_in(input_features)
+        return np.array([f"state_{label}" for label in self.classes_], dtype=object)
+
+    def score(
+        self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
+    ) -> float:
+        """The accuracy on the known labels of ``y``; without it, the rows' mean log density."""
+        table = self._read_table(X, sequence_ids)
+        if y is None:
+            return self._mean_log_density(table, sample_weight)
+        truth = read_classes(y, table.layout, self.classes_, "y")[1]
+        right = self._laws(table, self._causal())[0].argmax(axis=1) == truth
+        return weighted_mean(right * 1.0, table.step_weights(sample_weight) * ~np.isnan(truth))
+
+    def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
+        """The states and observations of the ``n_steps`` after the end of each sequence."""
+        check_integer("n_steps", n_steps, 1)
+        table, model = self._read_table(X, sequence_ids), self._model
+        law = self._laws(table, causal=True)[0][table.packed.bounds[table.layout.last + 1] - 1]
+        width = law.shape[1] + table.rows.shape[1] + sum(map(len, self.symbols_.values()))
+        check_memory(
+            24.0 * len(law) * n_steps * width, f"A forecast of {n_steps:,} steps", "Lower n_steps."
+        )
+        laws = np.empty((len(law), n_steps, law.shape[1]))
+        for step in range(n_steps):
+            laws[:, step] = law = law @ model.values["transition"]
+        means, variances = model.observation_moments(table.rows.shape[1])
+        offsets, arrange = means - means[0], table.layout.per_sequence
+        spread = laws @ (variances + offsets**2) - (laws @ offsets) ** 2
+        chances = [model.values[e.name] for e in model.emissions if isinstance(e, Categorical)]
+        return Forecast(
+            proba=arrange(laws),
+            symbol_proba={
+                name: arrange(laws @ each)
+                for name, each in zip(self.symbols_, chances, strict=True)
+            },
+            observation_mean=arrange(laws @ means),
+            observation_std=arrange(np.sqrt(np.maximum(spread, 0))),
+            sequence_ids=table.layout.labels(),
+        )
+
+    def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
+        """Simulate the observations ``X`` and the labels ``y`` of one sequence."""
+        check_is_fitted(self)
+        rng, model = self._generator(random_state), self._model
+        path: Integers = sample_states(
+            model.values["start"], model.values["transition"], n_steps, random_state=rng
+        )
+        rows = np.full((n_steps, len(self._schema.features)), np.nan)
+        for emission in model.emissions:
+            emission.draw(model.values, path, rng, rows)
+        X = rows.astype(object if self._schema.labels else np.float64)
+        for column in range(rows.shape[1]):
+            X[:, column] = self._decode_cells(column, rows[:, column])
+        return X, self.classes_[path]
+
+    def sample_posterior(
+        self, X: Any, n_draws: int = 1, *, sequence_ids: Any = None, random_state: Any = None
+    ) -> Any:
+        """Draw whole paths of labels given all of ``X``, of shape (n_draws, n_rows)."""
+        check_integer("n_draws", n_draws, 1)
+        table = self._read_table(X, sequence_ids)
+        check_memory(24.0 * n_draws * len(table.packed), f"{n_draws:,} paths", "Lower n_draws.")
+        with naming_rows(table):
+            paths = self._trellis(table.packed).draw(n_draws, self._generator(random_state))
+        return table.layout.draws_first(table.layout.restore_labels(paths, self.classes_))
+
+    def stream(self, lag: int = 0) -> Stream:
+        """Start filtering row by row. With a ``lag``, each update also has ``lagged_proba``."""
+        check_is_fitted(self)
+        check_integer("lag", lag, 0)
+        return Stream(HMMTracker(self._model, lag), self._stream_schema())
+
+
+def _in_order(model: Model, n_columns: int) -> Values:
+    keys = model.observation_moments(n_columns)[0]
+    for emission in model.emissions:
+        if isinstance(emission, Categorical):
+            keys[:, emission.column] = model.values[emission.name] @ np.arange(
+                len(emission.symbols)
+            )
+    order = np.lexsort(np.nan_to_num(keys).T[::-1])
+    values = {name: value[order] for name, value in model.values.items()}
+    return values | {"transition": values["transition"][:, order]}

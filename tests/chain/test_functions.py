@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from skstate import chain
+from skstate.chain._inference import Trellis
+
+from .oracle import Paths, random_chain
+
+
+@pytest.mark.parametrize("sharpness", [1, 2000])
+@pytest.mark.parametrize("zeros", [False, True])
+@pytest.mark.parametrize(("count", "n_steps"), [(1, 3), (3, 7), (9, 4), (37, 3)])
+def test_equal_to_enumeration(count, n_steps, zeros, sharpness):
+    model = random_chain(count, zeros=zeros)
+    logs = sharpness * np.random.default_rng(1).normal(size=(n_steps, count))
+    logs[1] = 0
+    paths, smoothed = Paths(*model, logs), chain.smooth_states(*model, logs)
+    assert_allclose(smoothed.proba, paths.laws, atol=1e-10)
+    assert smoothed.log_likelihood == pytest.approx(paths.total, abs=1e-10)
+    filtered = [Paths(*model, logs[: t + 1]).laws[-1] for t in range(n_steps)]
+    assert_allclose(chain.filter_states(*model, logs).proba, filtered, atol=1e-10)
+    assert_array_equal(chain.viterbi(*model, logs), paths.best)
+    pairs = np.zeros((count, count))
+    np.add.at(pairs, (paths.paths[:, :-1], paths.paths[:, 1:]), paths.weights[:, None])
+    many = Trellis(*model, logs, np.tile(np.arange(n_steps), 200), np.arange(201) * n_steps)
+    assert_allclose(many.run("pairs").pairs / 200, pairs, atol=1e-10)
+
+
+def test_posterior_paths_have_the_enumerated_law():
+    model, logs = random_chain(3, zeros=True), np.random.default_rng(0).normal(size=(4, 3))
+    draws = chain.sample_posterior(*model, logs, 40_000, random_state=0)
+    shares = np.bincount(np.ravel_multi_index(draws.T, [3] * 4), minlength=81) / 40_000
+    assert_allclose(shares, Paths(*model, logs).weights, atol=0.008)
+
+
+def test_long_run_shares_and_durations_equal_those_of_a_sample():
+    start, transition = random_chain(3)
+    path = chain.sample_states(start, transition, 200_000, random_state=0)
+    assert_allclose(chain.stationary_law(transition), np.bincount(path) / len(path), atol=0.005)
+    visits = np.bincount(path[np.diff(path, prepend=-1) != 0])
+    assert_allclose(chain.expected_durations(transition), np.bincount(path) / visits, rtol=0.02)
+    assert_allclose(chain.stationary_law([[0, 1], [1, 0]], [1, 0]), 0.5)
+    assert_array_equal(chain.expected_durations([[0.5, 0.5], [0, 1]]), [2, np.inf])
+
+
+@pytest.mark.parametrize(
+    "function", [chain.filter_states, chain.smooth_states, chain.viterbi, chain.sample_posterior]
+)
+def test_bad_input_is_named(function):
+    logs = np.zeros((5, 2))
+    logs[2, 0] = -np.inf
+    with pytest.raises(ValueError, match="row 2 of log_likelihoods"):
+        function([1, 0], np.eye(2), logs)
+    with pytest.raises(ValueError, match="transition must be non-negative and sum to 1"):
+        function([1, 0], np.ones((2, 2)), logs)
+    with pytest.raises(ValueError, match="row of zeros"):
+        function([1, 0], np.eye(2), logs * np.nan)
