@@ -28,9 +28,7 @@ def dynamax_calls(params: dict, cube: np.ndarray) -> dict[str, Callable]:
     )
 
     def smooth(symbols: jax.Array) -> jax.Array:
-        return hmm_smoother(
-            start, transition, logs[symbols], compute_trans_probs=False
-        ).smoothed_probs
+        return hmm_smoother(start, transition, logs[symbols]).smoothed_probs
 
     def counts(symbols: jax.Array) -> tuple:
         posterior = hmm_smoother(start, transition, logs[symbols])

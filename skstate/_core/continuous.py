@@ -23,6 +23,8 @@ class Moments(NamedTuple):
     mean: Floats
     spread: Floats
     log_density: Floats
+    #: The probability of each regime, if the model has any.
+    proba: Floats | None = None
 
 
 def variances(spread: Floats) -> Floats:
@@ -61,7 +63,7 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         return self._moments(packed, causal, full=False).mean
 
     def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        mean, spread, _ = self._moments(packed, causal, full=False)
+        mean, spread, *_ = self._moments(packed, causal, full=False)
         reach = ndtri(0.5 + coverage / 2) * deviations(spread)
         return mean - reach, mean + reach
 
@@ -79,11 +81,12 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
                 "Set return_covariance=False.",
             )
         with naming_rows(table):
-            mean, spread, log_density = self._moments(table.packed, causal, full)
+            mean, spread, log_density, proba = self._moments(table.packed, causal, full)
         return StateEstimate(
             mean=table.layout.restore(mean),
             std=table.layout.restore(deviations(spread)),
             covariance=table.layout.restore(spread) if full else None,
+            proba=None if proba is None else table.layout.restore(proba),
             log_likelihood=float(log_density.sum()),
         )
 

@@ -116,6 +116,9 @@ def arrange(
     if not ids and time is None:
         zero = np.zeros(1, np.int64)
         return Layout(source, None, bounds_of(np.array([source.n_rows])), zero, zero, ids, clock)
+    if len(ids) == 1 and source.lengths is not None and time is None:  # already in order
+        bounds = bounds_of(source.lengths)
+        return Layout(source, None, bounds, np.arange(len(bounds) - 1), bounds[:-1], ids, clock)
     placed = np.flatnonzero(_placeable(ids + ([] if time is None else [time]), empty))
     sequence, first_rows = _number_sequences(ids, placed)
     order = np.lexsort((sequence,) if time is None else (time.values[placed], sequence))

@@ -53,6 +53,7 @@ def read_table(source: Source, schema: Schema, sequence_ids: Any = None) -> Tabl
         source.numbers(schema.features, schema.labels), schema.feature_names, schema.missing_value
     )
     ids, time = find_keys(source, schema)
+    keyed = bool(ids) or time is not None or sequence_ids is not None
     if source.lengths is not None:
         if sequence_ids is not None:
             raise ValueError(
@@ -70,7 +71,7 @@ def read_table(source: Source, schema: Schema, sequence_ids: Any = None) -> Tabl
                 "numpy.repeat(range(len(lengths)), lengths)."
             )
         ids = [labels, *ids]
-    empty = np.asarray(np.isnan(rows).all(axis=1) if ids or time is not None else [], dtype=bool)
+    empty = np.asarray(np.isnan(rows).all(axis=1) if keyed else [], dtype=bool)
     layout = arrange(source, ids, time, empty, schema)
     return Table(rows, layout.pack(rows), layout)
 

@@ -56,7 +56,7 @@ class AnalogModel:
         So the variance is at least the catalog's coarseness, and grows by whatever the nearby
         observations exceed that by.
         """
-        mean, variance, _ = self.moments(packed, causal, full=False)
+        mean, variance, *_ = self.moments(packed, causal, full=False)
         usual = self.catalog.coarseness + (0 if self.noise is None else self.noise.diagonal())
         excess = np.maximum((packed.values - mean) ** 2 - 2 * usual, 0)
         count = packed.observed.sum(axis=1)

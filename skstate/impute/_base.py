@@ -224,7 +224,7 @@ class BaseImputer(ContinuousEstimator):
         return lower.clip(*units.bounds), upper.clip(*units.bounds)
 
     def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
-        mean, variance, _ = self._moments(packed, causal=True, full=False)
+        mean, variance, *_ = self._moments(packed, causal=True, full=False)
         noise = self._units.spread(self._current_model().observation_variance()[None])
         return mean, variance, mean, variance + noise
 

@@ -231,5 +231,5 @@ class BlendTracker:
         signs, self.last = _signs(np.abs(rows - self.last) / sources.typical, analog), row
         nearby = _texture.to_mean(_texture.accumulate(signs, age, self.tally))
         evidence = Evidence(rows, self.line[None], linear, analog, nearby)
-        mean, covariance, log_density = self.blend.summarise(evidence, np.ones(1, bool))
+        mean, covariance, log_density, _ = self.blend.summarise(evidence, np.ones(1, bool))
         return mean[0], covariance[0], float(log_density[0])

@@ -1,0 +1,425 @@
+"""JumpFilter."""
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._core.checks import as_finite, check_integer, check_positive
+from .._core.continuous import Moments
+from .._core.em import best_ascent
+from .._core.gaussians import Rows
+from .._core.learnt import fixed_masks
+from .._core.regressor import StateRegressor
+from .._core.results import Forecast
+from .._core.scaling import Scaling
+from .._core.stream import Tracker
+from .._sequences.arrays import Booleans, Floats, Integers, check_memory
+from .._sequences.packed import Packed, ranges
+from .._sequences.table import Table
+from .._sequences.targets import read_classes
+from ..chain._laws import persistence
+from ._learning import Learning
+from ._model import PROBABILITIES, Form, Model, Values
+from ._regimes import Filtered, best_path, draw_regimes, filter_regimes, smooth_regimes
+from ._sampling import simulate
+from ._states import draw_states, state_moments
+from ._tracker import JumpTracker
+
+
+class JumpFilter(StateRegressor):
+    """An exact filter, in linear time, for a state whose dynamics switch between regimes.
+
+    The regimes r and the observations y are Markov by themselves, and the state x follows them::
+
+        y[t] = observation_offset + observation_feedback @ (y[t-1], ...) + noise
+        x[t] = state_offset + state_transition @ x[t-1] + state_observation @ (y[t], ...) + noise
+
+    Every coefficient, and the noises' ``observation_cov`` and ``state_cov``, depend on the regime.
+
+    Parameters
+    ----------
+    n_regimes : int, default=2
+        With ``regimes`` at `fit`, the regimes are its labels instead.
+    n_lags : int, default=0
+        How many earlier observations feed the next.
+    max_sojourn : int, optional
+        Learn how long each regime lasts, up to this many steps, after which it may follow itself.
+        None makes the regimes a Markov chain.
+    observation_terms : int, default=2
+        How many observations, from y[t] back, enter the state's equation. 0 is the paper's model.
+    pair_dependent : bool, default=False
+        Whether the coefficients depend on the previous regime as well.
+    pseudocount : float, default=0.1
+        Added to the count of each start and transition. The lengths of a sojourn share three.
+    inference : {"filter", "smooth"}, default="filter"
+    init : dict, optional
+        Starting values, by the names in ``params_``. A zero probability stays zero.
+    fixed : "all", list of names or dict of boolean masks, optional
+        What keeps its value in ``init``, or zero for a coefficient that has none there.
+    n_init : "auto" or int, default="auto"
+        How many starts to try. "auto" is 9, or 1 with ``y``, ``regimes`` or given equations.
+    max_iter, tol, warm_start, n_jobs, verbose
+        As for `PairwiseKalman`.
+    id_column, time_column, time_step, random_state
+        As for `AnalogHMMImputer`.
+
+    Attributes
+    ----------
+    regimes_ : ndarray of shape (n_regimes,)
+        The sorted labels of ``regimes``. Without them 0, 1, ... by rising mean of the first state,
+        or else of the first observed column; with ``init``, in its order.
+    transition_, sojourn_ : ndarray
+        The law of the next regime when a sojourn ends, and that of its length, from 1 step up.
+    params_ : dict
+        Every parameter, as `from_params` and ``init`` take them.
+    n_parameters_, converged_, n_iter_, history_
+        As for `PairwiseKalman`.
+
+    Examples
+    --------
+    >>> from skstate import JumpFilter
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(600, 1)) + np.repeat([0, 6, 0], 200)[:, None]
+    >>> JumpFilter(random_state=0).fit(X).predict_regime(X)[[100, 300, 500]]
+    array([0, 1, 0])
+    """
+
+    __metadata_request__fit: ClassVar = {"sequence_ids": True, "regimes": True}
+
+    def __init__(
+        self,
+        n_regimes: int = 2,
+        *,
+        n_lags: int = 0,
+        max_sojourn: int | None = None,
+        observation_terms: int = 2,
+        pair_dependent: bool = False,
+        pseudocount: float = 0.1,
+        inference: str = "filter",
+        init: dict[str, Any] | None = None,
+        fixed: Any = None,
+        max_iter: int = 200,
+        tol: float = 1e-5,
+        n_init: int | str = "auto",
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
+        id_column: Any = None,
+        time_column: Any = None,
+        time_step: Any = "auto",
+        random_state: Any = None,
+    ) -> None:
+        self.n_regimes = n_regimes
+        self.n_lags = n_lags
+        self.max_sojourn = max_sojourn
+        self.observation_terms = observation_terms
+        self.pair_dependent = pair_dependent
+        self.pseudocount = pseudocount
+        self.inference = inference
+        self.init = init
+        self.fixed = fixed
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_init = n_init
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.id_column = id_column
+        self.time_column = time_column
+        self.time_step = time_step
+        self.random_state = random_state
+
+    @classmethod
+    def from_params(
+        cls,
+        *,
+        start: Any,
+        transition: Any,
+        observation_offset: Any,
+        observation_cov: Any,
+        **params: Any,
+    ) -> Self:
+        """A model that is ready without `fit`.
+
+        Further parameters are ``sojourn``, ``observation_feedback``, and for a state
+        ``state_transition``, ``state_cov``, ``initial_mean`` and ``initial_cov``, with optional
+        ``state_offset``, ``state_observation`` and ``initial_observation``. Each has a leading axis
+        of regimes, or two with ``pair_dependent=True``, or none if all share it. Other keywords go
+        to the constructor, and ``fixed`` defaults to "all".
+        """
+        init = {"start": start, "transition": transition, "observation_offset": observation_offset}
+        init |= {"observation_cov": observation_cov}
+        init |= {
+            name: params.pop(name)
+            for name in Form(1, 1, 1, 1, 1, 1, False).shapes
+            if name in params
+        }
+        init = {name: as_finite(name, value) for name, value in init.items() if value is not None}
+        d = _side(init["observation_cov"])
+        sizes = {"n_regimes": init["start"].size, "fixed": "all"}
+        for parameter, name in [
+            ("n_lags", "observation_feedback"),
+            ("observation_terms", "state_observation"),
+        ]:
+            sizes[parameter] = max(_side(init[name]) // d, 1) if name in init else 0
+        sizes["max_sojourn"] = init["sojourn"].shape[-1] if "sojourn" in init else None
+        return cls(init=init, **sizes | params)._ready()
+
+    def _ready(self) -> Self:
+        self._check_parameters()
+        given = self._given()
+        m = _side(given["state_cov"]) if "state_cov" in given else 0
+        form = self._form(self.n_regimes, _side(given["observation_cov"]), m)
+        values = form.check(given)
+        self._free_entries(form, values, "all")
+        self._expect_columns(form.n_observed)
+        self.regimes_, self.n_parameters_ = np.arange(self.n_regimes), 0
+        self._adopt_model(_centred(form, form.complete(values)))
+        return self
+
+    def _check_parameters(self) -> None:
+        self._causal()
+        self._check_em("auto")
+        check_integer("n_regimes", self.n_regimes, 1)
+        check_integer("n_lags", self.n_lags, 0)
+        check_integer("max_sojourn", self.max_sojourn, 1, None)
+        check_integer("observation_terms", self.observation_terms, 0)
+        check_positive("pseudocount", self.pseudocount, or_zero=True)
+
+    def _form(self, count: int, n_observed: int, n_states: int) -> Form:
+        terms, longest = self.observation_terms * (n_states > 0), self.max_sojourn or 1
+        return Form(
+            count, n_observed, n_states, self.n_lags, terms, longest, bool(self.pair_dependent)
+        )
+
+    def fit(self, X: Any, y: Any = None, regimes: Any = None, *, sequence_ids: Any = None) -> Self:
+        """Learn the model by EM.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        y : array-like of shape (n_rows,) or (n_rows, n_states), optional
+            The state, with any gaps. Without it, the regime's expected observation is the state.
+        regimes : array-like of shape (n_rows,), optional
+            The regime's label, or NaN or None where it is unknown.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
+        self._check_parameters()
+        previous = getattr(self, "_model", None) if self.warm_start else None
+        with self._fitting():
+            table, given = self._learn_table(X, sequence_ids), self._given()
+            states, labels = self._learn_states(y, table), np.full(len(table.packed), np.nan)
+            self.regimes_ = np.arange(self.n_regimes)
+            if regimes is not None:
+                self.regimes_, labels = read_classes(regimes, table.layout, None, "regimes")
+            m = states.shape[1] or (_side(given["state_cov"]) if "state_cov" in given else 0)
+            form = self._form(len(self.regimes_), table.rows.shape[1], m)
+            self._check_size(form, len(table.packed))
+            given = form.check(given)
+            free = self._free_entries(form, given, self.fixed)
+            self.converged_, self.n_iter_, self.history_, self.n_parameters_ = (
+                True,
+                0,
+                np.empty(0),
+                0,
+            )
+            if not any(mask.any() for mask in free.values()):
+                self._adopt_model(_centred(form, form.complete(given)))
+                return self
+            if m > states.shape[1]:
+                raise ValueError("A model with a state learns from y. Pass it, or set fixed='all'.")
+            self._check_learnable(table, states, np.arange(form.n_observed))
+            if previous is not None and previous.form == form:
+                given = {
+                    n: np.where(free[n], v, given.get(n, v)) for n, v in previous.values.items()
+                }
+            runs = table.packed.canonical_runs()
+            observed, states, labels = (
+                table.packed.pieces(*runs),
+                states[ranges(*runs)],
+                labels[ranges(*runs)],
+            )
+            values = self._learn(form, observed, states, labels, given, free)
+            self._adopt_model(
+                Model(
+                    form,
+                    values,
+                    Scaling.learn(observed.values).center,
+                    Scaling.learn(states).center,
+                )
+            )
+        return self
+
+    @staticmethod
+    def _check_size(form: Form, n_steps: int) -> None:
+        check_memory(
+            8.0 * n_steps * form.n_regimes * (form.max_sojourn + 5 * form.n_regimes**form.paired),
+            f"{form.n_regimes:,} regimes of up to {form.max_sojourn:,} steps, on {n_steps:,} rows",
+            "Lower n_regimes or max_sojourn.",
+        )
+
+    @staticmethod
+    def _free_entries(form: Form, given: Values, fixed: Any) -> dict[str, Booleans]:
+        free = {name: ~held for name, held in fixed_masks(fixed, form.shapes).items()}
+        for name, mask in free.items():
+            if name.endswith("_cov"):
+                mask &= np.swapaxes(mask, -1, -2)
+            needed = mask.diagonal(0, -2, -1) if name.endswith("_cov") else mask
+            essential = name.endswith("_cov") or name in (*PROBABILITIES, "initial_mean")
+            if name == "sojourn" and form.max_sojourn == 1:
+                mask[:] = False
+            elif essential and name not in given and not needed.all():
+                raise ValueError(f"{name} is fixed, but has no value. Add one.")
+            if name in PROBABILITIES and name in given:
+                mask &= given[name] > 0
+        return free
+
+    def _learn(
+        self,
+        form: Form,
+        observed: Packed,
+        states: Floats,
+        labels: Floats,
+        given: Values,
+        free: dict[str, Booleans],
+    ) -> Values:
+        learning = Learning.prepare(form, observed, states, labels, free, self.pseudocount)
+        placed = "observation_cov" in given
+        n_init = (
+            (1 if placed or form.n_states else 9) if isinstance(self.n_init, str) else self.n_init
+        )
+        guesses = learning.guesses(n_init, self._generator())
+        doubt = 0.05 if np.isnan(labels).all() else 1e-3
+        if form.max_sojourn > 1 and np.isnan(labels).any() and not placed:
+            # Sojourns are learnt from the runs of a Markov fit.
+            markov = replace(form, max_sojourn=1)
+            simple = {n: v for n, v in given.items() if n not in PROBABILITIES}
+            loose = free | {name: np.ones(markov.shapes[name], bool) for name in PROBABILITIES}
+            first = Learning.prepare(markov, observed, states, labels, loose, self.pseudocount)
+            starts = [first.from_labels(guess, doubt, simple) for guess in guesses]
+            best = best_ascent(
+                first, starts, 30, 10 * self.tol, self.n_jobs, self.verbose
+            ).parameters
+            guesses, doubt = [first.regime_shares(best).argmax(axis=1) * 1.0], 1e-3
+        starts = [learning.from_labels(guess, doubt, given) for guess in guesses]
+        values = self._climb(learning, [starts[0] | given, *starts[1:]])
+        shares, self.n_parameters_ = learning.regime_shares(values), learning.n_parameters
+        values = learning.with_initial_law(values, shares)
+        if self.init or self.fixed or not np.isnan(labels).all():
+            return values
+        level = (states if form.n_states else observed.values)[:, 0]
+        known = shares[~np.isnan(level)]
+        return _reordered(
+            form, values, np.argsort(level[~np.isnan(level)] @ known / (known.sum(axis=0) + 1e-300))
+        )
+
+    def _adopt_model(self, model: Model) -> None:
+        self._model = model
+        self.params_ = {name: value.copy() for name, value in model.values.items() if value.size}
+        self.transition_, self.sojourn_ = self.params_["transition"], self.params_["sojourn"]
+        factors = [persistence(self.transition_) ** (1 / model.form.max_sojourn)]
+        factors.append(np.abs(np.linalg.eigvals(model.values["state_transition"])).max(initial=0))
+        self._remember(max(*factors, np.abs(np.linalg.eigvals(model.bridge.moves)).max()))
+
+    def _n_states(self) -> int:
+        return self._model.form.n_states or self._model.form.n_observed
+
+    def _moments(self, packed: Packed, causal: bool, full: bool, of_row: bool = False) -> Moments:
+        model, age = self._model, packed.age
+        rows, filtered = self._regime_laws(packed, causal)
+        dynamics, origin = model.dynamics(rows, age, of_row)
+        mean, spread, _ = state_moments(
+            model.switching, dynamics, filtered.weights, age, filtered.laws, full
+        )
+        return Moments(mean + origin, spread, filtered.log_density, filtered.laws.sum(axis=2))
+
+    def _regime_laws(self, packed: Packed, causal: bool) -> tuple[Rows, Filtered]:
+        self._check_size(self._model.form, len(packed))
+        (rows, logs), age = self._model.read(packed), packed.age
+        filtered = filter_regimes(self._model.switching, logs, age)
+        if not causal:
+            smooth_regimes(self._model.switching, filtered, age)
+        return rows, filtered
+
+    def _log_density(self, packed: Packed) -> Floats:
+        return self._regime_laws(packed, causal=True)[1].log_density
+
+    def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
+        state, row = (self._moments(packed, True, False, of_row) for of_row in (False, True))
+        return state.mean, state.spread, row.mean, row.spread
+
+    def _forecast(self, table: Table, extended: Packed, future: Any) -> Forecast:
+        proba = self._regime_laws(extended, causal=True)[1].laws[future].sum(axis=-1)
+        return replace(
+            super()._forecast(table, extended, future), proba=table.layout.per_sequence(proba)
+        )
+
+    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
+        model, age, (rows, filtered) = self._model, packed.age, self._regime_laws(packed, True)
+        paths, (dynamics, origin) = (
+            draw_regimes(model.switching, filtered, age, n_draws, rng),
+            model.dynamics(rows, age),
+        )
+        return (
+            np.stack(
+                [draw_states(dynamics, model.columns(path, age), age, rng) for path in paths.T],
+                axis=1,
+            )
+            + origin
+        )
+
+    def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        return simulate(self._model, n_steps, rng)[:2]
+
+    def sample(
+        self, n_steps: int, *, random_state: Any = None, return_regimes: bool = False
+    ) -> Any:
+        """Simulate ``X`` and the states ``y`` of one sequence, and if asked its regimes."""
+        self._check_sample(n_steps)
+        X, y, path = simulate(self._model, n_steps, self._generator(random_state))
+        return (X, y, self.regimes_[path]) if return_regimes else (X, y)
+
+    def _tracker(self) -> Tracker:
+        return JumpTracker(self._model)
+
+    def predict_regime_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The probability of each of ``regimes_`` at each row, as ``inference`` says."""
+        table = self._read_table(X, sequence_ids)
+        return table.layout.restore(self._regime_proba(table))
+
+    def predict_regime(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The likeliest regime of each row on its own, in the caller's labels."""
+        table = self._read_table(X, sequence_ids)
+        return table.layout.restore_labels(self._regime_proba(table).argmax(axis=1), self.regimes_)
+
+    def _regime_proba(self, table: Table) -> Floats:
+        laws = self._regime_laws(table.packed, self._causal())[1].laws
+        return laws[..., 0] if laws.shape[2] == 1 else laws.sum(axis=2)
+
+    def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The regimes of the likeliest whole path of regimes and sojourns."""
+        table, model = self._read_table(X, sequence_ids), self._model
+        self._check_size(model.form, len(table.packed))
+        path = best_path(model.switching, model.read(table.packed)[1], table.packed.age)
+        return table.layout.restore_labels(path, self.regimes_)
+
+
+def _side(value: Floats) -> int:
+    """The last size of a matrix or a stack of them; 1 for a number for each regime."""
+    return value.shape[-1] if value.ndim >= 2 else 1
+
+
+def _centred(form: Form, values: Values) -> Model:
+    center = values["observation_offset"].reshape(-1, form.n_observed).mean(axis=0)
+    return Model(form, values, center, values["initial_mean"].mean(axis=0))
+
+
+def _reordered(form: Form, values: Values, order: Integers) -> Values:
+    paired = [n for n in values if form.paired and n.startswith(("observation", "state"))]
+    return {
+        n: v[order][:, order] if n in ("transition", *paired) else v[order]
+        for n, v in values.items()
+    }

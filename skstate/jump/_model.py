@@ -1,0 +1,210 @@
+"""The named parameters of a switching model, and inference with them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._core.checks import check_covariance
+from .._core.gaussians import Bank, Rows, log_densities, project_rough
+from .._core.learnt import check_names
+from .._core.simplex import as_probabilities
+from .._sequences.arrays import Floats, Integers
+from .._sequences.packed import Packed
+from ..chain import stationary_law
+from ._bridge import Bridge, Window, look_back, make_bridge
+from ._regimes import Switching
+from ._states import Dynamics
+
+Values = dict[str, Floats]
+PROBABILITIES = ("start", "transition", "sojourn")
+
+
+@dataclass(frozen=True)
+class Form:
+    """The sizes of a model. With no state, ``n_states`` is 0."""
+
+    n_regimes: int
+    n_observed: int
+    n_states: int
+    n_lags: int
+    n_terms: int
+    max_sojourn: int
+    paired: bool
+
+    @property
+    def edge(self) -> Integers:
+        columns = np.arange(self.n_regimes**2).reshape(self.n_regimes, -1)
+        return columns if self.paired else columns % self.n_regimes
+
+    @property
+    def regime_of(self) -> Integers:
+        """The regime that each column leads into."""
+        return np.arange(self.edge.max() + 1) % self.n_regimes
+
+    @property
+    def width(self) -> int:
+        """The number of earlier cells in the context (1, earlier rows, the row)."""
+        return self.n_observed * max(self.n_lags, (self.n_terms - 1) * (self.n_states > 0))
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        k, d, m = self.n_regimes, self.n_observed, self.n_states
+        lead = (k, k) if self.paired else (k,)
+        shapes = {
+            "start": (k,),
+            "transition": (k, k),
+            "sojourn": (k, self.max_sojourn),
+            "observation_offset": (*lead, d),
+            "observation_feedback": (*lead, d, d * self.n_lags),
+            "observation_cov": (*lead, d, d),
+            "state_transition": (*lead, m, m),
+            "state_offset": (*lead, m),
+            "state_observation": (*lead, m, d * self.n_terms),
+            "state_cov": (*lead, m, m),
+            "initial_mean": (k, m),
+            "initial_observation": (k, m, d * (self.n_terms > 0)),
+            "initial_cov": (k, m, m),
+        }
+        return dict(shapes)
+
+    def check(self, given: Values) -> Values:
+        """A value without the axes of regimes serves them all. Scalars need no axes."""
+        check_names("init", given, self.shapes)
+        values = {}
+        for name, value in given.items():
+            shape = self.shapes[name]
+            if name in PROBABILITIES:
+                values[name] = as_probabilities(name, value, shape)
+                continue
+            rank = 1 if name.endswith(("offset", "mean")) else 2
+            if np.prod(shape[-rank:]) == 1 and value.shape in (shape[:1], shape[:-rank]):
+                value = value.reshape(*value.shape, *shape[-rank:])
+            if value.shape not in [
+                shape[start:] for start in range(len(shape) - rank + 1)
+            ] and not (value.size == 1 == np.prod(shape[-rank:])):
+                raise ValueError(f"{name} must have shape {shape}, by regime; got {value.shape}.")
+            values[name] = np.broadcast_to(value, shape).copy()
+            if name.endswith("_cov"):
+                check_covariance(name, values[name], definite=name == "observation_cov")
+        return values
+
+    def complete(self, given: Values) -> Values:
+        even = {
+            name: np.full(self.shapes[name], 1 / self.shapes[name][-1]) for name in PROBABILITIES
+        }
+        return {name: np.zeros(shape) for name, shape in self.shapes.items()} | even | given
+
+    @cached_property
+    def blocks(self) -> dict[str, tuple[int, dict[str, Integers | int]]]:
+        """For each equation, by its covariance: its number of regressors, and its blocks' places.
+
+        The state's regressors are the context and then the earlier state.
+        """
+        d, known = self.n_observed, 1 + self.width + self.n_observed
+        terms = np.r_[known - d : known, 1 : 1 + self.width][: d * self.n_terms]
+        state: dict[str, Integers | int] = {"state_offset": 0, "state_observation": terms}
+        state["state_transition"] = known + np.arange(self.n_states)
+        return {
+            "observation_cov": (
+                1 + self.width,
+                {"observation_offset": 0, "observation_feedback": 1 + np.arange(d * self.n_lags)},
+            ),
+            "state_cov": (known + self.n_states, state),
+            "initial_cov": (known, {"initial_mean": 0, "initial_observation": terms[:d]}),
+        }
+
+    def bank(self, values: Values, covariance: str) -> Bank:
+        size, (width, blocks) = values[covariance].shape[-1], self.blocks[covariance]
+        covariances = values[covariance].reshape(-1, size, size) * 1.0
+        weights = np.zeros((len(covariances), size, width))
+        for name, at in blocks.items():
+            weights[:, :, at] = values[name].reshape(len(weights), size, *np.shape(at))
+        return Bank(weights, covariances)
+
+    def named(self, bank: Bank, covariance: str) -> Values:
+        values = {name: bank.weights[:, :, at] for name, at in self.blocks[covariance][1].items()}
+        values[covariance] = bank.covariances
+        return {name: value.reshape(self.shapes[name]) for name, value in values.items()}
+
+    def switching(self, values: Values) -> Switching:
+        start, transition, sojourn = (np.ascontiguousarray(values[name]) for name in PROBABILITIES)
+        return Switching(start, transition, sojourn, self.edge)
+
+
+def observation_rows(rows: Floats, window: Window, center: Floats) -> Rows:
+    """The context of each step, from the windows before their own rows are seen."""
+    d, size = rows.shape[1], window.means.shape[1]
+    v = np.column_stack([np.ones(len(rows)), window.means[:, d:], rows])
+    doubt = np.pad(window.doubt[:, d:, d:], [(0, 0), (1, 0), (1, 0)])
+    return Rows.of(v, np.append(0, np.tile(center, size // d)), window.rough, doubt)
+
+
+@dataclass(frozen=True)
+class Model:
+    """The centres of the observations and of the state only serve to keep digits."""
+
+    form: Form
+    values: Values
+    center: Floats
+    state_center: Floats
+
+    @cached_property
+    def switching(self) -> Switching:
+        return self.form.switching(self.values)
+
+    @cached_property
+    def observations(self) -> Bank:
+        return self.form.bank(self.values, "observation_cov")
+
+    @cached_property
+    def bridge(self) -> Bridge:
+        start, transition, sojourn, edge = self.switching
+        renewals = stationary_law(transition, start)
+        flows = renewals[:, None] * transition + np.diag(
+            renewals * (sojourn @ np.arange(sojourn.shape[1]))
+        )
+        shares = np.bincount(edge.ravel(), flows.ravel())
+        return make_bridge(self.observations, shares / shares.sum(), self.center)
+
+    def read(self, packed: Packed) -> tuple[Rows, Floats]:
+        """The context of each step, and the log density of its row along each column."""
+        packed = packed.with_values(packed.values.clip(-1e100, 1e100))
+        rows = observation_rows(packed.values, look_back(self.bridge, packed, False), self.center)
+        return rows, log_densities(self.observations, rows)
+
+    def dynamics(self, rows: Rows, age: Integers, of_row: bool = False) -> tuple[Dynamics, Floats]:
+        """Those of the state, or with ``of_row`` of the row itself, about the origin returned.
+
+        Without a state, the regime's expected observation stands for it.
+        """
+        form, bank, n = self.form, self.observations, len(rows.center)
+        count, m, origin = len(bank.weights), form.n_states, self.state_center
+        if of_row or not m:
+            m, origin = form.n_observed, self.center
+            own = (
+                np.tile(np.eye(m, n, n - m), (count, 1, 1))
+                if of_row
+                else np.pad(bank.weights, [(0, 0), (0, 0), (0, m)])
+            )
+            slopes, maps, noises = (
+                np.zeros((count, m, m)),
+                np.stack([own, own], axis=1),
+                np.zeros((count, 2, m, m)),
+            )
+        else:
+            state, initial = (form.bank(self.values, name) for name in ("state_cov", "initial_cov"))
+            slopes = np.ascontiguousarray(state.weights[:, :, n:])
+            maps = np.stack([state.weights[:, :, :n], initial.weights[form.regime_of]], axis=1)
+            noises = np.stack([state.covariances, initial.covariances[form.regime_of]], axis=1)
+        maps[..., 0] += maps @ rows.center - origin
+        maps[:, 0, :, 0] += slopes @ origin
+        (drifts, doubts), first = project_rough(bank, rows, maps[:, 0]), age[rows.rough] == 0
+        opening = rows._replace(rough=rows.rough[first], doubt=rows.doubt[first])
+        drifts[first], doubts[first] = project_rough(bank, opening, maps[:, 1])
+        slot = np.full(len(age), -1)
+        slot[rows.rough] = np.arange(len(rows.rough))
+        return Dynamics(slopes, maps, noises, rows.values, slot, drifts, doubts), origin
+
+    def columns(self, path: Integers, age: Integers) -> Integers:
+        return self.form.edge[np.where(age > 0, np.roll(path, 1), path), path]
