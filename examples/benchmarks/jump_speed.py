@@ -67,6 +67,10 @@ def against_statsmodels(n_steps: int = 20_000) -> None:
             lambda: ours.predict_regime_proba(X),
             lambda: peer.smooth(theirs.params, return_raw=True),
         ),
+        "the same, beside its results object": (
+            lambda: ours.predict_regime_proba(X),
+            lambda: peer.smooth(theirs.params, cov_type="none"),
+        ),
         "fit, nine starts against one": (lambda: ours.fit(X), peer.fit),
     }
     for task, (mine, other) in tasks.items():

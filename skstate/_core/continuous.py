@@ -45,9 +45,9 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     @abstractmethod
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments: ...
 
-    @abstractmethod
     def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
-        """The filtered mean and variances of the state, then those of an observation."""
+        """For `forecast`: the filtered mean and variances of the state, then of an observation."""
+        raise NotImplementedError
 
     @abstractmethod
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:

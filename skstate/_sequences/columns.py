@@ -169,7 +169,8 @@ def read_column(name: Any, cells: Any) -> Column:
     """Read a pandas, polars or arrow series, a pandas index, an array or a list."""
     if is_pandas(cells, "Series", "Index", "Categorical"):
         return _from_pandas(name, cells)
-    series = nw.from_native(cells, series_only=True, pass_through=True)
+    plain = isinstance(cells, np.ndarray | list | tuple)
+    series = cells if plain else nw.from_native(cells, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         return _from_narwhals(name, series)
     values = np.asarray(cells)

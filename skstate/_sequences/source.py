@@ -80,7 +80,7 @@ def gather(data: Any, name: str = "X") -> Source:
     """Recognise the container."""
     if sparse.issparse(data):
         check_array(data, input_name=name)
-    if isinstance(nw.from_native(data, pass_through=True), nw.LazyFrame):
+    if isinstance(_wrapped(data), nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Call its collect() or compute() first.")
     if _is_frame(data):
         source = Source(data)
@@ -114,10 +114,13 @@ def _names(frame: Any) -> list[Any]:
     return nw.from_native(frame, eager_only=True).columns
 
 
+def _wrapped(data: Any) -> Any:
+    plain = isinstance(data, np.ndarray | list | tuple) or is_pandas(data, "DataFrame")
+    return data if plain else nw.from_native(data, pass_through=True)  # which is slow to say no
+
+
 def _is_frame(data: Any) -> bool:
-    return is_pandas(data, "DataFrame") or isinstance(
-        nw.from_native(data, pass_through=True), nw.DataFrame
-    )
+    return is_pandas(data, "DataFrame") or isinstance(_wrapped(data), nw.DataFrame)
 
 
 def _is_table(data: Any) -> bool:

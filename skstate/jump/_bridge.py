@@ -60,7 +60,11 @@ def make_bridge(bank: Bank, shares: Floats, center: Floats) -> Bridge:
 
 def look_back(bridge: Bridge, packed: Packed, given_row: bool) -> Window:
     """The window at each step, given the rows before it, and with ``given_row`` its own too."""
-    age, d = packed.age, packed.values.shape[1]
+    d = packed.values.shape[1]
+    if len(bridge.mean) == d and not given_row:  # nothing looks back
+        rough = np.unique(np.flatnonzero(np.isnan(packed.values)) // d)
+        return Window(packed.values, rough, np.zeros((len(rough), d, d)))
+    age = packed.age
     depth, steps = len(bridge.mean) // d, np.arange(len(age))
     gappy = np.isnan(packed.values @ np.zeros(d))
     since = steps - np.maximum.accumulate(np.where(gappy, steps, -depth))

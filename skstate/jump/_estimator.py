@@ -18,7 +18,9 @@ from .._sequences.arrays import Booleans, Floats, Integers, check_memory
 from .._sequences.packed import Packed, ranges
 from .._sequences.table import Table
 from .._sequences.targets import read_classes
+from ..chain._inference import Trellis
 from ..chain._laws import persistence
+from ._forecast import forecast_sequence
 from ._learning import Learning
 from ._model import PROBABILITIES, Form, Model, Values
 from ._regimes import Filtered, best_path, draw_regimes, filter_regimes, smooth_regimes
@@ -254,11 +256,11 @@ class JumpFilter(StateRegressor):
         return self
 
     @staticmethod
-    def _check_size(form: Form, n_steps: int) -> None:
+    def _check_size(form: Form, n_steps: int, cure: str = "n_regimes or max_sojourn") -> None:
         check_memory(
             8.0 * n_steps * form.n_regimes * (form.max_sojourn + 5 * form.n_regimes**form.paired),
             f"{form.n_regimes:,} regimes of up to {form.max_sojourn:,} steps, on {n_steps:,} rows",
-            "Lower n_regimes or max_sojourn.",
+            f"Lower {cure}.",
         )
 
     @staticmethod
@@ -327,10 +329,10 @@ class JumpFilter(StateRegressor):
     def _n_states(self) -> int:
         return self._model.form.n_states or self._model.form.n_observed
 
-    def _moments(self, packed: Packed, causal: bool, full: bool, of_row: bool = False) -> Moments:
+    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         model, age = self._model, packed.age
         rows, filtered = self._regime_laws(packed, causal)
-        dynamics, origin = model.dynamics(rows, age, of_row)
+        dynamics, origin = model.dynamics(rows, age)
         mean, spread, _ = state_moments(
             model.switching, dynamics, filtered.weights, age, filtered.laws, full
         )
@@ -347,15 +349,19 @@ class JumpFilter(StateRegressor):
     def _log_density(self, packed: Packed) -> Floats:
         return self._regime_laws(packed, causal=True)[1].log_density
 
-    def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
-        state, row = (self._moments(packed, True, False, of_row) for of_row in (False, True))
-        return state.mean, state.spread, row.mean, row.spread
-
-    def _forecast(self, table: Table, extended: Packed, future: Any) -> Forecast:
-        proba = self._regime_laws(extended, causal=True)[1].laws[future].sum(axis=-1)
-        return replace(
-            super()._forecast(table, extended, future), proba=table.layout.per_sequence(proba)
+    def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
+        """The states, observations and regimes of the ``n_steps`` after each sequence."""
+        check_integer("n_steps", n_steps, 1)
+        table = self._read_table(X, sequence_ids)
+        packed, last = table.packed, table.layout.last
+        self._check_size(self._model.form, len(packed) + n_steps * len(last), "n_steps")
+        pieces = (
+            Packed.single(packed.values[packed.bounds[i] : packed.bounds[i + 1]]) for i in last
         )
+        results = [forecast_sequence(self._model, piece, n_steps) for piece in pieces]
+        names = ("mean", "std", "observation_mean", "observation_std", "proba")
+        fields = (table.layout.per_sequence(np.array(each)) for each in zip(*results, strict=True))
+        return Forecast(**dict(zip(names, fields, strict=True)), sequence_ids=table.layout.labels())
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         model, age, (rows, filtered) = self._model, packed.age, self._regime_laws(packed, True)
@@ -396,8 +402,13 @@ class JumpFilter(StateRegressor):
         return table.layout.restore_labels(self._regime_proba(table).argmax(axis=1), self.regimes_)
 
     def _regime_proba(self, table: Table) -> Floats:
-        laws = self._regime_laws(table.packed, self._causal())[1].laws
-        return laws[..., 0] if laws.shape[2] == 1 else laws.sum(axis=2)
+        form, packed = self._model.form, table.packed
+        if form.paired or form.max_sojourn > 1:
+            return self._regime_laws(packed, self._causal())[1].laws.sum(axis=2)
+        # A plain hidden Markov model, which has faster recursions.
+        (start, transition, *_), logs = self._model.switching, self._model.read(packed)[1]
+        trellis = Trellis(start, transition, logs, np.arange(len(logs)), packed.bounds)
+        return trellis.run("filter" if self._causal() else "smooth").laws
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The regimes of the likeliest whole path of regimes and sojourns."""

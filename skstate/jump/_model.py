@@ -135,9 +135,12 @@ class Form:
 def observation_rows(rows: Floats, window: Window, center: Floats) -> Rows:
     """The context of each step, from the windows before their own rows are seen."""
     d, size = rows.shape[1], window.means.shape[1]
-    v = np.column_stack([np.ones(len(rows)), window.means[:, d:], rows])
-    doubt = np.pad(window.doubt[:, d:, d:], [(0, 0), (1, 0), (1, 0)])
-    return Rows.of(v, np.append(0, np.tile(center, size // d)), window.rough, doubt)
+    v, origin = np.ones((len(rows), 1 + size)), np.append(0, np.tile(center, size // d))
+    np.subtract(window.means[:, d:], origin[1:-d], out=v[:, 1:-d])
+    np.subtract(rows, center, out=v[:, -d:])
+    doubt = np.zeros((len(window.rough), 1 + size - d, 1 + size - d))
+    doubt[:, 1:, 1:] = window.doubt[:, d:, d:]
+    return Rows(v, origin, window.rough, doubt)
 
 
 @dataclass(frozen=True)
@@ -173,20 +176,16 @@ class Model:
         rows = observation_rows(packed.values, look_back(self.bridge, packed, False), self.center)
         return rows, log_densities(self.observations, rows)
 
-    def dynamics(self, rows: Rows, age: Integers, of_row: bool = False) -> tuple[Dynamics, Floats]:
-        """Those of the state, or with ``of_row`` of the row itself, about the origin returned.
+    def dynamics(self, rows: Rows, age: Integers) -> tuple[Dynamics, Floats]:
+        """Those of the state, about the origin returned.
 
         Without a state, the regime's expected observation stands for it.
         """
         form, bank, n = self.form, self.observations, len(rows.center)
         count, m, origin = len(bank.weights), form.n_states, self.state_center
-        if of_row or not m:
+        if not m:
             m, origin = form.n_observed, self.center
-            own = (
-                np.tile(np.eye(m, n, n - m), (count, 1, 1))
-                if of_row
-                else np.pad(bank.weights, [(0, 0), (0, 0), (0, m)])
-            )
+            own = np.pad(bank.weights, [(0, 0), (0, 0), (0, m)])
             slopes, maps, noises = (
                 np.zeros((count, m, m)),
                 np.stack([own, own], axis=1),

@@ -113,6 +113,7 @@ def assert_same(params, X):
         first = int("observation_feedback" in params)
         assert model.score_samples(X)[first:last].sum() == pytest.approx(total, abs=1e-9)
     assert_array_equal(model.decode(cube)[1], best)
+    assert_allclose(model.predict_regime_proba(cube), filtered.proba, atol=1e-9)
     assert_allclose(model.smooth(X).std ** 2, np.einsum("taa->ta", smoothed.covariance[1]))
 
 
@@ -209,14 +210,17 @@ def test_forecasts_and_posterior_paths():
 
 
 def test_samples_agree_with_the_filter_and_the_long_run_forecast():
-    model = JumpFilter.from_params(**random_params(2, 3, terms=2, n_lags=2))
+    params = random_params(2, 3, terms=2, n_lags=2)
+    params["state_transition"] /= 2  # stable in each regime, or the errors have very heavy tails
+    model = JumpFilter.from_params(**params)
     X, y, regimes = model.sample(60_000, random_state=0, return_regimes=True)
     result = model.filter(X)
     assert_allclose(np.mean(((y - result.mean) / result.std) ** 2, axis=0), 1, rtol=0.03)
     assert result.proba[:, 1].mean() == pytest.approx(regimes.mean(), abs=0.01)
     forecast = model.forecast(X[:5], 60)
-    assert_allclose(forecast.observation_mean[-1], X.mean(axis=0), atol=0.1)
-    assert_allclose(forecast.observation_std[-1], X.std(axis=0), rtol=0.1)
+    assert_allclose(forecast.observation_mean[-1], X.mean(axis=0), atol=0.03)
+    assert_allclose(forecast.observation_std[-1], X.std(axis=0), rtol=0.02)
+    assert_allclose(forecast.std[-1], y.std(axis=0), rtol=0.02)
 
 
 def test_a_stream_equals_the_filter_and_pickles():
