@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.cluster.vq import vq
 from scipy.ndimage import uniform_filter1d
+from scipy.optimize import linear_sum_assignment
 
 from .._sequences.arrays import Floats, Integers
 
@@ -23,6 +24,13 @@ def cluster(features: Floats, count: int, window: int, rng: np.random.Generator)
         members = np.eye(count)[vq(sample, centers, check_finite=False)[0]]
         centers = (members.T @ sample + 1e-9 * centers) / (members.sum(axis=0)[:, None] + 1e-9)
     return vq(features, centers, check_finite=False)[0].astype(np.int64)
+
+
+def agreeing(guess: Floats, labels: Floats, count: int) -> Floats:
+    """The guess renumbered to agree best with the known labels, which then overrule it."""
+    known, votes = ~np.isnan(labels), np.zeros((count, count))
+    np.add.at(votes, (guess[known].astype(np.int64), labels[known].astype(np.int64)), 1)
+    return np.where(known, labels, linear_sum_assignment(-votes)[1][guess.astype(np.int64)])
 
 
 def window_for(attempt: int, n_steps: int, count: int) -> int:

@@ -14,8 +14,11 @@ from .._sequences.arrays import Booleans, Floats, Integers
 from .compiled import kernel
 from .regression import Equation, Regression
 
-#: Each regression also sees this many rows of the whole data, and a floor under its variance.
-PRIOR_ROWS, FLOOR = 0.01, 1e-6
+#: Each regression also sees this many rows of the whole data.
+PRIOR_ROWS = 0.01
+#: Every cell is fitted as if it had this much noise, in standard units. Unlike a fixed prior, that
+#: gives large and small states the same floor, so a constant column favours neither.
+FLOOR = 1e-8
 
 
 class Bank(NamedTuple):
@@ -185,14 +188,13 @@ class BankLearner:
     center: Floats
     scale: Floats
     overall: Floats
-    floor: float
 
     @classmethod
     def prepare(cls, rows: Rows, scale: Floats, free: Bank) -> "BankLearner":
         filled = np.nan_to_num(rows.values)
         overall = filled.T @ filled / len(filled)
         overall += np.diag(np.isnan(rows.values).mean(axis=0) * scale**2)
-        return cls(free, rows.center, scale, overall, FLOOR * len(filled) / len(free.weights))
+        return cls(free, rows.center, scale, overall)
 
     @property
     def n_parameters(self) -> int:
@@ -211,6 +213,7 @@ class BankLearner:
 
     def update(self, bank: Bank, moments: Floats) -> Bank:
         moments, p, used = moments + PRIOR_ROWS * self.overall, bank.weights.shape[2], self._used
+        moments = moments + moments[:, :1, :1] * self._jitter
         held = bank.covariances[~self.free.covariances.astype(bool)]
         if used is None or held.any():
             pairs = [self._update_one(bank, moments, k) for k in range(len(moments))]
@@ -219,36 +222,42 @@ class BankLearner:
             )
         scale = self.scale[used]
         gram = moments[:, used[:, None], used] / scale / scale[:, None]
-        gram += self._ridge * np.diag(used > 0)
         cross = bank.residuals(self.center) @ moments[:, :, used] / scale
-        cross -= self._ridge * bank.weights[:, :, used] * scale * (used > 0)
         step = np.linalg.solve(gram, cross.transpose(0, 2, 1)).transpose(0, 2, 1) / scale
         weights = bank.weights.copy()
         weights[:, :, used] += step
         weights[:, :, 0] -= step @ self.center[used]
         bank = Bank(weights, bank.covariances)
         residuals = bank.residuals(self.center)
-        squares = residuals @ moments @ residuals.transpose(0, 2, 1) + self._extra_squares(bank)
+        squares = residuals @ moments @ residuals.transpose(0, 2, 1)
         squares = (squares + squares.transpose(0, 2, 1)) / (2 * moments[:, :1, :1])
         return Bank(weights, squares * self.free.covariances)
 
-    @property
-    def _ridge(self) -> float:
-        return 1e-3 * self.floor
+    @cached_property
+    def _jitter(self) -> Floats:
+        return FLOOR * np.diag(np.append(0, self.scale[1:] ** 2))
 
-    def _extra_squares(self, bank: Bank) -> Floats:
-        p = bank.weights.shape[2]
-        slopes = (bank.weights * self.free.weights * self.scale[:p])[:, :, 1:]
-        return self._ridge * slopes @ slopes.transpose(0, 2, 1) + self.floor * np.diag(
-            self.scale[p:] ** 2
+    def _misfits(self, bank: Bank, moments: Floats) -> Floats:
+        residuals = bank.residuals(self.center)
+        squares = residuals @ moments @ residuals.transpose(0, 2, 1)
+        return np.einsum("kaa->k", np.linalg.solve(bank.covariances, squares)) * self._learnt
+
+    @cached_property
+    def _learnt(self) -> Booleans:
+        return np.asarray(
+            self.free.weights.any(axis=(1, 2)) | self.free.covariances.any(axis=(1, 2))
         )
+
+    def row_costs(self, bank: Bank) -> Floats:
+        """What the floor takes from the log density of each row, by regression."""
+        return self._misfits(bank, self._jitter) / 2
 
     def _update_one(self, bank: Bank, moments: Floats, k: int) -> tuple[Floats, Floats]:
         _, d, p = bank.weights.shape
         free = np.pad(self.free.weights[k], [(0, 0), (0, d)]).astype(bool)
         noise = self.free.covariances[k].astype(bool)
         regression = Regression(
-            np.arange(p, p + d), free, noise, 0, self.center, self.scale, self._ridge, self.floor
+            np.arange(p, p + d), free, noise, 0, self.center, self.scale, 0.0, 0.0
         )
         weights = np.pad(bank.weights[k : k + 1], [(0, 0), (0, 0), (0, d)])
         equation = regression.update(
@@ -258,21 +267,10 @@ class BankLearner:
 
     def penalty(self, bank: Bank) -> float:
         """What the prior takes from the log-likelihood, up to a constant."""
-        residuals, spread = bank.residuals(self.center), self.scale[bank.weights.shape[2] :]
-        squares = PRIOR_ROWS * residuals @ self.overall @ residuals.transpose(
-            0, 2, 1
-        ) + self._extra_squares(bank)
-        sizes = np.linalg.slogdet(bank.covariances / spread / spread[:, None])[1]
-        learnt = self.free.weights.any(axis=(1, 2)) | self.free.covariances.any(axis=(1, 2))
+        spread = self.scale[bank.weights.shape[2] :]
+        sizes = np.linalg.slogdet(bank.covariances / spread / spread[:, None])[1] * self._learnt
         return (
-            float(
-                learnt
-                @ (
-                    PRIOR_ROWS * sizes
-                    + np.einsum("kaa->k", np.linalg.solve(bank.covariances, squares))
-                )
-            )
-            / 2
+            PRIOR_ROWS * float(np.sum(sizes + self._misfits(bank, self.overall + self._jitter))) / 2
         )
 
     def flatten(self, bank: Bank) -> Floats:

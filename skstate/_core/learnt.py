@@ -37,6 +37,8 @@ class EMEstimator(SequenceEstimator):
 
     #: False for a model that was given and not fitted, which takes the columns of any table.
     _knows_columns = True
+    #: Whether labels of discrete states were given at fit.
+    _labelled = False
 
     def __sklearn_clone__(self) -> Self:
         clone = super().__sklearn_clone__()
@@ -102,6 +104,11 @@ class EMEstimator(SequenceEstimator):
         ids = self.id_column if isinstance(self.id_column, list) else [self.id_column]
         clock = None if automatic else parse_step(self.time_step)
         return replace(self._schema, clock=clock, roles=(self.time_column, ids, []))
+
+    def _warm_model(self, labelled: bool) -> Any:
+        """The last fit's model, unless only one of the two fits has labels."""
+        usable = self.warm_start and labelled == self._labelled
+        return getattr(self, "_model", None) if usable else None
 
     def _check_em(self, *n_init_choices: str) -> None:
         check_integer("max_iter", self.max_iter, 1)

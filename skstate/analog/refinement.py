@@ -91,7 +91,7 @@ class Refinement:
         observed, seen = packed.observed, packed.observed.any(axis=1)
         perfect = observed @ (-0.5 * np.log(2 * np.pi * self.width.diagonal()))
         count = np.where(seen & np.roll(seen, 1) & (packed.age > 0), observed.sum(axis=1), np.nan)
-        return np.clip((perfect - log_density) / count / self.usual_surprise, 0, 100)
+        return np.clip((perfect - log_density) / count / self.usual_surprise, 0, 1e4)
 
 
 class RefinementTracker:

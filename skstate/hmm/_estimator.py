@@ -12,6 +12,7 @@ from .._core.impossible import naming_rows, require_possible
 from .._core.learnt import EMEstimator, fixed_masks
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import weighted_mean
+from .._core.states import interchangeable, warn_of_spare_states
 from .._core.stream import Stream
 from .._sequences.arrays import AnyArray, Booleans, Floats, Integers, check_memory
 from .._sequences.packed import Packed, ranges
@@ -45,8 +46,8 @@ class DiscreteHMM(EMEstimator):
     fixed : "all", list of names or dict of boolean masks, optional
         What keeps its value in ``init``.
     n_init : "auto" or int, default="auto"
-        How many starts to try, from diffuse chains to persistent ones. "auto" is 8, or 1 if
-        labels, a warm start or ``init`` say what the states are.
+        How many starts to try, from diffuse chains to persistent ones. "auto" is 8; at most 4
+        with some labels; and 1 with all, or if a warm start or ``init`` gives the emissions.
     max_iter, tol, warm_start, n_jobs, verbose
         As for `PairwiseKalman`.
     id_column, time_column, time_step, random_state
@@ -56,7 +57,8 @@ class DiscreteHMM(EMEstimator):
     ----------
     classes_ : ndarray of shape (n_states,)
         The sorted labels of ``y``. Without it, 0, 1, ... by rising mean of the first column, where
-        a symbol counts as its rank; with ``init``, in its order.
+        a symbol counts as its rank; in the order of an ``init`` that tells the
+        states apart, unless another start does better.
     start_, transition_, stationary_, durations_ : ndarray
         The first law, the transition matrix, the long-run law and the mean length of a visit.
     params_ : dict
@@ -75,6 +77,9 @@ class DiscreteHMM(EMEstimator):
     >>> tagger.predict([["a"], ["fox"], ["runs"]]).tolist()
     ['DET', 'NOUN', 'VERB']
     """
+
+    #: Whether the symbols are 0, 1, ..., as in `from_params`, whichever of them a table has.
+    _numbered = False
 
     def __init__(
         self,
@@ -133,8 +138,8 @@ class DiscreteHMM(EMEstimator):
         """A model that is ready without `fit`, with one kind of emission.
 
         Give ``emission[state, symbol]`` for one column of symbols 0, 1, ...; or ``means`` and
-        ``covariances``, full or diagonal; or Poisson ``rates``. Other keywords go to the
-        constructor, and ``fixed`` defaults to "all".
+        ``covariances``, for each state a matrix or a row of variances; or Poisson ``rates``. Other
+        keywords go to the constructor, and ``fixed`` defaults to "all".
         """
         named = {"emission": emission, "means": means, "covariances": covariances, "rates": rates}
         init = {name: value for name, value in named.items() if value is not None}
@@ -153,8 +158,9 @@ class DiscreteHMM(EMEstimator):
         first = np.atleast_1d(given.get("means", given.get("rates", np.zeros(1))))
         rows = first.reshape(len(first), -1) * ("means" in given)
         self._expect_columns(rows.shape[1])
+        self._numbered = True
         kinds = choose_kinds("auto", self._schema, rows, given)
-        emissions = make_emissions(kinds, self._schema.feature_names, rows, given)
+        emissions = make_emissions(kinds, self._schema, rows, given, True)
         values = check_given(given, parameter_shapes(emissions, self.n_components))
         self.classes_, self.n_parameters_ = np.arange(self.n_components), 0
         self._adopt_model(Model(emissions, values), kinds)
@@ -182,9 +188,10 @@ class DiscreteHMM(EMEstimator):
             The sequence that each row belongs to.
         """
         self._check_parameters()
-        previous = getattr(self, "_model", None) if self.warm_start else None
+        previous = self._warm_model(labelled=y is not None)
         with self._fitting():
             table, given = self._learn_table(X, sequence_ids), self._given()
+            self._labelled = y is not None
             self.classes_, labels = np.arange(self.n_components), np.full(len(table.packed), np.nan)
             if y is not None:
                 self.classes_, labels = read_classes(y, table.layout, None, "y")
@@ -195,7 +202,9 @@ class DiscreteHMM(EMEstimator):
                 "Lower n_components.",
             )
             kinds = choose_kinds(self.emission, self._schema, table.packed.values, given)
-            emissions = make_emissions(kinds, names, table.packed.values, given)
+            emissions = make_emissions(
+                kinds, self._schema, table.packed.values, given, self._numbered
+            )
             shapes = parameter_shapes(emissions, count)
             given = check_given(given, shapes)
             free = self._free_entries(emissions, given, shapes)
@@ -227,6 +236,10 @@ class DiscreteHMM(EMEstimator):
         for emission in emissions:
             if isinstance(emission, Gaussian):
                 apart = np.logical_or.outer(emission.diagonal, emission.diagonal)
+                if np.triu(given.get("covariances", 0 * apart) * apart, 1).any():
+                    raise ValueError(
+                        "covariances has correlations, but emission is 'diagonal'. Zero them."
+                    )
                 free["covariances"] &= free["covariances"].transpose(0, 2, 1) & (
                     ~apart | np.eye(len(apart), dtype=bool)
                 )
@@ -251,20 +264,11 @@ class DiscreteHMM(EMEstimator):
         values = self._climb(learning, learning.starts(given, n_init, self._generator()))
         self.n_parameters_ = learning.n_parameters
         if learning.allowed is None:
-            if not self.init:
+            warn_of_spare_states(
+                learning.expect(values)[1]["transition"].sum(axis=0), packed.values, "n_components"
+            )
+            if interchangeable(count, _reordered, given, free):
                 values = _in_order(Model(emissions, values), packed.values.shape[1])
-            distinct = len(np.unique(np.nan_to_num(packed.values[:2000]), axis=0))
-            symbolic = all(isinstance(emission, Categorical) for emission in emissions)
-            if (
-                distinct < count
-                and not given
-                and (distinct == 1 or len(packed) < count or not symbolic)
-            ):
-                warnings.warn(
-                    f"X has only {distinct} distinct rows for n_components={count}, so some states "
-                    "are alike or unused. Lower n_components.",
-                    stacklevel=3,
-                )
         staying = values["transition"].diagonal()
         if count > 1 and "transition" not in given and (1 - staying).min() * len(packed) < 0.5:
             warnings.warn(
@@ -293,7 +297,18 @@ class DiscreteHMM(EMEstimator):
         return cells if labels is None else labels[cells.astype(np.int64)]
 
     def _trellis(self, packed: Packed) -> Trellis:
-        return self._model.trellis(self._model.read(packed.values), packed.bounds)
+        data = self._model.read(packed.values)
+        for emission, index in zip(self._model.emissions, data, strict=True):
+            if isinstance(emission, Categorical) and index.max() >= len(emission.symbols):
+                cells = packed.values[index == len(emission.symbols), emission.column]
+                if (cells % 1 != 0).any() and not (emission.symbols % 1).any():
+                    warnings.warn(
+                        f"Column {self._schema.feature_names[emission.column]!r} is categorical, "
+                        "with whole numbers as symbols, so its fractions are unknown symbols. Set "
+                        "emission='gaussian' if it is a measurement.",
+                        stacklevel=4,
+                    )
+        return self._model.trellis(data, packed.bounds)
 
     def _log_density(self, packed: Packed) -> Floats:
         return self._trellis(packed).run("density").log_density
@@ -351,6 +366,10 @@ class DiscreteHMM(EMEstimator):
         if y is None:
             return self._mean_log_density(table, sample_weight)
         truth = read_classes(y, table.layout, self.classes_, "y")[1]
+        if np.all(truth[~np.isnan(truth)] < 0):
+            raise ValueError(
+                f"No label of y is among the model's states, {self.classes_[:20]}. Fit with y."
+            )
         right = self._laws(table, self._causal())[0].argmax(axis=1) == truth
         return weighted_mean(right * 1.0, table.step_weights(sample_weight) * ~np.isnan(truth))
 
@@ -421,6 +440,8 @@ def _in_order(model: Model, n_columns: int) -> Values:
             keys[:, emission.column] = model.values[emission.name] @ np.arange(
                 len(emission.symbols)
             )
-    order = np.lexsort(np.nan_to_num(keys).T[::-1])
-    values = {name: value[order] for name, value in model.values.items()}
-    return values | {"transition": values["transition"][:, order]}
+    return _reordered(model.values, np.lexsort(np.nan_to_num(keys).T[::-1]))
+
+
+def _reordered(values: Values, order: Integers) -> Values:
+    return {n: v[order][:, order] if n == "transition" else v[order] for n, v in values.items()}

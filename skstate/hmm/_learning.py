@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.clusters import cluster, memberships, pair_counts, window_for
+from .._core.clusters import agreeing, cluster, memberships, pair_counts, window_for
 from .._core.compiled import kernel
 from .._core.gaussians import Bank, BankLearner, weighted_moments
 from .._core.scaling import Scaling
@@ -74,6 +74,10 @@ class Learning:
         trellis = Model(self.emissions, parameters).trellis(
             self.data, self.packed.bounds, self.allowed
         )
+        if self.gaussian is not None:
+            trellis = replace(
+                trellis, logs=trellis.logs - self.gaussian.row_costs(bank_of(parameters))
+            )
         laws, log_density, pairs = trellis.run("pairs")
         objective = log_density.sum() - self._penalty(parameters)
         return float(objective) / self.n_steps, self._statistics(parameters, laws, pairs)
@@ -148,24 +152,24 @@ class Learning:
         if set(given) == set(self.free) and (n_init == 1 or self.allowed is not None):
             return [given]
         blank, count, age = self._blank() | given, len(self.free["start"]), self.packed.age
-        features, starts = self._features() if self.allowed is None else None, []
-        for attempt in range(1 if features is None else n_init):
-            labels, doubt = self.labels, 1e-3 * float(np.isnan(self.labels).any())
-            if features is not None:
-                window = window_for(attempt, len(age), count)
-                labels, doubt = cluster(features, count, window, rng) * 1.0, 0.1
-                if attempt % 4 == 1 and (np.tril(blank["transition"], -1) == 0).all():
+        labelled, complete = self.allowed is not None, not np.isnan(self.labels).any()
+        features, starts = None if complete else self._features(), []
+        for attempt in range(1 if complete else min(n_init, 4) if labelled else n_init):
+            labels, doubt, window = self.labels, 0.0 if complete else 1e-3, 1
+            if features is not None and (attempt or not labelled):
+                window = window_for(attempt - labelled, len(age), count)
+                labels = agreeing(cluster(features, count, window, rng) * 1.0, self.labels, count)
+                doubt = 0.1
+                if (
+                    attempt % 4 == 1
+                    and not labelled
+                    and (np.tril(blank["transition"], -1) == 0).all()
+                ):
                     labels = np.floor(
                         age / (age + self.packed.remaining + 1) * count
                     )  # left to right
             pairs = pair_counts(labels, age, count)
-            pairs += (
-                doubt
-                * pairs.sum(axis=1, keepdims=True)
-                / count
-                * (1 if features is None else 1 / window)
-                + doubt
-            )
+            pairs += doubt * (1 + pairs.sum(axis=1, keepdims=True) / count / window)
             values = self.maximise(
                 self._statistics(blank, memberships(labels, count, doubt), pairs), blank
             )

@@ -110,7 +110,7 @@ def choose_kinds(emission: Any, schema: Schema, rows: Floats, given: Values) -> 
             )
         if not len(cells) and not hints:
             kinds[place] = "ignored"
-        elif kind == "auto" and len(hints) == 1 and not labelled:
+        elif kind == "auto" and len(hints) == 1 and emission == "auto" and not labelled:
             kinds[place] = next(iter(hints))
         elif kind == "auto":
             few = labelled or ((cells % 1 == 0).all() and len(np.unique(cells)) <= MOST_SYMBOLS)
@@ -119,15 +119,22 @@ def choose_kinds(emission: Any, schema: Schema, rows: Floats, given: Values) -> 
 
 
 def make_emissions(
-    kinds: list[str], names: list[Any], rows: Floats, given: Values
+    kinds: list[str], schema: Schema, rows: Floats, given: Values, numbered: bool
 ) -> tuple[Emission, ...]:
+    names = schema.feature_names
     among, emissions = np.array(kinds), list[Emission]()
     for column in np.flatnonzero(among == "categorical"):
         name = "emission" if kinds.count("categorical") == 1 else f"emission_{names[column]}"
         symbols = np.unique(rows[~np.isnan(rows[:, column]), column])
-        numbered = np.arange(np.shape(given.get(name, []))[-1], dtype=np.float64)
-        if len(numbered) > len(symbols) and np.isin(symbols, numbered).all():
-            symbols = numbered  # the given values also cover symbols that did not occur
+        numbers = np.arange(np.shape(given.get(name, []))[-1], dtype=np.float64)
+        fit = schema.features[column] not in schema.labels and np.isin(symbols, numbers).all()
+        if fit and len(numbers):
+            symbols = numbers  # the given values may cover symbols that did not occur
+        elif numbered:
+            raise ValueError(
+                f"The model's symbols are 0 to {len(numbers) - 1}, but column {names[column]!r} "
+                "holds others. Encode it so, or pass the parameters as init, by sorted symbol."
+            )
         emissions.append(Categorical(int(column), name, symbols))
     if len(columns := np.flatnonzero(np.isin(among, ["gaussian", "diagonal"]))):
         emissions.append(

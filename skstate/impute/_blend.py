@@ -14,7 +14,7 @@ from ..analog.model import simulate
 from ..analog.refinement import AnalogEstimates, Refinement, RefinementTracker
 from ..autoregression.filter import forget, resume_filter, run_filter
 from ..autoregression.process import Process
-from . import _texture
+from . import _level, _texture
 from ._trust import Cells, Trust
 
 
@@ -60,10 +60,17 @@ class Sources:
     noise: Floats | None
     limits: Floats
     typical: Floats
+    usual_levels: Floats
 
     @property
     def coarseness(self) -> Floats | float:
         return 0.0 if self.refinement is None else self.refinement.catalog.coarseness
+
+    def filter(self, packed: Packed, level: Floats, full: bool) -> Moments:
+        linear = run_filter(
+            self.process, packed.with_values(packed.values - level), self.noise, full
+        )
+        return linear._replace(mean=linear.mean + level)
 
     def consult(
         self,
@@ -74,17 +81,21 @@ class Sources:
         rng: np.random.Generator | None = None,
     ) -> tuple[Evidence, Floats]:
         """The evidence, and deviations drawn from the linear posterior."""
-        clean = packed
+        clean = packed if causal else packed.hiding(_texture.find_spikes(packed, self.limits))
+        level = _level.drift(clean, self.usual_levels, causal)
         deviations: Floats = np.empty(0)
         if causal:
-            linear = run_filter(self.process, packed, self.noise, full)
+            linear = self.filter(clean, level, full)
         else:
-            clean = packed.hiding(_texture.find_spikes(packed, self.limits))
             mean, spread, deviations = self.process.smooth(
-                clean, self.noise, "covariance" if full else "variance", n_draws, rng
+                clean.with_values(clean.values - level),
+                self.noise,
+                "covariance" if full else "variance",
+                n_draws,
+                rng,
             )
             assert spread is not None
-            linear = Moments(mean, spread, np.empty(0))
+            linear = Moments(mean + level, spread, np.empty(0))
         analog = None if self.refinement is None else self.refinement.estimates(clean, causal)
         signs = _signs(_texture.changes(clean, self.typical), analog)
         nearby = _texture.local_mean(packed.with_values(signs), causal)
@@ -142,7 +153,8 @@ class Blend:
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         evidence = self.sources.consult(packed, causal, full)[0]
         if evidence.analog is None and not causal:
-            density = run_filter(self.sources.process, packed, self.noise, False).log_density
+            level = _level.drift(packed, self.sources.usual_levels, causal=True)
+            density = self.sources.filter(packed, level, full=False).log_density
             evidence = evidence._replace(linear=evidence.linear._replace(log_density=density))
         return self.summarise(evidence, _final(packed, causal))
 
@@ -217,15 +229,17 @@ class BlendTracker:
         n_columns = len(self.blend.nugget)
         self.age, self.memory = 0, forget(self.blend.sources.process)
         self.line, self.tally = np.zeros(n_columns), np.zeros((2, n_columns + 1))
-        self.last = np.full(n_columns, np.nan)
+        self.last, self.levels = np.full(n_columns, np.nan), _level.new_memory(n_columns)
         if self.analog is not None:
             self.analog.restart()
 
     def step(self, row: Floats) -> tuple[Floats, Floats, float]:
         sources, rows, age = self.blend.sources, row[None], np.array([self.age])
+        level = _level.excess(*_level.running_means(rows, age, self.levels), sources.usual_levels)
         linear, self.memory = resume_filter(
-            sources.process, rows, age, sources.noise, True, self.memory
+            sources.process, rows - level, age, sources.noise, True, self.memory
         )
+        linear = linear._replace(mean=linear.mean + level)
         self.line, self.age = np.where(np.isnan(row), self.line, row), self.age + 1
         analog = None if self.analog is None else self.analog.step(row)
         signs, self.last = _signs(np.abs(rows - self.last) / sources.typical, analog), row

@@ -18,6 +18,7 @@ from ..autoregression.lags import longest_lag
 from ..autoregression.learning import learn_process
 from . import _texture
 from ._blend import Blend, Sources
+from ._level import usual_levels
 from ._trials import Trials, make_trials, set_aside
 from ._trust import ESTIMATES, Trust
 
@@ -56,7 +57,12 @@ def learn_blend(training: Packed, settings: Settings) -> Learnt:
     aside[steps] = True
     process, rival = learn_process(training, own_noise, settings.lags, aside)
     final = Sources(
-        process, None, noise, _texture.spike_limits(training), _texture.typical_change(training)
+        process,
+        None,
+        noise,
+        _texture.spike_limits(training),
+        _texture.typical_change(training),
+        usual_levels(training),
     )
     tried, stretches = replace(final, process=rival), training.at(steps)
     validates = stretches.observed.sum() >= 10

@@ -1,6 +1,7 @@
 """JumpFilter."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._core.learnt import fixed_masks
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.scaling import Scaling
+from .._core.states import interchangeable, warn_of_spare_states
 from .._core.stream import Tracker
 from .._sequences.arrays import Booleans, Floats, Integers, check_memory
 from .._sequences.packed import Packed, ranges
@@ -60,7 +62,7 @@ class JumpFilter(StateRegressor):
     fixed : "all", list of names or dict of boolean masks, optional
         What keeps its value in ``init``, or zero for a coefficient that has none there.
     n_init : "auto" or int, default="auto"
-        How many starts to try. "auto" is 9, or 1 with ``y``, ``regimes`` or given equations.
+        How many starts to try. "auto" is 9, or 1 with ``y`` or given equations.
     max_iter, tol, warm_start, n_jobs, verbose
         As for `PairwiseKalman`.
     id_column, time_column, time_step, random_state
@@ -70,7 +72,7 @@ class JumpFilter(StateRegressor):
     ----------
     regimes_ : ndarray of shape (n_regimes,)
         The sorted labels of ``regimes``. Without them 0, 1, ... by rising mean of the first state,
-        or else of the first observed column; with ``init``, in its order.
+        or else of the first observed column; in the order of an ``init`` that tells them apart.
     transition_, sojourn_ : ndarray
         The law of the next regime when a sojourn ends, and that of its length, from 1 step up.
     params_ : dict
@@ -171,6 +173,10 @@ class JumpFilter(StateRegressor):
     def _ready(self) -> Self:
         self._check_parameters()
         given = self._given()
+        if "state_cov" not in given and any(
+            name.startswith(("state", "initial")) for name in given
+        ):
+            raise ValueError("A model with a state needs state_cov. Add it.")
         m = _side(given["state_cov"]) if "state_cov" in given else 0
         form = self._form(self.n_regimes, _side(given["observation_cov"]), m)
         values = form.check(given)
@@ -210,11 +216,11 @@ class JumpFilter(StateRegressor):
             The sequence that each row belongs to.
         """
         self._check_parameters()
-        previous = getattr(self, "_model", None) if self.warm_start else None
+        previous = self._warm_model(labelled=regimes is not None)
         with self._fitting():
             table, given = self._learn_table(X, sequence_ids), self._given()
             states, labels = self._learn_states(y, table), np.full(len(table.packed), np.nan)
-            self.regimes_ = np.arange(self.n_regimes)
+            self.regimes_, self._labelled = np.arange(self.n_regimes), regimes is not None
             if regimes is not None:
                 self.regimes_, labels = read_classes(regimes, table.layout, None, "regimes")
             m = states.shape[1] or (_side(given["state_cov"]) if "state_cov" in given else 0)
@@ -289,7 +295,9 @@ class JumpFilter(StateRegressor):
         free: dict[str, Booleans],
     ) -> Values:
         learning = Learning.prepare(form, observed, states, labels, free, self.pseudocount)
-        placed = "observation_cov" in given
+        count, reorder = form.n_regimes, partial(_reordered, form)
+        equations = {name: value for name, value in given.items() if name not in PROBABILITIES}
+        placed = not interchangeable(count, reorder, equations)
         n_init = (
             (1 if placed or form.n_states else 9) if isinstance(self.n_init, str) else self.n_init
         )
@@ -298,10 +306,9 @@ class JumpFilter(StateRegressor):
         if form.max_sojourn > 1 and np.isnan(labels).any() and not placed:
             # Sojourns are learnt from the runs of a Markov fit.
             markov = replace(form, max_sojourn=1)
-            simple = {n: v for n, v in given.items() if n not in PROBABILITIES}
             loose = free | {name: np.ones(markov.shapes[name], bool) for name in PROBABILITIES}
             first = Learning.prepare(markov, observed, states, labels, loose, self.pseudocount)
-            starts = [first.from_labels(guess, doubt, simple) for guess in guesses]
+            starts = [first.from_labels(guess, doubt, equations) for guess in guesses]
             best = best_ascent(
                 first, starts, 30, 10 * self.tol, self.n_jobs, self.verbose
             ).parameters
@@ -310,7 +317,10 @@ class JumpFilter(StateRegressor):
         values = self._climb(learning, [starts[0] | given, *starts[1:]])
         shares, self.n_parameters_ = learning.regime_shares(values), learning.n_parameters
         values = learning.with_initial_law(values, shares)
-        if self.init or self.fixed or not np.isnan(labels).all():
+        if not np.isnan(labels).all():
+            return values
+        warn_of_spare_states(shares.sum(axis=0), np.hstack([observed.values, states]), "n_regimes")
+        if not interchangeable(count, reorder, given, free):
             return values
         level = (states if form.n_states else observed.values)[:, 0]
         known = shares[~np.isnan(level)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from .._core.clusters import cluster, memberships, pair_counts, window_for
+from .._core.clusters import agreeing, cluster, memberships, pair_counts, window_for
 from .._core.gaussians import Bank, BankLearner, Rows, log_densities, weighted_moments
 from .._core.scaling import Scaling
 from .._core.simplex import SimplexLearner
@@ -90,7 +90,7 @@ class Learning:
         logs: Floats = np.zeros(1)
         for name in self.equations:
             bank = form.bank(values, name)
-            table = log_densities(bank, self.rows[name])
+            table = log_densities(bank, self.rows[name]) - self.learners[name].row_costs(bank)
             logs = table if name == "observation_cov" else logs + table * (self.age > 0)[:, None]
             penalty += self.learners[name].penalty(bank)
         known = np.flatnonzero(~np.isnan(self.labels))
@@ -193,7 +193,7 @@ class Learning:
     def guesses(self, n_init: int, rng: np.random.Generator) -> list[Floats]:
         """Quantiles or clusters of the state; without one, of the rows or their surprises."""
         count, d, m = self.form.n_regimes, self.form.n_observed, self.form.n_states
-        if not np.isnan(self.labels).all():
+        if not np.isnan(self.labels).any():
             return [self.labels]
         name = "state_cov" if m else "observation_cov"
         rows, learner = self.rows[name], self.learners[name]
@@ -213,7 +213,9 @@ class Learning:
                 )
             else:
                 guesses.append(cluster(view, count, window, rng) * 1.0)
-        return guesses
+        if np.isnan(self.labels).all():
+            return guesses
+        return [self.labels, *(agreeing(guess, self.labels, count) for guess in guesses)]
 
     def regime_shares(self, values: Values) -> Floats:
         return self.posterior(values)[1] @ np.eye(self.form.n_regimes)[self.form.regime_of]

@@ -80,6 +80,8 @@ class Form:
             rank = 1 if name.endswith(("offset", "mean")) else 2
             if np.prod(shape[-rank:]) == 1 and value.shape in (shape[:1], shape[:-rank]):
                 value = value.reshape(*value.shape, *shape[-rank:])
+            elif rank == 2 and shape[-2] == 1 and value.shape == (*shape[:-2], shape[-1]):
+                value = value.reshape(shape)  # a row for each regime
             if value.shape not in [
                 shape[start:] for start in range(len(shape) - rank + 1)
             ] and not (value.size == 1 == np.prod(shape[-rank:])):

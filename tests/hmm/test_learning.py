@@ -152,6 +152,7 @@ def test_degenerate_columns():
     with pytest.warns(UserWarning, match=r"\[5\] are empty"):
         model = DiscreteHMM(3, random_state=0).fit(table)
     assert np.isfinite(model.score(table))
+    assert np.bincount(model.predict(table), minlength=3).min() > 250
     with pytest.warns(UserWarning, match="only 2 distinct rows"):
         assert np.isfinite(
             DiscreteHMM(4, random_state=0).fit(np.resize([0.5, 1.5], (80, 1))).score([[0.5]])
@@ -191,3 +192,28 @@ def test_given_values_survive_and_sequences_have_no_order():
 def test_bad_arguments_are_named(params, y, message):
     with pytest.raises(ValueError, match=message):
         DiscreteHMM(**params).fit(X, y)
+
+
+def test_a_warm_start_does_not_swap_labels_that_come_later():
+    labels = np.where(np.arange(2000) % 20 == 0, 2.0 - Y, np.nan)
+    assert (
+        DiscreteHMM(3, warm_start=True, random_state=0).fit(X).fit(X, labels).score(X, 2 - Y) > 0.9
+    )
+
+
+def test_an_init_that_treats_states_alike_still_gives_them_in_order():
+    for seed in range(4):
+        model = DiscreteHMM(3, init=STICKY, n_init=2, random_state=seed).fit(X)
+        assert (np.diff(model.params_["means"][:, 0]) > 0).all()
+
+
+def test_surprises_are_reported():
+    known = DiscreteHMM.from_params(**STICKY, emission=EMISSION)
+    with pytest.raises(ValueError, match="symbols are 0 to 3"):
+        clone(known).fit([[1], [2], [3], [4]])
+    with pytest.raises(ValueError, match="No label of y"):
+        known.score([[0], [1]], ["a", "b"])
+    with pytest.warns(UserWarning, match="fractions are unknown symbols"):
+        known.score([[0.5]])
+    with pytest.warns(UserWarning, match="spent on outliers"):
+        DiscreteHMM(random_state=0).fit(np.insert(X[:200], 50, 1000, axis=0))

@@ -138,3 +138,22 @@ def test_a_causal_fill_of_the_training_table_does_not_see_past_a_gap(make):
     seen = np.where((np.arange(1800) % 24 < 4)[:, None], np.nan, truth)  # each gap hides a jump
     filled, gaps = make(inference="filter").fit_transform(seen), np.isnan(seen)
     assert abs(np.corrcoef(filled[gaps], truth[gaps])[0, 1]) < 0.3
+
+
+@DEFAULTS
+@pytest.mark.parametrize("inference", ["smooth", "filter"])
+@pytest.mark.parametrize("shift", [3, 1000])
+def test_a_new_level_is_followed(imputer, inference, shift):
+    truth = waves(1200, noise=0.3)
+    model, seen = imputer(inference=inference).fit(truth[:800]), gappy(truth[800:], 0.2)
+    seen[0] = truth[800]
+    usual, moved = (rmse(model.transform(seen + by), truth[800:] + by) for by in (0, shift))
+    assert moved < 1.25 * usual
+    lower, upper = model.predict_interval(seen + shift)
+    assert ((lower <= truth[800:] + shift) & (truth[800:] + shift <= upper))[
+        np.isnan(seen)
+    ].mean() > 0.85
+    stream = model.stream()
+    assert_allclose(
+        [stream.update(row).mean for row in seen[:30] + shift], model.filter(seen[:30] + shift).mean
+    )

@@ -166,3 +166,18 @@ def test_a_search_over_the_number_of_regimes():
 def test_a_bad_parameter_is_named(params):
     with pytest.raises(ValueError, match=next(iter(params))):
         JumpFilter(**params).fit(X, Y)
+
+
+def test_one_label_for_each_regime_is_enough():
+    rng, truth = np.random.default_rng(0), np.arange(300) // 20 % 2
+    X, labels = rng.normal(size=(300, 2)) - 4 * truth[:, None], np.full(300, np.nan)
+    labels[[5, 25]] = 0, 1
+    model = JumpFilter(n_lags=1, random_state=0).fit(
+        X, X[:, 0] + rng.normal(size=300), regimes=labels
+    )
+    assert np.mean(model.predict_regime(X) == truth) > 0.97
+
+
+def test_more_regimes_than_values():
+    with pytest.warns(UserWarning, match="only 1 distinct rows for n_regimes=3"):
+        assert np.isfinite(JumpFilter(3, random_state=0).fit(np.ones((40, 1))).score([[1.0]]))
