@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import as_finite, check_integer, check_positive
 from .._core.impossible import naming_rows, require_possible
-from .._core.learnt import EMEstimator, fixed_masks
+from .._core.learnt import EMEstimator
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import weighted_mean
 from .._core.states import interchangeable, warn_of_spare_states
@@ -21,9 +21,18 @@ from .._sequences.targets import read_classes
 from ..chain import expected_durations, sample_states, stationary_law
 from ..chain._inference import Trellis
 from ..chain._laws import persistence
-from ._emissions import Categorical, Emission, Gaussian, Values
+from ._emissions import Categorical, Emission, Values
 from ._learning import Learning
-from ._model import Model, check_given, choose_kinds, make_emissions, parameter_shapes
+from ._model import (
+    Model,
+    check_given,
+    choose_kinds,
+    free_entries,
+    in_order,
+    make_emissions,
+    parameter_shapes,
+    reordered,
+)
 from ._tracker import HMMTracker
 
 
@@ -207,7 +216,7 @@ class DiscreteHMM(EMEstimator):
             )
             shapes = parameter_shapes(emissions, count)
             given = check_given(given, shapes)
-            free = self._free_entries(emissions, given, shapes)
+            free = free_entries(self.fixed, emissions, given, shapes)
             self.converged_, self.n_iter_, self.history_ = True, 0, np.empty(0)
             model, self.n_parameters_ = Model(emissions, given), 0
             if any(mask.any() for mask in free.values()) or not emissions:
@@ -223,27 +232,6 @@ class DiscreteHMM(EMEstimator):
                 model = self._learn(emissions, table.packed, labels, given, free)
             self._adopt_model(model, kinds)
         return self
-
-    def _free_entries(
-        self, emissions: tuple[Emission, ...], given: Values, shapes: dict[str, tuple[int, ...]]
-    ) -> dict[str, Booleans]:
-        free = {name: ~held for name, held in fixed_masks(self.fixed, shapes).items()}
-        for name, mask in free.items():
-            if name not in given and not mask.all():
-                raise ValueError(f"fixed holds {name}, but init gives it no value. Add one.")
-            if name in given and name not in ("means", "covariances", "rates"):
-                mask &= given[name] > 0
-        for emission in emissions:
-            if isinstance(emission, Gaussian):
-                apart = np.logical_or.outer(emission.diagonal, emission.diagonal)
-                if np.triu(given.get("covariances", 0 * apart) * apart, 1).any():
-                    raise ValueError(
-                        "covariances has correlations, but emission is 'diagonal'. Zero them."
-                    )
-                free["covariances"] &= free["covariances"].transpose(0, 2, 1) & (
-                    ~apart | np.eye(len(apart), dtype=bool)
-                )
-        return free
 
     def _learn(
         self,
@@ -267,8 +255,8 @@ class DiscreteHMM(EMEstimator):
             warn_of_spare_states(
                 learning.expect(values)[1]["transition"].sum(axis=0), packed.values, "n_components"
             )
-            if interchangeable(count, _reordered, given, free):
-                values = _in_order(Model(emissions, values), packed.values.shape[1])
+            if interchangeable(count, reordered, given, free):
+                values = in_order(Model(emissions, values), packed.values.shape[1])
         staying = values["transition"].diagonal()
         if count > 1 and "transition" not in given and (1 - staying).min() * len(packed) < 0.5:
             warnings.warn(
@@ -431,17 +419,3 @@ class DiscreteHMM(EMEstimator):
         check_is_fitted(self)
         check_integer("lag", lag, 0)
         return Stream(HMMTracker(self._model, lag), self._stream_schema())
-
-
-def _in_order(model: Model, n_columns: int) -> Values:
-    keys = model.observation_moments(n_columns)[0]
-    for emission in model.emissions:
-        if isinstance(emission, Categorical):
-            keys[:, emission.column] = model.values[emission.name] @ np.arange(
-                len(emission.symbols)
-            )
-    return _reordered(model.values, np.lexsort(np.nan_to_num(keys).T[::-1]))
-
-
-def _reordered(values: Values, order: Integers) -> Values:
-    return {n: v[order][:, order] if n == "transition" else v[order] for n, v in values.items()}

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import check_choice, check_covariance
-from .._core.learnt import check_names
+from .._core.learnt import check_names, fixed_masks
 from .._core.scaling import Scaling
 from .._core.simplex import as_probabilities
-from .._sequences.arrays import Floats, Integers
+from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.schema import Schema
 from ..chain._inference import Trellis
 from ._emissions import Categorical, Emission, Gaussian, Poisson, Values
@@ -143,3 +143,39 @@ def make_emissions(
     if len(columns := np.flatnonzero(among == "poisson")):
         emissions.append(Poisson(columns, [names[column] for column in columns]))
     return tuple(emissions)
+
+
+def free_entries(
+    fixed: Any, emissions: tuple[Emission, ...], given: Values, shapes: dict[str, tuple[int, ...]]
+) -> dict[str, Booleans]:
+    free = {name: ~held for name, held in fixed_masks(fixed, shapes).items()}
+    for name, mask in free.items():
+        if name not in given and not mask.all():
+            raise ValueError(f"fixed holds {name}, but init gives it no value. Add one.")
+        if name in given and name not in ("means", "covariances", "rates"):
+            mask &= given[name] > 0
+    for emission in emissions:
+        if isinstance(emission, Gaussian):
+            apart = np.logical_or.outer(emission.diagonal, emission.diagonal)
+            if np.triu(given.get("covariances", 0 * apart) * apart, 1).any():
+                raise ValueError(
+                    "covariances has correlations, but emission is 'diagonal'. Zero them."
+                )
+            free["covariances"] &= free["covariances"].transpose(0, 2, 1) & (
+                ~apart | np.eye(len(apart), dtype=bool)
+            )
+    return free
+
+
+def in_order(model: Model, n_columns: int) -> Values:
+    keys = model.observation_moments(n_columns)[0]
+    for emission in model.emissions:
+        if isinstance(emission, Categorical):
+            keys[:, emission.column] = model.values[emission.name] @ np.arange(
+                len(emission.symbols)
+            )
+    return reordered(model.values, np.lexsort(np.nan_to_num(keys).T[::-1]))
+
+
+def reordered(values: Values, order: Integers) -> Values:
+    return {n: v[order][:, order] if n == "transition" else v[order] for n, v in values.items()}

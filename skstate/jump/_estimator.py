@@ -10,19 +10,19 @@ from .._core.checks import as_finite, check_integer, check_positive
 from .._core.continuous import Moments
 from .._core.em import best_ascent
 from .._core.gaussians import Rows
-from .._core.learnt import fixed_masks
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.scaling import Scaling
 from .._core.states import interchangeable, warn_of_spare_states
 from .._core.stream import Tracker
-from .._sequences.arrays import Booleans, Floats, Integers, check_memory
+from .._sequences.arrays import Booleans, Floats, check_memory
 from .._sequences.packed import Packed, ranges
 from .._sequences.table import Table
 from .._sequences.targets import read_classes
 from ..chain._inference import Trellis
 from ..chain._laws import persistence
 from ._forecast import forecast_sequence
+from ._given import centred, free_entries, reordered, side
 from ._learning import Learning
 from ._model import PROBABILITIES, Form, Model, Values
 from ._regimes import Filtered, best_path, draw_regimes, filter_regimes, smooth_regimes
@@ -160,13 +160,13 @@ class JumpFilter(StateRegressor):
             if name in params
         }
         init = {name: as_finite(name, value) for name, value in init.items() if value is not None}
-        d = _side(init["observation_cov"])
+        d = side(init["observation_cov"])
         sizes = {"n_regimes": init["start"].size, "fixed": "all"}
         for parameter, name in [
             ("n_lags", "observation_feedback"),
             ("observation_terms", "state_observation"),
         ]:
-            sizes[parameter] = max(_side(init[name]) // d, 1) if name in init else 0
+            sizes[parameter] = max(side(init[name]) // d, 1) if name in init else 0
         sizes["max_sojourn"] = init["sojourn"].shape[-1] if "sojourn" in init else None
         return cls(init=init, **sizes | params)._ready()
 
@@ -177,13 +177,13 @@ class JumpFilter(StateRegressor):
             name.startswith(("state", "initial")) for name in given
         ):
             raise ValueError("A model with a state needs state_cov. Add it.")
-        m = _side(given["state_cov"]) if "state_cov" in given else 0
-        form = self._form(self.n_regimes, _side(given["observation_cov"]), m)
+        m = side(given["state_cov"]) if "state_cov" in given else 0
+        form = self._form(self.n_regimes, side(given["observation_cov"]), m)
         values = form.check(given)
-        self._free_entries(form, values, "all")
+        free_entries(form, values, "all")
         self._expect_columns(form.n_observed)
         self.regimes_, self.n_parameters_ = np.arange(self.n_regimes), 0
-        self._adopt_model(_centred(form, form.complete(values)))
+        self._adopt_model(centred(form, form.complete(values)))
         return self
 
     def _check_parameters(self) -> None:
@@ -223,11 +223,11 @@ class JumpFilter(StateRegressor):
             self.regimes_, self._labelled = np.arange(self.n_regimes), regimes is not None
             if regimes is not None:
                 self.regimes_, labels = read_classes(regimes, table.layout, None, "regimes")
-            m = states.shape[1] or (_side(given["state_cov"]) if "state_cov" in given else 0)
+            m = states.shape[1] or (side(given["state_cov"]) if "state_cov" in given else 0)
             form = self._form(len(self.regimes_), table.rows.shape[1], m)
             self._check_size(form, len(table.packed))
             given = form.check(given)
-            free = self._free_entries(form, given, self.fixed)
+            free = free_entries(form, given, self.fixed)
             self.converged_, self.n_iter_, self.history_, self.n_parameters_ = (
                 True,
                 0,
@@ -235,7 +235,7 @@ class JumpFilter(StateRegressor):
                 0,
             )
             if not any(mask.any() for mask in free.values()):
-                self._adopt_model(_centred(form, form.complete(given)))
+                self._adopt_model(centred(form, form.complete(given)))
                 return self
             if m > states.shape[1]:
                 raise ValueError("A model with a state learns from y. Pass it, or set fixed='all'.")
@@ -269,22 +269,6 @@ class JumpFilter(StateRegressor):
             f"Lower {cure}.",
         )
 
-    @staticmethod
-    def _free_entries(form: Form, given: Values, fixed: Any) -> dict[str, Booleans]:
-        free = {name: ~held for name, held in fixed_masks(fixed, form.shapes).items()}
-        for name, mask in free.items():
-            if name.endswith("_cov"):
-                mask &= np.swapaxes(mask, -1, -2)
-            needed = mask.diagonal(0, -2, -1) if name.endswith("_cov") else mask
-            essential = name.endswith("_cov") or name in (*PROBABILITIES, "initial_mean")
-            if name == "sojourn" and form.max_sojourn == 1:
-                mask[:] = False
-            elif essential and name not in given and not needed.all():
-                raise ValueError(f"{name} is fixed, but has no value. Add one.")
-            if name in PROBABILITIES and name in given:
-                mask &= given[name] > 0
-        return free
-
     def _learn(
         self,
         form: Form,
@@ -295,7 +279,7 @@ class JumpFilter(StateRegressor):
         free: dict[str, Booleans],
     ) -> Values:
         learning = Learning.prepare(form, observed, states, labels, free, self.pseudocount)
-        count, reorder = form.n_regimes, partial(_reordered, form)
+        count, reorder = form.n_regimes, partial(reordered, form)
         equations = {name: value for name, value in given.items() if name not in PROBABILITIES}
         placed = not interchangeable(count, reorder, equations)
         n_init = (
@@ -324,7 +308,7 @@ class JumpFilter(StateRegressor):
             return values
         level = (states if form.n_states else observed.values)[:, 0]
         known = shares[~np.isnan(level)]
-        return _reordered(
+        return reordered(
             form, values, np.argsort(level[~np.isnan(level)] @ known / (known.sum(axis=0) + 1e-300))
         )
 
@@ -426,21 +410,3 @@ class JumpFilter(StateRegressor):
         self._check_size(model.form, len(table.packed))
         path = best_path(model.switching, model.read(table.packed)[1], table.packed.age)
         return table.layout.restore_labels(path, self.regimes_)
-
-
-def _side(value: Floats) -> int:
-    """The last size of a matrix or a stack of them; 1 for a number for each regime."""
-    return value.shape[-1] if value.ndim >= 2 else 1
-
-
-def _centred(form: Form, values: Values) -> Model:
-    center = values["observation_offset"].reshape(-1, form.n_observed).mean(axis=0)
-    return Model(form, values, center, values["initial_mean"].mean(axis=0))
-
-
-def _reordered(form: Form, values: Values, order: Integers) -> Values:
-    paired = [n for n in values if form.paired and n.startswith(("observation", "state"))]
-    return {
-        n: v[order][:, order] if n in ("transition", *paired) else v[order]
-        for n, v in values.items()
-    }

@@ -21,9 +21,9 @@ from .._sequences.schema import Schema
 from .._sequences.source import select_columns
 from .._sequences.table import Table
 from ._basis import standard_basis
+from ._constructors import KnownModels
 from ._forward import Output
 from ._inference import draw_paths, make_output, run_filter, run_smoother, simulate
-from ._known import decorrelate, stationary_reversible
 from ._parameters import STRUCTURES, Parameters
 from ._plan import Plan, make_plan
 from ._start import prepare
@@ -31,7 +31,7 @@ from ._system import Steps, make_steps, persistence, with_hidden
 from ._tracker import KalmanTracker
 
 
-class PairwiseKalman(StateRegressor):
+class PairwiseKalman(KnownModels, StateRegressor):
     """Kalman filtering when the pair (hidden, observed) is a Gaussian Markov chain.
 
     With x hidden, y observed and u the known controls::
@@ -142,116 +142,6 @@ class PairwiseKalman(StateRegressor):
         self.time_column = time_column
         self.time_step = time_step
         self.random_state = random_state
-
-    @classmethod
-    def from_params(
-        cls,
-        *,
-        transition: Any,
-        noise_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
-        n_components: int,
-        offset: Any = None,
-        control: Any = None,
-        **params: Any,
-    ) -> Self:
-        """A model of the pair z = (hidden, observed), ready without `fit`.
-
-        ``z[t] = transition @ z[t-1] + control @ u[t] + offset + noise``. For more lags,
-        ``transition`` has further columns for y[t-2], y[t-3] and so on, which before the first row
-        equal the first. The initial law is that of z at the first row. A matrix with a leading
-        axis varies in time, and its entry t makes row t of each sequence.
-
-        Other keywords go to the constructor. ``fixed`` defaults to "all", so that `fit` keeps
-        these values; with fewer names it starts from them.
-        """
-        check_integer("n_components", n_components, 1)
-        rows, columns = np.atleast_2d(as_finite("transition", transition)).shape[-2:]
-        if rows <= n_components:
-            raise ValueError(
-                f"transition acts on the pair (hidden, observed), so it needs more than "
-                f"n_components={n_components} rows. For the classic form, use from_state_space."
-            )
-        init = {
-            "transition": transition,
-            "noise_cov": noise_cov,
-            "offset": offset,
-            "control": control,
-        }
-        params.setdefault("n_lags", max((columns - n_components) // (rows - n_components), 1))
-        return cls._known(init, initial_mean, initial_cov, n_components=n_components, **params)
-
-    @classmethod
-    def from_state_space(
-        cls,
-        *,
-        transition: Any,
-        observation: Any,
-        transition_cov: Any,
-        observation_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
-        transition_offset: Any = None,
-        observation_offset: Any = None,
-        transition_control: Any = None,
-        observation_control: Any = None,
-        **params: Any,
-    ) -> Self:
-        """The classic Kalman filter, ready without `fit`. See `from_params` for the conventions.
-
-        The initial law is that of the hidden state at the first row. To learn only the noises,
-        pass ``fixed=["transition", "observation"]`` and call `fit`.
-        """
-        init = {
-            "transition": transition,
-            "observation": observation,
-            "transition_cov": transition_cov,
-            "observation_cov": observation_cov,
-            "transition_offset": transition_offset,
-            "observation_offset": observation_offset,
-            "transition_control": transition_control,
-            "observation_control": observation_control,
-        }
-        return cls._known(init, initial_mean, initial_cov, **{"structure": "classic"} | params)
-
-    @classmethod
-    def from_correlations(cls, a: float, b: float, c: float, d: float, **params: Any) -> Self:
-        """The scalar model of `skstate.kalman.stationary_reversible`, ready without `fit`."""
-        return cls.from_params(**stationary_reversible(a, b, c, d), n_components=1, **params)
-
-    @classmethod
-    def from_correlated_noise(
-        cls,
-        *,
-        transition: Any,
-        feedback: Any,
-        observation: Any,
-        observation_feedback: Any,
-        noise_cov: Any,
-        initial_mean: Any,
-        initial_cov: Any,
-        **params: Any,
-    ) -> Self:
-        """A model whose state noise is correlated with the observation noise of the step before::
-
-            x[n+1] = transition @ x[n] + feedback @ y[n-1] + u[n]
-            y[n] = observation @ x[n] + observation_feedback @ y[n-1] + v[n]
-
-        ``noise_cov`` is that of (u[n], v[n]), the initial law is that of x[0], and y[-1] is 0. A
-        matrix with a leading axis is indexed by n. `filter` gives x[n] given y[0] to y[n].
-        """
-        init = decorrelate(transition, feedback, observation, observation_feedback, noise_cov)
-        return cls._known(init, initial_mean, initial_cov, **{"n_lags": 2} | params)
-
-    @classmethod
-    def _known(
-        cls, init: dict[str, Any], initial_mean: Any, initial_cov: Any, **params: Any
-    ) -> Self:
-        init = init | {"initial_mean": initial_mean, "initial_cov": initial_cov}
-        init = {name: as_finite(name, value) for name, value in init.items() if value is not None}
-        params.setdefault("fixed", "all")
-        return cls(init=init, **params)._ready()
 
     def _ready(self) -> Self:
         self._check_parameters()

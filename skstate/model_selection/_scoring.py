@@ -44,8 +44,8 @@ class MaskedErrorScorer:
     >>> from sklearn.impute import SimpleImputer
     >>> from sklearn.model_selection import cross_val_score
     >>> X = np.random.default_rng(0).normal(size=(3000, 2))
-    >>> cross_val_score(SimpleImputer(), X, scoring=MaskedErrorScorer()).mean().round()
-    np.float64(-1.0)
+    >>> round(cross_val_score(SimpleImputer(), X, scoring=MaskedErrorScorer()).mean())
+    -1
     """
 
     metric: str = "rmse"

@@ -11,7 +11,7 @@ from skstate import AnalogHMMImputer
 from skstate.model_selection import SequenceKFold
 from skstate.preprocessing import RowWise
 
-from ..conformance import assert_conforms
+from ..conformance import assert_conforms, require_routing_to_pipeline_scores
 from ..data import frame, gappy, long_frame, waves
 
 SEQUENCES = [gappy(waves(80, seed), seed=seed) for seed in range(4)]
@@ -34,6 +34,8 @@ def test_scikit_learns_checks(make):
 @pytest.mark.parametrize("way", WAYS)
 def test_each_way_to_give_sequences_scores_the_same_in_parallel(way, scaled):
     X, keys, params, scaler = WAYS[way]
+    if params and scaled:
+        require_routing_to_pipeline_scores()
     expected = [
         [
             AnalogHMMImputer(n_neighbors=k, refine=None)

@@ -17,7 +17,7 @@ from skstate import PairwiseKalman
 from skstate.model_selection import SequenceKFold
 from skstate.preprocessing import RowWise
 
-from ..conformance import assert_conforms
+from ..conformance import assert_conforms, require_routing_to_pipeline_scores
 from ..data import frame, gappy, long_frame
 from .oracle import random_params
 from .test_learning import MOTION, TRUE, TURNING
@@ -57,6 +57,7 @@ def test_each_way_to_give_sequences_scores_the_same(labelled):
     assert_allclose(scores(list(cube), list(states), RowWise(StandardScaler()), {}), expected)
     table = long_frame(cube).reset_index("site")
     assert_allclose(scores(table, Y, RowWise(StandardScaler(), **keys), keys), expected)
+    require_routing_to_pipeline_scores()
     with config_context(enable_metadata_routing=True):
         ids = np.repeat(range(4), 150)
         assert_allclose(scores(X, Y, StandardScaler(), {}, sequence_ids=ids), expected)

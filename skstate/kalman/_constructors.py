@@ -1,0 +1,122 @@
+"""The constructors of pairwise models whose parameters are known."""
+
+from typing import Any, Self, cast
+
+import numpy as np
+
+from .._core.checks import as_finite, check_integer
+from ._known import decorrelate, stationary_reversible
+
+
+class KnownModels:
+    """Each way of writing a model becomes an ``init``, all of which is fixed."""
+
+    @classmethod
+    def from_params(
+        cls,
+        *,
+        transition: Any,
+        noise_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        n_components: int,
+        offset: Any = None,
+        control: Any = None,
+        **params: Any,
+    ) -> Self:
+        """A model of the pair z = (hidden, observed), ready without `fit`.
+
+        ``z[t] = transition @ z[t-1] + control @ u[t] + offset + noise``. For more lags,
+        ``transition`` has further columns for y[t-2], y[t-3] and so on, which before the first row
+        equal the first. The initial law is that of z at the first row. A matrix with a leading
+        axis varies in time, and its entry t makes row t of each sequence.
+
+        Other keywords go to the constructor. ``fixed`` defaults to "all", so that `fit` keeps
+        these values; with fewer names it starts from them.
+        """
+        check_integer("n_components", n_components, 1)
+        rows, columns = np.atleast_2d(as_finite("transition", transition)).shape[-2:]
+        if rows <= n_components:
+            raise ValueError(
+                f"transition acts on the pair (hidden, observed), so it needs more than "
+                f"n_components={n_components} rows. For the classic form, use from_state_space."
+            )
+        init = {
+            "transition": transition,
+            "noise_cov": noise_cov,
+            "offset": offset,
+            "control": control,
+        }
+        params.setdefault("n_lags", max((columns - n_components) // (rows - n_components), 1))
+        return cls._known(init, initial_mean, initial_cov, n_components=n_components, **params)
+
+    @classmethod
+    def from_state_space(
+        cls,
+        *,
+        transition: Any,
+        observation: Any,
+        transition_cov: Any,
+        observation_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        transition_offset: Any = None,
+        observation_offset: Any = None,
+        transition_control: Any = None,
+        observation_control: Any = None,
+        **params: Any,
+    ) -> Self:
+        """The classic Kalman filter, ready without `fit`. See `from_params` for the conventions.
+
+        The initial law is that of the hidden state at the first row. To learn only the noises,
+        pass ``fixed=["transition", "observation"]`` and call `fit`.
+        """
+        init = {
+            "transition": transition,
+            "observation": observation,
+            "transition_cov": transition_cov,
+            "observation_cov": observation_cov,
+            "transition_offset": transition_offset,
+            "observation_offset": observation_offset,
+            "transition_control": transition_control,
+            "observation_control": observation_control,
+        }
+        return cls._known(init, initial_mean, initial_cov, **{"structure": "classic"} | params)
+
+    @classmethod
+    def from_correlations(cls, a: float, b: float, c: float, d: float, **params: Any) -> Self:
+        """The scalar model of `skstate.kalman.stationary_reversible`, ready without `fit`."""
+        return cls.from_params(**stationary_reversible(a, b, c, d), n_components=1, **params)
+
+    @classmethod
+    def from_correlated_noise(
+        cls,
+        *,
+        transition: Any,
+        feedback: Any,
+        observation: Any,
+        observation_feedback: Any,
+        noise_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        **params: Any,
+    ) -> Self:
+        """A model whose state noise is correlated with the observation noise of the step before::
+
+            x[n+1] = transition @ x[n] + feedback @ y[n-1] + u[n]
+            y[n] = observation @ x[n] + observation_feedback @ y[n-1] + v[n]
+
+        ``noise_cov`` is that of (u[n], v[n]), the initial law is that of x[0], and y[-1] is 0. A
+        matrix with a leading axis is indexed by n. `filter` gives x[n] given y[0] to y[n].
+        """
+        init = decorrelate(transition, feedback, observation, observation_feedback, noise_cov)
+        return cls._known(init, initial_mean, initial_cov, **{"n_lags": 2} | params)
+
+    @classmethod
+    def _known(
+        cls, init: dict[str, Any], initial_mean: Any, initial_cov: Any, **params: Any
+    ) -> Self:
+        init = init | {"initial_mean": initial_mean, "initial_cov": initial_cov}
+        init = {name: as_finite(name, value) for name, value in init.items() if value is not None}
+        params.setdefault("fixed", "all")
+        return cast(Any, cls)(init=init, **params)._ready()
