@@ -19,13 +19,12 @@ from .._sequences.arrays import Booleans, Floats, check_memory
 from .._sequences.packed import Packed, ranges
 from .._sequences.table import Table
 from .._sequences.targets import read_classes
-from ..chain._inference import Trellis
 from ..chain._laws import persistence
 from ._forecast import forecast_sequence
 from ._given import centred, free_entries, reordered, side
 from ._learning import Learning
 from ._model import PROBABILITIES, Form, Model, Values
-from ._regimes import Filtered, best_path, draw_regimes, filter_regimes, smooth_regimes
+from ._regimes import Filtered, as_trellis, best_path, draw_regimes, filter_regimes, smooth_regimes
 from ._sampling import simulate
 from ._states import draw_states, state_moments
 from ._tracker import JumpTracker
@@ -396,12 +395,10 @@ class JumpFilter(StateRegressor):
         return table.layout.restore_labels(self._regime_proba(table).argmax(axis=1), self.regimes_)
 
     def _regime_proba(self, table: Table) -> Floats:
-        form, packed = self._model.form, table.packed
-        if form.paired or form.max_sojourn > 1:
+        model, packed = self._model, table.packed
+        if not model.form.plain:
             return self._regime_laws(packed, self._causal())[1].laws.sum(axis=2)
-        # A plain hidden Markov model, which has faster recursions.
-        (start, transition, *_), logs = self._model.switching, self._model.read(packed)[1]
-        trellis = Trellis(start, transition, logs, np.arange(len(logs)), packed.bounds)
+        trellis = as_trellis(model.switching, model.read(packed)[1], packed.bounds)
         return trellis.run("filter" if self._causal() else "smooth").laws
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:

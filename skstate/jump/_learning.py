@@ -14,7 +14,7 @@ from .._sequences.gaps import find_runs, interpolate
 from .._sequences.packed import Packed
 from ._bridge import Window, look_back, make_bridge
 from ._model import PROBABILITIES, Form, Values, observation_rows
-from ._regimes import filter_regimes, smooth_regimes
+from ._regimes import Switching, as_trellis, filter_regimes, smooth_regimes
 
 #: The lengths of a sojourn share this many pseudocounts.
 SMOOTHED_SOJOURNS = 3
@@ -26,6 +26,7 @@ class Learning:
 
     form: Form
     age: Integers
+    bounds: Integers
     labels: Floats
     rows: dict[str, Rows]
     learners: dict[str, BankLearner]
@@ -68,6 +69,7 @@ class Learning:
         return cls(
             form,
             age,
+            observed.bounds,
             labels,
             rows,
             learners,
@@ -95,16 +97,20 @@ class Learning:
             penalty += self.learners[name].penalty(bank)
         known = np.flatnonzero(~np.isnan(self.labels))
         logs[known] = np.where(self.labels[known, None] == form.regime_of, logs[known], -np.inf)
-        switching = form.switching(values)
-        filtered = filter_regimes(switching, logs, self.age)
-        shares, transition, sojourn = smooth_regimes(switching, filtered, self.age, counting=True)
-        counts = {
-            "start": filtered.laws[self.age == 0].sum(axis=(0, 2)),
-            "transition": transition,
-            "sojourn": sojourn,
-        }
+        log_density, shares, counts = self._weigh_regimes(form.switching(values), logs)
         penalty += sum(learner.penalty(values[name]) for name, learner in self.simplexes.items())
-        return float(filtered.log_density.sum() - penalty) / self.n_steps, shares, counts
+        return float(log_density.sum() - penalty) / self.n_steps, shares, counts
+
+    def _weigh_regimes(self, switching: Switching, logs: Floats) -> tuple[Floats, Floats, Values]:
+        if self.form.plain:
+            shares, log_density, transition = as_trellis(switching, logs, self.bounds).run("pairs")
+            first, sojourn = shares[self.bounds[:-1]], switching.sojourn
+        else:
+            filtered = filter_regimes(switching, logs, self.age)
+            shares, transition, sojourn = smooth_regimes(switching, filtered, self.age, True)
+            first, log_density = filtered.laws[self.bounds[:-1]].sum(axis=2), filtered.log_density
+        counts = {"start": first.sum(axis=0), "transition": transition, "sojourn": sojourn}
+        return log_density, shares, counts
 
     def expect(self, parameters: Values) -> tuple[float, Values]:
         objective, shares, counts = self.posterior(parameters)
@@ -173,7 +179,7 @@ class Learning:
         if longest > 1:  # a run too long for one sojourn is several
             regime, _, length = find_runs(
                 labels[:, None] == np.arange(count),
-                np.append(np.flatnonzero(self.age == 0), len(labels)),
+                self.bounds,
             )
             pieces, seen = -(-length // longest), np.zeros((count, longest))
             np.add.at(seen, (regime, length // pieces - 1), pieces)

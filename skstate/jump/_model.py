@@ -33,6 +33,11 @@ class Form:
     paired: bool
 
     @property
+    def plain(self) -> bool:
+        """Whether the regimes are a plain hidden Markov model, which has faster recursions."""
+        return self.max_sojourn == 1 and not self.paired
+
+    @property
     def edge(self) -> Integers:
         columns = np.arange(self.n_regimes**2).reshape(self.n_regimes, -1)
         return columns if self.paired else columns % self.n_regimes

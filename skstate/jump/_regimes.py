@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.compiled import kernel
 from .._sequences.arrays import Floats, Integers
+from ..chain._inference import Trellis
 from ..chain._logs import choose
 from ..chain._scaled import rescale
 
@@ -38,6 +39,10 @@ class Counts(NamedTuple):
     shares: Floats
     transition: Floats
     sojourn: Floats
+
+
+def as_trellis(switching: Switching, logs: Floats, bounds: Integers) -> Trellis:
+    return Trellis(switching.start, switching.transition, logs, np.arange(len(logs)), bounds)
 
 
 def filter_regimes(
