@@ -18,18 +18,31 @@ plain = cast(Callable[[Any], Any], tuple)
 
 def _compile(function: Function, **options: Any) -> Function:
     # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-    options |= {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    options |= {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
     try:
-        return cast(Function, numba.njit(function, cache=True, **options))
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder can be written to, so each process compiles for itself
-        return cast(Function, numba.njit(function, **options))
+        compiled = numba.njit(function, **options)
+    if hasattr(compiled, "get_call_template"):
+        # Numba would compile a kernel anew for each constant that another passes to it.
+        resolve = compiled.get_call_template
+        compiled.get_call_template = lambda types, named: resolve(
+            tuple(map(numba.types.unliteral, types)), named
+        )
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:
     """Compile at the first call, keep the result on disk, and release the GIL."""
-    return _compile(function)
+    return _compile(function, _nrt=True)
+
+
+def lean(function: Function) -> Function:
+    """A kernel that makes no array, and so need not count references, which is slow."""
+    return _compile(function, _nrt=False)
 
 
 def inlined(function: Function) -> Function:
-    """A kernel so small that calling it would cost more than running it."""
-    return _compile(function, inline="always")
+    """A lean kernel so small that calling it would cost more than running it."""
+    return _compile(function, _nrt=False, forceinline=True)

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from .._sequences.arrays import Floats
-from .compiled import inlined, kernel, unsigned
+from .compiled import inlined, lean, unsigned
 
 LANES = 8
 Corner = tuple[Floats, int, int]
@@ -135,7 +135,7 @@ def combine(
     return total
 
 
-@kernel
+@lean
 def multiply(
     out: Floats, left: Corner, right: Corner, shape: tuple[int, int, int], upper: bool
 ) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel
+from .._core.compiled import kernel, lean
 from .._core.lanes import LANES, add_product, at, combine, load, multiply, store, zeros
 from .._sequences.arrays import Floats, Integers
 from ._factor import Scratch
@@ -25,7 +25,7 @@ class Sums(NamedTuple):
     cross: Floats
 
 
-@kernel
+@lean
 def smooth_means(
     gains: Gains, track: Track, age: Integers, white: Floats, spare: Floats, mean: Floats
 ) -> None:
@@ -50,7 +50,7 @@ def smooth_means(
             white[0, j] = at(shifts, slot, j) + at(spare, 0, n_unknown + j)
 
 
-@kernel
+@lean
 def smooth_spreads(
     gains: Gains,
     gain_of: Integers,
@@ -140,7 +140,7 @@ def smooth_spreads(
                     cross[now, cells[earlier, before + a], cell] += at(lagged, a, b)
 
 
-@kernel
+@lean
 def _unchanged(old: Floats, new: Floats, size: int) -> bool:
     for i in range(size):
         for j in range(i + 1):

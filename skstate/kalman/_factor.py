@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel, unsigned
+from .._core.compiled import lean, unsigned
 from .._core.lanes import LANES, add_product, at, combine, load, multiply, store, zeros
 from .._sequences.arrays import Floats
 from ._gains import EARLIER, IMPLIED, OBSERVED, OPENING, REST, ROW, UNKNOWN, Gains
@@ -35,7 +35,7 @@ class Operands(NamedTuple):
     initial_root: Floats
 
 
-@kernel
+@lean
 def make_gain(
     operands: Operands,
     pairs: Floats,
@@ -126,7 +126,7 @@ def make_gain(
     normalisers[gain] = normaliser - np.log(product)
 
 
-@kernel
+@lean
 def _cholesky(
     gram: Floats, n_cells: int, width: int, pool: Floats, first: int, spare: Floats
 ) -> bool:
@@ -157,7 +157,7 @@ def _cholesky(
     return True
 
 
-@kernel
+@lean
 def _householder(
     work: Floats, shape: tuple[int, int, int, int], pool: Floats, first: int, spare: Floats
 ) -> int:

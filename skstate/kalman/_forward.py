@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import inlined, kernel
+from .._core.compiled import inlined, lean
 from .._core.lanes import LANES, at, combine, load, store, zeros
 from .._sequences.arrays import Floats, Integers
 from ._factor import FILTER, Operands, Scratch, make_gain
@@ -51,7 +51,7 @@ class Output(NamedTuple):
     innovations: Floats
 
 
-@kernel
+@lean
 def forward(
     operands: Operands,
     steps: Steps,

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._core.checkpoints import blocks_backward
-from .._core.compiled import kernel, plain
+from .._core.compiled import lean, plain
 from .._core.lanes import LANES, blank, padded
 from .._sequences.arrays import Floats, Integers
 from ._backward import Sums, draw_block, smooth_means, smooth_spreads
@@ -185,7 +185,7 @@ def simulate(system: System, drift: Floats, n_steps: int, rng: np.random.Generat
     return pairs
 
 
-@kernel
+@lean
 def _propagate(transition: Floats, n_hidden: int, state: Floats, pairs: Floats) -> None:
     n_pair = pairs.shape[1]
     for t in range(len(pairs)):
