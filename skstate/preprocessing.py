@@ -76,7 +76,7 @@ class RowWise(TableEstimator):
 
     def transform(self, X: Any) -> Any:
         """Transform the rows. If their width changes, the unchanged columns come first."""
-        table = self._read_table(X, None)
+        table = self._read_table(X, None, borrow=False)
         rows = self.transformer_.transform(table.rows)
         rows = np.asarray(rows.toarray() if sparse.issparse(rows) else rows, dtype=np.float64)
         return self._write_table(table, rows, self._kept(rows.shape[1]))

@@ -1,7 +1,7 @@
 """The base of every estimator: reading tables, writing frames, and fitting all or nothing."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -19,7 +19,10 @@ from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
 from .._sequences.table import Table, read_table
 from .checks import check_choice, make_generator
+from .impossible import naming_rows
+from .parallel import Shared, running
 from .saving import Versioned
+from .shards import cut, stitch
 
 
 # scikit-learn's own wrapping of the output knows neither lists of sequences nor text columns.
@@ -79,11 +82,11 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         self._schema = replace(schema, clock=table.layout.clock)
         return table
 
-    def _read_table(self, X: Any, sequence_ids: Any) -> Table:
+    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
         check_is_fitted(self)
         source = gather(X)
         validate_data(self, source.table, skip_check_array=True, reset=False)
-        return read_table(source, self._schema, sequence_ids)
+        return read_table(source, self._schema, sequence_ids, borrow)
 
     def _write_table(self, table: Table, rows: Floats, kept: dict[int, int]) -> Any:
         output = self._output or get_config()["transform_output"]
@@ -132,6 +135,8 @@ class SequenceEstimator(TableEstimator):
     time_step: Any
     inference: str
     random_state: Any
+    n_jobs: int | None = None
+    verbose: bool | int = False
 
     # Ignoring sequence_ids would join the sequences, so nobody should have to request it.
     __metadata_request__fit: ClassVar = _ROUTED
@@ -152,6 +157,48 @@ class SequenceEstimator(TableEstimator):
         self.time_step_ = None if clock is None else clock.describe()
         return table
 
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        with super()._fitting(), running(self.n_jobs, self.verbose):
+            yield
+
+    def _step_cost(self) -> float:
+        """Roughly, the nanoseconds that inference takes for a step."""
+        raise NotImplementedError
+
+    def _in_shards(
+        self,
+        method: Callable[..., Any],
+        packed: Packed,
+        *arguments: Any,
+        own: Callable[[slice], Any] | None = None,
+    ) -> Any:
+        """``method(packed, *arguments)``, by groups of sequences; see `stitch`.
+
+        ``own`` makes a last argument for each group, from its steps.
+        """
+        spans, shared = cut(packed.bounds, self._step_cost()), Shared(self)
+        tasks = [
+            (shared, method.__name__, packed.part(span), *arguments, *([own(span)] if own else []))
+            for span in spans
+        ]
+        with running(self.n_jobs, self.verbose):
+            return stitch(type(self).__name__, _call, tasks, spans)
+
+    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> AnyArray:
+        """Posterior paths, with the steps first and then the draws."""
+        raise NotImplementedError
+
+    def _draw_in_shards(self, table: Table, n_draws: int, random_state: Any) -> AnyArray:
+        rng = self._generator(random_state)
+        with naming_rows(table):
+            return self._in_shards(
+                self._draw,
+                table.packed,
+                n_draws,
+                own=lambda _: np.random.default_rng(rng.integers(2**63)),
+            )
+
     def _log_density(self, packed: Packed) -> Floats:
         raise NotImplementedError
 
@@ -164,7 +211,7 @@ class SequenceEstimator(TableEstimator):
             It sums to the log-likelihood.
         """
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore(self._log_density(table.packed), blank=0.0)
+        return table.layout.restore(self._in_shards(self._log_density, table.packed), blank=0.0)
 
     def _stream_schema(self) -> Schema:
         return self._schema
@@ -186,3 +233,7 @@ class SequenceEstimator(TableEstimator):
                 f"({len(empty)} in all): {consequence}.",
                 stacklevel=3,
             )
+
+
+def _call(estimator: SequenceEstimator, method: str, *arguments: Any) -> Any:
+    return getattr(estimator, method)(*arguments)

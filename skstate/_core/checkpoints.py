@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from .._sequences.arrays import Integers
+from .progress import meter
 
 Checkpoint = TypeVar("Checkpoint")
 
@@ -21,15 +22,19 @@ def blocks_backward(
     """
     start, end, before = 0, len(age), opening
     waiting: list[tuple[int, int, Checkpoint]] = []
-    while start < end:
-        stop, after = run(start, end, before)
-        closed = stop if stop == end else stop - int(age[stop])  # where a sequence last ended
-        if closed <= start:
-            waiting.append((start, stop, before))
-            start, before = stop, after
-            continue
-        yield start, closed
-        for first, last, checkpoint in reversed(waiting):
-            run(first, last, checkpoint)
-            yield first, last
-        start, before, waiting = closed, opening, []
+    with meter("smoother", 2 * end) as advance:  # once forward and once back
+        while start < end:
+            stop, after = run(start, end, before)
+            closed = stop if stop == end else stop - int(age[stop])  # where a sequence last ended
+            if closed <= start:
+                waiting.append((start, stop, before))
+                advance(stop - start)
+                start, before = stop, after
+                continue
+            yield start, closed
+            advance(2 * (closed - start))
+            for first, last, checkpoint in reversed(waiting):
+                run(first, last, checkpoint)
+                yield first, last
+                advance(last - first)
+            start, before, waiting = closed, opening, []

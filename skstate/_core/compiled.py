@@ -21,7 +21,8 @@ def _compile(function: Function, **options: Any) -> Function:
     options |= {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     options |= {"nogil": True, "no_cfunc_wrapper": True}
     try:
-        compiled = numba.njit(function, cache=True, **options)
+        # The cache cannot tell a kernel that checks its indexes from one that does not.
+        compiled = numba.njit(function, cache=not numba.config.BOUNDSCHECK, **options)
     except RuntimeError:  # no folder can be written to, so each process compiles for itself
         compiled = numba.njit(function, **options)
     if hasattr(compiled, "get_call_template"):

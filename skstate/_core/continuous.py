@@ -33,7 +33,8 @@ def variances(spread: Floats) -> Floats:
 
 
 def deviations(spread: Floats) -> Floats:
-    return np.sqrt(np.maximum(variances(spread), 0))
+    clipped = np.maximum(variances(spread), 0)
+    return np.sqrt(clipped, out=clipped)
 
 
 class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
@@ -48,10 +49,6 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         """For `forecast`: the filtered mean and variances of the state, then of an observation."""
         raise NotImplementedError
-
-    @abstractmethod
-    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
-        """Posterior paths, of shape (steps, draws, states)."""
 
     @abstractmethod
     def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
@@ -81,14 +78,22 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
                 "Set return_covariance=False.",
             )
         with naming_rows(table):
-            mean, spread, log_density, proba = self._moments(table.packed, causal, full)
-        return StateEstimate(
-            mean=table.layout.restore(mean),
-            std=table.layout.restore(deviations(spread)),
-            covariance=table.layout.restore(spread) if full else None,
-            proba=None if proba is None else table.layout.restore(proba),
-            log_likelihood=float(log_density.sum()),
+            *arrays, total = self._in_shards(self._summarise, table.packed, causal, full)
+        mean, std, covariance, proba = (
+            None if each is None else table.layout.restore(each) for each in arrays
         )
+        return StateEstimate(
+            mean=mean, std=std, covariance=covariance, proba=proba, log_likelihood=total
+        )
+
+    def _summarise(self, packed: Packed, causal: bool, full: bool) -> tuple[Any, ...]:
+        mean, spread, log_density, proba = self._moments(packed, causal, full)
+        return mean, deviations(spread), spread if full else None, proba, float(log_density.sum())
+
+    def _states(self, table: Table) -> Floats:
+        """The estimate of each step, as ``inference`` says."""
+        with naming_rows(table):
+            return self._in_shards(self._point, table.packed, self._causal())
 
     def filter(
         self, X: Any, *, sequence_ids: Any = None, return_covariance: bool = False
@@ -124,8 +129,7 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         ndarray of shape (n_rows, n_states)
         """
         table = self._read_table(X, sequence_ids)
-        with naming_rows(table):
-            return table.layout.restore(self._as_target(self._point(table.packed, self._causal())))
+        return table.layout.restore(self._as_target(self._states(table)))
 
     def predict_interval(
         self, X: Any, coverage: float = 0.9, *, sequence_ids: Any = None
@@ -140,7 +144,8 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         table = self._read_table(X, sequence_ids)
         with naming_rows(table):
             lower, upper = map(
-                self._as_target, self._interval(table.packed, self._causal(), coverage)
+                self._as_target,
+                self._in_shards(self._interval, table.packed, self._causal(), coverage),
             )
         return table.layout.restore(lower), table.layout.restore(upper)
 
@@ -153,7 +158,9 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
 
     def _forecast(self, table: Table, extended: Packed, future: Any) -> Forecast:
         try:
-            mean, variance, observation_mean, observation_variance = self._outlook(extended)
+            mean, variance, observation_mean, observation_variance = self._in_shards(
+                self._outlook, extended
+            )
         except ImpossibleStep:
             self._estimate(table, causal=True, full=False)  # raises, with the caller's row
             raise
@@ -203,9 +210,7 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             f"{n_draws:,} paths of {len(table.packed):,} steps",
             "Lower n_draws.",
         )
-        with naming_rows(table):
-            draws = self._draw(table.packed, n_draws, self._generator(random_state))
-        return table.layout.restore_draws(draws)
+        return table.layout.restore_draws(self._draw_in_shards(table, n_draws, random_state))
 
     def stream(self) -> Stream:
         """Start filtering one sequence row by row; see `Stream.update`."""

@@ -5,10 +5,10 @@ from contextlib import suppress
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from sklearn.utils.parallel import Parallel, delayed
-from tqdm.auto import tqdm
 
 from .._sequences.arrays import Floats
+from .parallel import ONE_BLAS_THREAD, Shared, find_workers, map_tasks
+from .progress import task_meter
 
 Parameters = TypeVar("Parameters")
 
@@ -17,6 +17,10 @@ SCREENING = 6
 
 
 class Problem(Protocol[Parameters]):
+    @property
+    def shards(self) -> Sequence[Shared[Any]]:
+        """The pieces of the data, whose statistics ``expect`` adds up."""
+
     def expect(self, parameters: Parameters) -> tuple[float, Any]:
         """The objective, per observed step, and the sufficient statistics."""
 
@@ -42,16 +46,16 @@ class Ascent(NamedTuple, Generic[Parameters]):
 
 
 def climb(
-    problem: Problem[Parameters], start: Parameters, max_iter: int, tol: float, verbose: Any = 0
+    problem: Problem[Parameters], start: Parameters, max_iter: int, tol: float
 ) -> Ascent[Parameters]:
     """EM, accelerated by Varadhan and Roland's squared extrapolation.
 
     An iteration takes two plain steps, leaps along the curve through them, and takes a third from
     there. The leap is kept only if that beats the plain steps.
     """
-    current = _Point(start, *problem.expect(start))
-    history, longest, calm = [current.objective], 4.0, 0
-    with tqdm(total=max_iter, desc="EM", disable=not verbose, leave=False) as progress:
+    with task_meter("EM", max_iter, "iterations") as advance:
+        current = _Point(start, *problem.expect(start))
+        history, longest, calm = [current.objective], 4.0, 0
         while len(history) <= max_iter and calm < 2 and np.isfinite(current.objective):
             first = problem.maximise(current.statistics, current.parameters)
             origin = problem.flatten(current.parameters)
@@ -78,26 +82,25 @@ def climb(
                     found, calm = rival, 0
             current = found
             history.append(current.objective)
-            progress.set_postfix(objective=current.objective, refresh=False)
-            progress.update()
+            advance(1, objective=current.objective)
     return Ascent(current.parameters, history, calm >= 2)
 
 
 def best_ascent(
-    problem: Problem[Parameters],
-    starts: Sequence[Parameters],
-    max_iter: int,
-    tol: float,
-    n_jobs: int | None,
-    verbose: Any,
+    problem: Problem[Parameters], starts: Sequence[Parameters], max_iter: int, tol: float
 ) -> Ascent[Parameters]:
     """With many starts, all take a few iterations, and only the two best go on."""
+    shared, n_shards = Shared(problem), len(problem.shards)
 
     def climb_all(points: Sequence[Parameters], limit: int) -> list[Ascent[Parameters]]:
-        if len(points) == 1:
-            return [climb(problem, points[0], limit, tol, verbose)]
-        jobs = (delayed(climb)(problem, point, limit, tol, verbose) for point in points)
-        return Parallel(n_jobs=n_jobs, prefer="threads")(jobs)
+        # Either the starts or the shards go to the workers. Other machines get the data one way.
+        workers = find_workers()
+        if len(points) == 1 or (
+            n_shards > 1 and (workers.client or len(points) < min(workers.size, n_shards))
+        ):
+            with ONE_BLAS_THREAD:
+                return [climb(problem, point, limit, tol) for point in points]
+        return map_tasks("EM starts", climb, [(shared, point, limit, tol) for point in points])
 
     def height(ascent: Ascent[Parameters]) -> float:
         return float(np.nan_to_num(ascent.history[-1], nan=-np.inf, neginf=-np.inf))

@@ -4,6 +4,7 @@ A row is a vector v: regressors, one of which is the constant 1, and then the ta
 be missing, and regressors may be uncertain.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._sequences.arrays import Booleans, Floats, Integers
-from .compiled import kernel
+from .compiled import kernel, unsigned
+from .progress import paced
 from .regression import Equation, Regression
 
 #: Each regression also sees this many rows of the whole data.
@@ -19,6 +21,9 @@ PRIOR_ROWS = 0.01
 #: Every cell is fitted as if it had this much noise, in standard units. Unlike a fixed prior, that
 #: gives large and small states the same floor, so a constant column favours neither.
 FLOOR = 1e-8
+NO_DOUBT, NO_SHARES, NO_MAPS = np.empty((0, 1, 1)), np.empty((0, 0)), np.empty((0, 0, 0))
+#: Complete rows are turned on their side so many at a time, so that loops over them vectorise.
+STRIP = 256
 
 
 class Bank(NamedTuple):
@@ -29,10 +34,16 @@ class Bank(NamedTuple):
 
     def residuals(self, center: Floats) -> Floats:
         """The matrices from ``v - center`` to the noise. Entry 0 of v is the constant."""
-        identity = np.broadcast_to(np.eye(self.weights.shape[1]), self.covariances.shape)
-        matrices = np.concatenate([-self.weights, identity], axis=2)
+        count, d, p = self.weights.shape
+        matrices = np.empty((count, d, p + d))
+        matrices[:, :, :p], matrices[:, :, p:] = -self.weights, np.eye(d)
         matrices[:, :, 0] += matrices @ center
         return matrices
+
+    def about(self, center: Floats) -> "Bank":
+        """The same regressions, of ``v - center``."""
+        weights = -self.residuals(center)[:, :, : self.weights.shape[2]]
+        return Bank(np.ascontiguousarray(weights), np.ascontiguousarray(self.covariances))
 
 
 class Rows(NamedTuple):
@@ -48,87 +59,118 @@ class Rows(NamedTuple):
         cls, v: Floats, center: Floats, rough: Integers | None = None, doubt: Floats | None = None
     ) -> "Rows":
         rough = np.flatnonzero(np.isnan(v @ np.zeros(v.shape[1]))) if rough is None else rough
-        return cls(v - center, center, rough, np.empty((0, 1, 1)) if doubt is None else doubt)
+        return cls(
+            np.subtract(v, center, order="C"), center, rough, NO_DOUBT if doubt is None else doubt
+        )
+
+    def part(self, span: slice) -> "Rows":
+        within = slice(*np.searchsorted(self.rough, [span.start, span.stop]))
+        return Rows(
+            self.values[span], self.center, self.rough[within] - span.start, self.doubt[within]
+        )
+
+
+def row_cost(bank: Bank) -> float:
+    """Roughly, the nanoseconds that the densities of a complete row take."""
+    count, d, p = bank.weights.shape
+    return count * (1 + d * (d + p) / 8)
 
 
 def log_densities(bank: Bank, rows: Rows) -> Floats:
     """Of the observed targets, with shape (rows, regressions)."""
     residuals, factors = bank.residuals(rows.center), np.linalg.cholesky(bank.covariances)
-    table = np.empty((len(rows.values), len(factors)))
-    levels = -np.log(np.sqrt(2 * np.pi) * np.einsum("kaa->ka", factors)).sum(axis=1)
-    _complete_densities(
-        np.linalg.solve(factors, residuals).transpose(1, 2, 0).copy(), levels, rows.values, table
+    table, whiteners = (
+        np.empty((len(rows.values), len(factors))),
+        np.linalg.solve(factors, residuals),
     )
-    if len(rows.rough):
-        table[rows.rough] = _rough(bank, rows, np.empty((0, 0)), np.empty((0, 0, 0)))[0]
+    levels = -np.log(np.sqrt(2 * np.pi) * factors.diagonal(0, 1, 2)).sum(axis=1)
+    for span in paced("densities", len(table), row_cost(bank)):
+        _complete_densities(whiteners, levels, rows.values[span], table[span])
+    for span, conditioned in _condition_rough(bank, rows):
+        table[rows.rough[span]] = conditioned[0]
     return table
 
 
 def weighted_moments(bank: Bank, rows: Rows, shares: Floats) -> Floats:
     """The second moments of ``v - center`` for each regression, weighted by ``shares``."""
-    complete = np.ones(len(shares), np.bool_)
-    complete[rows.rough] = False
-    moments = _complete_moments(rows.values, shares, complete).transpose(2, 0, 1)
-    return (
-        moments + _rough(bank, rows, shares, np.empty((0, 0, 0)))[1] if len(rows.rough) else moments
-    )
+    complete, n = np.ones(len(shares), np.bool_), len(rows.center)
+    complete[rows.rough], shares = False, np.ascontiguousarray(shares)
+    moments = np.zeros((shares.shape[1], n, n))
+    for span in paced("moments", len(shares), row_cost(bank)):
+        _complete_moments(rows.values[span], shares[span], complete[span], moments)
+    for _, conditioned in _condition_rough(bank, rows, shares=shares):
+        moments += conditioned[1]
+    return moments
 
 
 def project_rough(bank: Bank, rows: Rows, maps: Floats) -> tuple[Floats, Floats]:
     """The mean and covariance of ``maps[k] @ (v - center)`` in the rough rows, under each k."""
-    if not len(rows.rough):
-        return np.empty((0, *maps.shape[:2])), np.empty((0, *maps.shape[:2], maps.shape[1]))
-    return _rough(bank, rows, np.empty((0, 0)), np.ascontiguousarray(maps))[2:]
+    mean = np.empty((len(rows.rough), *maps.shape[:2]))
+    covariance = np.empty((*mean.shape, maps.shape[1]))
+    for span, conditioned in _condition_rough(bank, rows, maps=np.ascontiguousarray(maps)):
+        mean[span], covariance[span] = conditioned[2:]
+    return mean, covariance
 
 
-def _rough(
-    bank: Bank, rows: Rows, shares: Floats, maps: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
-    weights = np.ascontiguousarray(-bank.residuals(rows.center)[:, :, : bank.weights.shape[2]])
-    covariances = np.ascontiguousarray(bank.covariances)
-    return _condition(weights, covariances, rows.values, rows.rough, rows.doubt, shares, maps)
+def _condition_rough(
+    bank: Bank, rows: Rows, shares: Floats = NO_SHARES, maps: Floats = NO_MAPS
+) -> Iterator[tuple[slice, tuple[Floats, ...]]]:
+    if len(rows.rough):
+        centred, cost = bank.about(rows.center), 8 * row_cost(bank) * len(rows.center)
+        for span in paced("gaps", len(rows.rough), cost):
+            yield (
+                span,
+                condition(*centred, rows.values, rows.rough[span], rows.doubt[span], shares, maps),
+            )
 
 
 @kernel
 def _complete_densities(whiteners: Floats, levels: Floats, values: Floats, table: Floats) -> None:
-    for t in range(len(values)):
-        for k in range(len(levels)):
-            total = levels[k]
-            for a in range(len(whiteners)):
-                white = 0.0
-                for b in range(values.shape[1]):
-                    white += whiteners[a, b, k] * values[t, b]
-                total -= 0.5 * white * white
-            table[t, k] = total
-
-
-@kernel
-def _complete_moments(values: Floats, shares: Floats, complete: Booleans) -> Floats:
-    n, count = values.shape[1], shares.shape[1]
-    first, second = np.triu_indices(n)
-    sums, products, weights = (
-        np.zeros((len(first), count)),
-        np.zeros((512, len(first))),
-        np.zeros((512, count)),
-    )
-    for start in range(0, len(values), 512):
-        size = min(512, len(values) - start)
-        for t in range(size):
-            for c in range(len(first)):
-                product = values[start + t, first[c]] * values[start + t, second[c]]
-                products[t, c] = product if complete[start + t] else 0.0
-            for k in range(count):
-                weights[t, k] = shares[start + t, k]
-        sums += products[:size].T @ weights[:size]
-    moments = np.empty((n, n, count))
-    for c in range(len(first)):
+    count, d, n = whiteners.shape
+    strip, white, total = np.empty((n, STRIP)), np.empty(STRIP), np.empty(STRIP)
+    for start in range(0, len(values), STRIP):
+        first, size = unsigned(start), unsigned(min(STRIP, len(values) - start))
+        for b in range(1, n):
+            for t in range(size):
+                strip[b, t] = values[first + t, b]
         for k in range(count):
-            moments[first[c], second[c], k] = moments[second[c], first[c], k] = sums[c, k]
-    return moments
+            for t in range(size):
+                total[t] = levels[k]
+            for a in range(d):
+                for t in range(size):
+                    white[t] = whiteners[k, a, 0]
+                for b in range(1, n - d + a + 1):  # the rest of the row is zero
+                    weight = whiteners[k, a, b]
+                    for t in range(size):
+                        white[t] += weight * strip[b, t]
+                for t in range(size):
+                    total[t] -= 0.5 * white[t] * white[t]
+            for t in range(size):
+                table[first + t, k] = total[t]
 
 
 @kernel
-def _condition(
+def _complete_moments(values: Floats, shares: Floats, complete: Booleans, moments: Floats) -> None:
+    count, n, _ = moments.shape
+    strip, weights = np.empty((n, STRIP)), np.empty(STRIP)
+    for start in range(0, len(values), STRIP):
+        first, size = unsigned(start), unsigned(min(STRIP, len(values) - start))
+        for b in range(n):
+            for t in range(size):
+                strip[b, t] = values[first + t, b] if complete[first + t] else 0.0
+        for k in range(count):
+            for t in range(size):
+                weights[t] = shares[first + t, k]
+            for a in range(n):
+                for b in range(a + 1):
+                    total = 0.0
+                    for t in range(size):
+                        total += weights[t] * strip[a, t] * strip[b, t]
+                    moments[k, b, a] = moments[k, a, b] = moments[k, a, b] + total
+
+
+@kernel
+def condition(
     weights: Floats,
     covariances: Floats,
     values: Floats,
@@ -137,12 +179,16 @@ def _condition(
     shares: Floats,
     maps: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Make the joint law of v under each regression, and condition it on one cell after another."""
+    """Make the joint law of v under each regression, and condition it on one cell after another.
+
+    Gives the rough rows' log densities, their weighted moments, and their law through ``maps``.
+    """
     (count, d, p), n, m = weights.shape, values.shape[1], maps.shape[1]
     table, moments = np.zeros((len(rough), count)), np.zeros((count, n, n))
     projected, spread = np.zeros((len(rough), count, m)), np.zeros((len(rough), count, m, m))
     mean, joint, column, low = np.empty(n), np.zeros((n, n)), np.empty(n), 0 if len(doubt) else p
-    for g, t in enumerate(rough):
+    for g in range(len(rough)):
+        t = rough[g]
         for k in range(count):
             for b in range(p):
                 mean[b] = values[t, b]

@@ -34,7 +34,7 @@ def blank(n_rows: int, n_columns: int) -> Floats:
     """Zeros in rows of whole lanes, each aligned with a cache line."""
     width = -(-n_columns // LANES) * LANES
     cells = np.zeros(n_rows * width + LANES)
-    skip = -cells.ctypes.data // 8 % LANES
+    skip = -cells.__array_interface__["data"][0] // 8 % LANES
     return cells[skip : skip + n_rows * width].reshape(n_rows, width)
 
 
@@ -44,22 +44,25 @@ def padded(matrix: Floats) -> Floats:
     return wider
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    kind = signature.args[0]
-    matrix = context.make_array(kind)(context, builder, arguments[0])
+def address(context: Any, builder: Any, matrix: Any, row: Any, column: Any, count: int) -> Any:
+    """Emit a pointer to ``count`` cells of a matrix, which is given as (type, value)."""
+    kind, cells = matrix[0], context.make_array(matrix[0])(context, builder, matrix[1])
+    if (kind.ndim, kind.layout, kind.dtype) != (2, "C", types.float64):
+        raise TypeError(f"Lanes need a C-contiguous matrix of floats; got {kind}.")
+    first = builder.mul(row, builder.extract_value(cells.shape, 1))
+    first = first if column is None else builder.add(first, column)
+    if context.enable_boundscheck:
+        for cell in (first, builder.add(first, row.type(count - 1))):
+            cgutils.do_boundscheck(context, builder, cell, cells.nitems)
+    vector = ir.VectorType(ir.DoubleType(), count)
+    return builder.bitcast(builder.gep(cells.data, [first], inbounds=True), vector.as_pointer())
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, count: int = LANES) -> Any:
     row, column = (
         context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (1, 2)
     )
-    if context.enable_boundscheck:
-        width = builder.extract_value(matrix.shape, 1)
-        last = builder.add(builder.mul(row, width), builder.add(column, column.type(LANES - 1)))
-        cgutils.do_boundscheck(context, builder, last, matrix.nitems)
-    cell = cgutils.get_item_pointer(context, builder, kind, matrix, [row, column])
-    return builder.bitcast(cell, _VECTOR.as_pointer())
-
-
-def _is_matrix(kind: Any) -> bool:
-    return bool(kind.ndim == 2 and kind.layout == "C" and kind.dtype == types.float64)
+    return address(context, builder, (signature.args[0], arguments[0]), row, column, count)
 
 
 @intrinsic
@@ -67,7 +70,7 @@ def load(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return (_LANES(matrix, row, column), emit) if _is_matrix(matrix) else None
+    return _LANES(matrix, row, column), emit
 
 
 @intrinsic
@@ -76,7 +79,7 @@ def store(typing: Any, matrix: Any, row: Any, column: Any, lanes: Any) -> Any:
         builder.store(arguments[3], _address(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
 
-    return (types.none(matrix, row, column, _LANES), emit) if _is_matrix(matrix) else None
+    return types.none(matrix, row, column, _LANES), emit
 
 
 @intrinsic
@@ -84,10 +87,10 @@ def _cell(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     """The first lane of ``load``, which may likewise lie in the next row."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, ir.DoubleType().as_pointer()))
+        cell = _address(context, builder, signature, arguments, 1)
+        return builder.load(builder.bitcast(cell, ir.DoubleType().as_pointer()))
 
-    return (types.float64(matrix, row, column), emit) if _is_matrix(matrix) else None
+    return types.float64(matrix, row, column), emit
 
 
 @intrinsic
@@ -102,7 +105,7 @@ def add_product(typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         total, factor, lanes = arguments
         if signature.args[1] != _LANES:
-            factor = _splat(builder, factor)
+            factor = splat(builder, factor)
         product = builder.fmul(factor, lanes, flags=["contract"])
         return builder.fadd(total, product, flags=["contract"])
 
@@ -114,15 +117,18 @@ def larger_sum(typing: Any, best: Any, term: Any, lanes: Any) -> Any:
     """``maximum(best, term + lanes)``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total = builder.fadd(_splat(builder, arguments[1]), arguments[2])
+        total = builder.fadd(splat(builder, arguments[1]), arguments[2])
         return builder.select(builder.fcmp_ordered(">", total, arguments[0]), total, arguments[0])
 
     return _LANES(_LANES, types.float64, _LANES), emit
 
 
-def _splat(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+def splat(builder: Any, number: Any, width: int = LANES) -> Any:
+    """Emit a number in every lane."""
+    first = builder.insert_element(
+        ir.VectorType(number.type, width)(None), number, ir.IntType(32)(0)
+    )
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)(None))
 
 
 @inlined

@@ -1,7 +1,7 @@
 """What the estimators that learn by EM share: their controls, reports and known parameters."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,15 +10,19 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.clock import LONGEST_HOLE, parse_step
+from .._sequences.packed import Packed
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
 from .base import SequenceEstimator
 from .checks import as_finite, check_integer, check_positive, is_among
 from .em import Parameters, Problem, best_ascent
-from .scoring import weighted_mean
+from .progress import paced
+from .scoring import ratio
 
 LONGEST_BRIDGED = 10**6
+#: The log-likelihood is worked out for so many numbers at a time.
+WINDOW = 2**17
 
 
 class EMEstimator(SequenceEstimator):
@@ -30,9 +34,6 @@ class EMEstimator(SequenceEstimator):
     warm_start: bool
     init: Any
     fixed: Any
-    n_jobs: int | None
-    verbose: Any
-    random_state: Any
     n_parameters_: int
 
     #: False for a model that was given and not fitted, which takes the columns of any table.
@@ -60,12 +61,12 @@ class EMEstimator(SequenceEstimator):
         self._knows_columns = True
         return super()._learn_table(X, sequence_ids, **self._table_options(), **options)
 
-    def _read_table(self, X: Any, sequence_ids: Any) -> Table:
+    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
         if self._knows_columns:
-            table = super()._read_table(X, sequence_ids)
+            table = super()._read_table(X, sequence_ids, borrow)
         else:
             source = gather(X)
-            table = read_table(source, self._adopt(source), sequence_ids)
+            table = read_table(source, self._adopt(source), sequence_ids, borrow)
         cut = len(table.packed.lengths) > len(table.layout.last)
         if cut and self._schema.longest_hole == LONGEST_BRIDGED:
             warnings.warn(
@@ -124,7 +125,7 @@ class EMEstimator(SequenceEstimator):
         return {name: as_finite(name, value) for name, value in given if value is not None}
 
     def _climb(self, problem: Problem[Parameters], starts: list[Parameters]) -> Parameters:
-        ascent = best_ascent(problem, starts, self.max_iter, self.tol, self.n_jobs, self.verbose)
+        ascent = best_ascent(problem, starts, self.max_iter, self.tol)
         if not np.isfinite(ascent.history[-1]):
             raise ValueError(
                 "What init and fixed hold gives the training data a probability of zero. Free "
@@ -141,12 +142,35 @@ class EMEstimator(SequenceEstimator):
             )
         return ascent.parameters
 
-    def _mean_log_density(self, table: Table, sample_weight: Any) -> float:
-        weights = table.step_weights(sample_weight) * self._counted(table)
-        return weighted_mean(self._log_density(table.packed), weights)
+    def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
+        """Those of each of `_windows` in turn, carrying only the filter's law between them."""
+        raise NotImplementedError
 
-    def _counted(self, table: Table) -> Booleans:
-        return np.asarray(table.packed.observed.any(axis=1))
+    def _windows(self, packed: Packed, width: int) -> Iterator[slice]:
+        """``width`` is about how many numbers the filter holds for each step."""
+        return paced("filter", len(packed), self._step_cost(), most=max(WINDOW // width, 16))
+
+    def _log_density(self, packed: Packed) -> Floats:
+        return np.concatenate([each for _, each in self._log_densities(packed)])
+
+    def _log_likelihood(self, table: Table, sample_weight: Any = None) -> tuple[float, float]:
+        """The weighted sum of the observed steps' log densities, and the sum of their weights."""
+        weights = table.step_weights(sample_weight)
+        return self._in_shards(self._weigh_densities, table.packed, own=weights.__getitem__)
+
+    def _weigh_densities(self, packed: Packed, weights: Floats) -> tuple[float, float]:
+        total = weight = 0.0
+        for span, log_density in self._log_densities(packed):
+            counted = weights[span] * self._counted(packed.values[span])
+            total += float(np.sum(np.where(counted > 0, log_density, 0.0) * counted))
+            weight += float(counted.sum())
+        return total, weight
+
+    def _mean_log_density(self, table: Table, sample_weight: Any) -> float:
+        return ratio(*self._log_likelihood(table, sample_weight))
+
+    def _counted(self, rows: Floats) -> Booleans:
+        return np.asarray(~np.isnan(rows).all(axis=1))
 
     def _check_learnable(self, table: Table, states: Floats, features: Integers) -> None:
         if table.packed.lengths.max() < 2:
@@ -181,14 +205,13 @@ class EMEstimator(SequenceEstimator):
 
     def aic(self, X: Any, *, sequence_ids: Any = None) -> float:
         """Akaike's information criterion on ``X``. Lower is better."""
-        table = self._read_table(X, sequence_ids)
-        return float(2 * self.n_parameters_ - 2 * self._log_density(table.packed).sum())
+        total, _ = self._log_likelihood(self._read_table(X, sequence_ids))
+        return 2 * self.n_parameters_ - 2 * total
 
     def bic(self, X: Any, *, sequence_ids: Any = None) -> float:
         """The Bayesian information criterion on the observed steps of ``X``. Lower is better."""
-        table = self._read_table(X, sequence_ids)
-        price = np.log(max(self._counted(table).sum(), 1)) * self.n_parameters_
-        return float(price - 2 * self._log_density(table.packed).sum())
+        total, count = self._log_likelihood(self._read_table(X, sequence_ids))
+        return float(np.log(max(count, 1)) * self.n_parameters_ - 2 * total)
 
 
 def fixed_names(fixed: Any) -> dict[str, Any]:

@@ -6,11 +6,9 @@ import numpy as np
 from sklearn.metrics import r2_score
 
 from .._sequences.arrays import AnyArray, Floats
-from .._sequences.packed import Packed
 from .._sequences.table import Table
 from .._sequences.targets import Targets, read_states
 from .continuous import ContinuousEstimator
-from .impossible import naming_rows
 from .learnt import EMEstimator
 
 
@@ -36,12 +34,7 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The state at each row, as features for a later step; see `get_feature_names_out`."""
         table = self._read_table(X, sequence_ids)
-        with naming_rows(table):
-            features = self._features(table.packed)
-        return self._write_table(table, table.layout.rows(features), {})
-
-    def _features(self, packed: Packed) -> Floats:
-        return self._point(packed, self._causal())
+        return self._write_table(table, table.layout.rows(self._states(table)), {})
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns of ``y``, and numbered names for any other states."""
@@ -64,8 +57,7 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         known_names = self._state_names or []
         if names and set(names) <= set(known_names) and names != known_names[: len(names)]:
             raise ValueError(f"y has the columns {names}. Give them as at fit: {known_names}.")
-        with naming_rows(table):
-            estimate = self._point(table.packed, self._causal())
+        estimate = self._states(table)
         if truth.shape[1] > estimate.shape[1] or np.isnan(truth).all():
             raise ValueError(
                 f"y must have at most {estimate.shape[1]} columns, as the state has, and some "

@@ -54,19 +54,22 @@ class Stream(Versioned):
             For this row, with its covariance; ``log_likelihood`` covers all the rows so far.
         """
         values, stamp = read_row(row, self._schema, time)
-        hole = steps_between(self._stamp, stamp, self._schema.clock) - 1
-        if hole > self._schema.longest_hole:
-            self._tracker.restart()
-        else:
-            for _ in range(hole):
-                self._tracker.step(np.full(len(values), np.nan))
+        if stamp is not None:
+            self._cross(steps_between(self._stamp, stamp, self._schema.clock) - 1, len(values))
         mean, covariance, log_density = self._tracker.step(values)
         self._stamp = stamp
         self._log_likelihood += log_density
         return StateEstimate(
             mean=mean,
-            std=None if covariance is None else np.sqrt(covariance.diagonal().clip(0)),
+            std=None if covariance is None else np.sqrt(np.maximum(covariance.diagonal(), 0.0)),
             **getattr(self._tracker, "probabilities", {}),
             covariance=covariance,
             log_likelihood=self._log_likelihood,
         )
+
+    def _cross(self, hole: int, n_features: int) -> None:
+        if hole > self._schema.longest_hole:
+            self._tracker.restart()
+        else:
+            for _ in range(hole):
+                self._tracker.step(np.full(n_features, np.nan))

@@ -90,7 +90,7 @@ class Layout:
         places = self.rows(places, blank=-1)
         if places.min() < 0:
             labels = np.append(labels.astype(object), np.array(None))
-        return self.contain(labels[places])
+        return self.contain(labels.take(places))
 
     def draws_first(self, restored: Any) -> Any:
         if isinstance(restored, list):

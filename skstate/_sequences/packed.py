@@ -12,6 +12,14 @@ def bounds_of(lengths: Integers) -> Integers:
     return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
 
 
+def bounds_within(bounds: Integers, span: slice) -> Integers:
+    """The bounds of the pieces of sequences that lie in a span of steps."""
+    if span.start == 0 and span.stop == bounds[-1]:
+        return bounds
+    first, last = np.searchsorted(bounds, [span.start + 1, span.stop])
+    return np.concatenate([[span.start], bounds[first:last], [span.stop]])
+
+
 def ranges(starts: Integers, lengths: Integers) -> Integers:
     """``arange(start, start + length)`` for each pair, concatenated."""
     bounds = bounds_of(lengths)
@@ -39,7 +47,10 @@ class Packed:
     @property
     def age(self) -> Integers:
         """How many steps of its own sequence come before each step."""
-        return np.arange(len(self)) - np.repeat(self.bounds[:-1], self.lengths)
+        age = np.arange(len(self))
+        if len(self.bounds) > 2:
+            age -= np.repeat(self.bounds[:-1], self.lengths)
+        return age
 
     @property
     def remaining(self) -> Integers:
@@ -55,6 +66,21 @@ class Packed:
 
     def hiding(self, cells: Booleans) -> "Packed":
         return self.with_values(np.where(cells, np.nan, self.values))
+
+    def part(self, span: slice) -> "Packed":
+        """Those steps, without a copy. A sequence that they cut into starts or ends there."""
+        return Packed(self.values[span], bounds_within(self.bounds, span) - span.start)
+
+    def continues_at(self, step: int) -> bool:
+        """Whether the step before belongs to the same sequence."""
+        return bool(self.bounds[np.searchsorted(self.bounds, step)] != step)
+
+    def age_within(self, span: slice) -> Integers:
+        """``age[span]``, in memory for the span alone."""
+        age = self.part(span).age
+        start, stop = self.bounds[np.searchsorted(self.bounds, span.start, side="right") - 1 :][:2]
+        age[: stop - span.start] += span.start - start
+        return age
 
     def pieces(self, starts: Integers, lengths: Integers) -> "Packed":
         """The given runs of steps, each as a sequence."""

@@ -12,9 +12,13 @@ from .schema import Schema, find_keys
 from .source import gather
 from .table import clean
 
+_NUMBERS, _INFINITIES = frozenset([float, int, np.float64]), (np.inf, -np.inf)
+
 
 def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column | None]:
     """The features of a vector, dict, Series or one-row frame, and its stamp if it has one."""
+    if time is None and (values := _bare_numbers(row, schema)) is not None:
+        return values, None
     stamp, names = None, schema.names
     if len(getattr(row, "shape", ())) == 2:
         source = gather(row)
@@ -59,6 +63,20 @@ def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column
     values = clean(values, schema.feature_names, schema.missing_value, "The row")
     stamp = stamp if time is None else _stamp(time)
     return values[0], None if stamp is None or stamp.missing[0] else stamp
+
+
+def _bare_numbers(row: Any, schema: Schema) -> Floats | None:
+    """The usual row, a list or vector with nothing to convert or refuse, is read at once."""
+    cells = row.tolist() if type(row) is np.ndarray else row
+    if type(cells) not in (list, tuple) or len(cells) != len(schema.features) or schema.labels:
+        return None
+    for cell in cells:
+        if type(cell) not in _NUMBERS or cell in _INFINITIES:
+            return None
+    values = np.array(cells, np.float64)
+    if schema.missing_value != schema.missing_value:
+        return values
+    return clean(values[None], schema.feature_names, schema.missing_value)[0]
 
 
 def steps_between(earlier: Column | None, later: Column | None, clock: Clock | None) -> int:

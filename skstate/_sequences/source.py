@@ -28,6 +28,11 @@ class Source:
         return not isinstance(self.table, np.ndarray)
 
     @property
+    def whole_numbers(self) -> bool:
+        """Whether the type alone rules out fractions and infinity."""
+        return not self.is_frame and self.table.dtype.kind in "biu"
+
+    @property
     def n_rows(self) -> int:
         return int(self.table.shape[0])
 
@@ -54,13 +59,21 @@ class Source:
         return read_column("the index" if name is None else name, cells)
 
     def numbers(
-        self, positions: tuple[int, ...], labels: dict[int, AnyArray] | None = None
+        self,
+        positions: tuple[int, ...],
+        labels: dict[int, AnyArray] | None = None,
+        borrow: bool = False,
     ) -> Floats:
-        """A fresh float array of the given columns, with those in ``labels`` encoded."""
+        """The given columns as floats, with those in ``labels`` encoded.
+
+        The array is fresh, unless the caller may ``borrow`` the table, only to read it.
+        """
         labels = labels or {}
         if not (self.is_frame or labels) and self.table.dtype.kind in "biuf":
             whole = positions == tuple(range(self.table.shape[1]))
             chosen = self.table if whole else self.table[:, positions]
+            if borrow and chosen.dtype == np.float64 and chosen.flags.carray:
+                return chosen
             return np.array(chosen, dtype=np.float64, order="C")
         values = np.empty((self.n_rows, len(positions)))
         for place, position in enumerate(positions):

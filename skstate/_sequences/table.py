@@ -30,7 +30,7 @@ class Table:
     def step_weights(self, sample_weight: Any) -> Floats:
         """A weight for each step, from one for each row, in one array or in X's container."""
         if sample_weight is None:
-            return np.ones(len(self.packed))
+            return np.broadcast_to(1.0, len(self.packed))
         nested = self.layout.source.lengths is not None and np.ndim(sample_weight[0])
         weights = np.asarray(np.concatenate(sample_weight) if nested else sample_weight, float)
         if weights.shape != (len(self.rows),) or not np.all((weights >= 0) & (weights < np.inf)):
@@ -48,10 +48,13 @@ class Table:
         return np.where(steps[:, None] < 0, self.layout.source.numbers(schema.features), rows)
 
 
-def read_table(source: Source, schema: Schema, sequence_ids: Any = None) -> Table:
-    rows = clean(
-        source.numbers(schema.features, schema.labels), schema.feature_names, schema.missing_value
-    )
+def read_table(
+    source: Source, schema: Schema, sequence_ids: Any = None, borrow: bool = False
+) -> Table:
+    """With ``borrow``, the rows may be the caller's own array: neither change nor keep them."""
+    rows = source.numbers(schema.features, schema.labels, borrow and np.isnan(schema.missing_value))
+    if not (source.whole_numbers and np.isnan(schema.missing_value)):
+        rows = clean(rows, schema.feature_names, schema.missing_value)
     ids, time = find_keys(source, schema)
     keyed = bool(ids) or time is not None or sequence_ids is not None
     if source.lengths is not None:
@@ -82,7 +85,8 @@ def clean(values: Floats, names: list[Any], marker: float = np.nan, what: str = 
         with np.errstate(over="ignore"):
             # A float32 table holds the nearest float32 to the marker.
             values[(values == marker) | (values == float(np.float32(marker)))] = np.nan
-    if np.isinf(values).any():
+    cells = values.reshape(-1)
+    if any(np.isinf(cells[start : start + 2**16]).any() for start in range(0, len(cells), 2**16)):
         row, column = np.argwhere(np.isinf(values))[0]
         raise ValueError(
             f"{what} holds infinity in column {names[column]!r}, row {row}. Replace it with NaN "

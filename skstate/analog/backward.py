@@ -5,7 +5,7 @@ P(state i at t | state j at t + 1, all the data) is proportional to filtered[i] 
 
 import numpy as np
 
-from .._core.compiled import inlined, kernel, signed
+from .._core.compiled import inlined, kernel, lean, signed
 from .._sequences.arrays import Floats, Integers
 from .exact import UNSURE, faint_flows
 from .forward import Laws
@@ -34,7 +34,9 @@ def _flows(graph: Graph, filtered: Floats, j: int, escape: float, flows: Floats)
         total += flow
     if total + escape < UNSURE:
         faint_flows(graph, filtered, j, flows)
-        total = flows[: graph.starts[j + 1] - first].sum()
+        total = 0.0
+        for k in range(graph.starts[j + 1] - first):
+            total += flows[k]
     return total
 
 
@@ -83,7 +85,7 @@ def smooth_block(
         later_weights = laws.weights[first : laws.stops[slot]]
 
 
-@kernel
+@lean
 def _pull_back(
     graph: Graph,
     filtered: Floats,
@@ -108,7 +110,7 @@ def _pull_back(
     return escaped
 
 
-@kernel
+@lean
 def _in_order(states: Integers) -> bool:
     astray = 0
     for k in range(len(states)):
@@ -116,7 +118,7 @@ def _in_order(states: Integers) -> bool:
     return astray == 0
 
 
-@kernel
+@lean
 def _scatter(states: Integers, weights: Floats, dense: Floats) -> None:
     for k in range(len(states)):
         dense[states[k]] = weights[k]

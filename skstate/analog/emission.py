@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel
+from .._core.compiled import lean
 from .._sequences.arrays import Floats, Integers
 
 
@@ -21,7 +21,7 @@ def make_emission(values: Floats, noise: Floats) -> Emission:
     return Emission(values, np.ascontiguousarray(noise), full)
 
 
-@kernel
+@lean
 def prepare_row(
     emission: Emission, cells: Floats, row: Floats, whitener: Floats
 ) -> tuple[int, float]:
@@ -31,7 +31,9 @@ def prepare_row(
     their noise, or just its diagonal, in row 0, if the noise is not full.
     """
     noise, n_observed, normaliser = emission.noise, 0, 0.0
-    whitener[:] = 0.0
+    for a in range(len(whitener)):
+        for b in range(len(cells)):
+            whitener[a, b] = 0.0
     for a in range(len(cells)):
         row[a] = 0.0
         if np.isnan(cells[a]):
@@ -57,7 +59,7 @@ def prepare_row(
     return n_observed, normaliser
 
 
-@kernel
+@lean
 def add_misfits(
     emission: Emission, row: Floats, whitener: Floats, states: Integers, misfits: Floats
 ) -> None:

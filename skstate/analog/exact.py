@@ -7,7 +7,7 @@ negative, which tells it apart. Only faint states pay for logarithms in a transi
 
 import numpy as np
 
-from .._core.compiled import inlined, kernel, unsigned
+from .._core.compiled import inlined, kernel, lean, unsigned
 from .._sequences.arrays import Floats
 from .emission import Emission, add_misfits, prepare_row
 from .forward import Laws, Scratch, Steps
@@ -31,7 +31,7 @@ def _encode(logarithm: float) -> float:
     return logarithm if logarithm < np.log(FAINT) else np.exp(logarithm)
 
 
-@kernel
+@lean
 def faint_flows(graph: Graph, filtered: Floats, j: int, flows: Floats) -> float:
     """Write the flows into ``j``, relative to the largest; return the log of that, or -inf."""
     first, top = graph.starts[j], -np.inf
@@ -131,7 +131,7 @@ def _weigh(
     return _normalise(law) + top - best
 
 
-@kernel
+@lean
 def _normalise(law: Floats) -> float:
     total = 0.0
     for j in range(len(law)):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel, signed, unsigned
+from .._core.compiled import kernel, lean, signed, unsigned
 from .._sequences.arrays import Floats, Integers
 from .emission import Emission, add_misfits, prepare_row
 from .graph import Graph
@@ -163,7 +163,7 @@ def _advance(
     return signed(n)
 
 
-@kernel
+@lean
 def _spread(mass: Floats, stride: int, age: int, escape: float, best_path: bool) -> None:
     count = len(mass) // stride
     for block in range(count):
@@ -171,7 +171,7 @@ def _spread(mass: Floats, stride: int, age: int, escape: float, best_path: bool)
         mass[j] = max(mass[j], escape / count) if best_path else mass[j] + escape / count
 
 
-@kernel
+@lean
 def _collect(scratch: Scratch, n: int, listed: bool, bar_from: int, bar_to: int) -> int:
     """Move the predicted law out of ``mass`` and into the list of live states."""
     mass, live, weights = scratch.mass, scratch.live, scratch.weights
@@ -185,7 +185,7 @@ def _collect(scratch: Scratch, n: int, listed: bool, bar_from: int, bar_to: int)
     return signed(kept)
 
 
-@kernel
+@lean
 def _store(
     states: Integers, weights: Floats, factor: float, into: Integers, scaled: Floats
 ) -> None:

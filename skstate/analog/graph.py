@@ -1,6 +1,7 @@
 """The sparse transitions between catalog states: to the successors of the nearest analogs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,15 @@ from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.neighbors import NearestNeighbors
 
+from .._core.parallel import map_tasks
 from .._sequences.arrays import Floats, Integers
 
 Kernel = Callable[[Floats], Floats]
 
 #: The least bandwidth, in standard units. An adaptive one is zero when the distances tie.
 SIGMA_FLOOR = 1e-6
+#: Neighbours are found for so many points at a time.
+BATCH = 4096
 
 
 class Graph(NamedTuple):
@@ -64,12 +68,13 @@ class Neighbours:
         return self.around(self._shaken[of], count)
 
     def around(self, points: Floats, count: int) -> Integers:
-        if self._tree is not None:
-            found = self._tree.query(points, count)[1].reshape(len(points), count)
-        else:
+        if self._tree is None:
             search = NearestNeighbors(algorithm="brute").fit(self._shaken[self._among])
-            found = search.kneighbors(points, count, return_distance=False)
-        return self._among[found]
+            query = partial(search.kneighbors, n_neighbors=count, return_distance=False)
+        else:
+            query = partial(_query, self._tree, count)
+        tasks = [(points[start : start + BATCH],) for start in range(0, len(points), BATCH)]
+        return self._among[np.concatenate(map_tasks("neighbours", query, tasks, local=True))]
 
     def distances(self, neighbours: Integers) -> Floats:
         distances = np.empty(neighbours.shape)
@@ -77,6 +82,10 @@ class Neighbours:
             offsets = self._points - self._points[column]
             distances[:, rank] = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
         return distances
+
+
+def _query(tree: KDTree, count: int, points: Floats) -> Integers:
+    return tree.query(points, count)[1].reshape(len(points), count)
 
 
 def _suits_tree(points: Floats) -> bool:

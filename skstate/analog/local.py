@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from .._core.parallel import map_tasks
 from .._sequences.arrays import Floats
 from .._sequences.packed import Packed
 from ..autoregression.smoother import Equations, smooth
-from .graph import Neighbours
+from .graph import BATCH, Neighbours
 from .swarm import Rules, smooth_swarm
 from .trend import Trend
 
@@ -113,10 +114,10 @@ def _regress(
     search: Neighbours, delays: Floats, trend: Trend, remainder: Floats, points: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """The slopes, offset and error covariance of the next row, around each point."""
-    if len(points) > 10_000:
-        parts = [
-            _regress(search, delays, trend, remainder, half) for half in np.array_split(points, 2)
-        ]
+    if len(points) > BATCH:
+        batches = np.array_split(points, -(-len(points) // BATCH))
+        tasks = [(search, delays, trend, remainder, batch) for batch in batches]
+        parts = map_tasks("local dynamics", _regress, tasks, local=True)
         slopes, offsets, covariances = map(np.concatenate, zip(*parts, strict=True))
         return slopes, offsets, covariances
     width = points.shape[1]

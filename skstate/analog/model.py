@@ -17,6 +17,9 @@ from .passes import NOTHING_BARRED, OPENING, Chain, Filter, Passes
 from .pruning import choose_pruning
 from .summaries import modes, moments
 
+#: A tenth of the nanoseconds that a step takes, since each shard also pays for the catalog's size.
+STEP_COST = 5000.0
+
 
 @dataclass(frozen=True)
 class AnalogModel:
@@ -35,6 +38,10 @@ class AnalogModel:
         cls, training: Packed, recipe: Recipe, noise: Floats | None, causal: bool
     ) -> "AnalogModel":
         return cls(training, recipe, learn_catalog(training, recipe, noise, causal), noise, causal)
+
+    @property
+    def step_cost(self) -> float:
+        return STEP_COST
 
     @property
     def chain(self) -> Chain:

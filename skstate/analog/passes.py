@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.checkpoints import blocks_backward
+from .._core.progress import meter
 from .._sequences.arrays import Floats, Integers, check_memory
 from .._sequences.packed import Packed
 from .backward import smooth_block, trace_block
@@ -103,12 +104,14 @@ class Passes:
     def filtered(self) -> Iterator[Block]:
         room = self.chain.pruning.limit
         engine, start, before = Filter(self.chain, max(4, 2**18 // room)), 0, OPENING
-        while start < len(self.log_density):
-            block, before = engine.run(
-                self.steps, start, len(self.log_density), before, self.log_density
-            )
-            yield block
-            start = block.stop
+        with meter("filter", len(self.log_density)) as advance:
+            while start < len(self.log_density):
+                block, before = engine.run(
+                    self.steps, start, len(self.log_density), before, self.log_density
+                )
+                yield block
+                advance(block.stop - start)
+                start = block.stop
 
     def smoothed(self) -> Iterator[Block]:
         """The blocks of each sequence come last first."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import inlined, kernel, signed, unsigned
+from .._core.compiled import inlined, kernel, lean, signed, unsigned
 from .._sequences.arrays import Floats, Integers
 
 #: "auto" discards at most this much probability at a step, and holds at most this many states.
@@ -65,7 +65,7 @@ def prune(
     return n
 
 
-@kernel
+@lean
 def keep_above(states: Integers, weights: Floats, keys: Floats, least: float) -> int:
     """Move the entries whose key is above ``least`` to the front, and count them."""
     kept = unsigned(0)
@@ -76,7 +76,7 @@ def keep_above(states: Integers, weights: Floats, keys: Floats, least: float) ->
     return signed(kept)
 
 
-@kernel
+@lean
 def _split(weights: Floats, least: float) -> tuple[int, float]:
     """How many weights are above ``least``, and the sum of the others."""
     above, below = 0, 0.0

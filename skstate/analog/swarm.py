@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel
+from .._core.compiled import kernel, lean
+from .._core.progress import paced
 from .._sequences.arrays import Floats, Integers
 from .._sequences.packed import Packed
 from .pruning import lottery
@@ -30,60 +31,102 @@ class Rules(NamedTuple):
     ahead: Integers
 
 
+class Swarm(NamedTuple):
+    """The particles, each with its nearest state and minus its log weight.
+
+    ``history`` and ``parents`` are rings of their latest rows, and of whom each descended from.
+    """
+
+    points: Floats
+    nearest: Integers
+    misfits: Floats
+    history: Floats
+    parents: Integers
+
+
 def smooth_swarm(rules: Rules, packed: Packed, width: Floats) -> tuple[Floats, Floats]:
     """The mean and variance of each step. ``width`` is the variance of each observed cell."""
-    mean, variance = np.empty((2, *packed.values.shape))
-    _swarm(
-        rules,
-        np.ascontiguousarray(packed.values),
-        packed.age,
-        packed.remaining,
-        width,
-        mean,
-        variance,
-    )
+    n, (n_steps, d) = N_PARTICLES, packed.values.shape
+    mean, variance = np.empty((2, n_steps, d))
+    particles = np.empty((n, rules.delays.shape[1])), np.empty(n, np.int64), np.zeros(n)
+    swarm = Swarm(*particles, np.empty((2 * LAG, n, d)), np.empty((2 * LAG, n), np.int64))
+    steps, settled = (np.ascontiguousarray(packed.values), packed.age, packed.remaining), 0
+    for span in paced("particles", n_steps, 20 * swarm.points.size):
+        settled = _fly(rules, steps, span.start, span.stop, settled, width, swarm, mean, variance)
     return mean, variance
 
 
 @kernel
-def _swarm(
+def _fly(
     rules: Rules,
-    rows: Floats,
-    ages: Integers,
-    remaining: Integers,
+    steps: tuple[Floats, Integers, Integers],
+    start: int,
+    stop: int,
+    settled: int,
     width: Floats,
+    swarm: Swarm,
     mean: Floats,
     variance: Floats,
-) -> None:
-    n, d = N_PARTICLES, rows.shape[1]
-    history, parents = np.empty((2 * LAG, n, d)), np.empty((2 * LAG, n), np.int64)
-    points, nearest = np.empty((n, rules.delays.shape[1])), np.empty(n, np.int64)
-    misfits, settled = np.zeros(n), 0
-    for t in range(len(rows)):
-        age, slot, seen = ages[t], t % (2 * LAG), np.flatnonzero(~np.isnan(rows[t]))
+) -> int:
+    """Take the steps from ``start`` to ``stop``; return how many estimates are then settled."""
+    (rows, ages, remaining), (points, nearest, misfits, history, parents) = steps, swarm
+    n, every = len(points), len(rules.delays) // (10 * len(points)) + 1
+    added, spare, earlier = np.empty(n), np.empty(points.shape), np.empty(n, np.int64)
+    in_catalog, room = np.empty(-(-len(rules.delays) // every)), np.empty(10 * n)
+    for t in range(start, stop):
+        age, slot, n_seen = ages[t], t % (2 * LAG), 0
+        for a in range(rows.shape[1]):
+            n_seen += not np.isnan(rows[t, a])
         if age:
             _move(rules, points, nearest, age)
-        added = _misfits(points, rows[t], seen, width) if age else misfits
-        if age == 0 or added.min() > len(seen) + 8:  # lost, so draw afresh from the whole catalog
-            pool = np.arange(0, len(rules.delays), len(rules.delays) // (10 * n) + 1)
-            nearest[:] = pool[_resample(_misfits(rules.delays[pool], rows[t], seen, width), n, age)]
-            points[:], misfits[:], added = rules.delays[nearest], 0.0, np.zeros(n)
-        misfits += added
-        weights = np.exp(misfits.min() - misfits) if len(seen) else np.ones(1)
+        lost = age == 0 or _misfits(points, 1, rows[t], width, added) > n_seen + 8
+        if lost:  # draw afresh from the whole catalog
+            _misfits(rules.delays, every, rows[t], width, in_catalog)
+            _resample(in_catalog, age, True, room, nearest)
+        for p in range(n):
+            nearest[p] *= every if lost else 1
+            parents[slot, p], earlier[p], misfits[p] = (
+                p,
+                nearest[p],
+                0.0 if lost else misfits[p] + added[p],
+            )
+            for b in range(points.shape[1]):
+                spare[p, b] = rules.delays[nearest[p], b] if lost else points[p, b]
         closing = remaining[t] == 0 or t + 1 - settled == 2 * LAG
-        parents[slot] = np.arange(n)
-        if closing or weights.sum() ** 2 < 0.7 * len(weights) * (weights**2).sum():
-            parents[slot] = _resample(misfits, n, age)
-            points, nearest, misfits[:] = points[parents[slot]], nearest[parents[slot]], 0.0
-        history[slot] = points[:, :d]
+        drawn = (closing or n_seen > 0) and _resample(misfits, age, closing, room, parents[slot])
+        for p in range(n):
+            parent = parents[slot, p]
+            nearest[p], misfits[p] = earlier[parent], 0.0 if drawn else misfits[p]
+            for b in range(points.shape[1]):
+                points[p, b] = spare[parent, b]
+            for a in range(rows.shape[1]):
+                history[slot, p, a] = points[p, a]
         if closing:
-            lineage, stop = np.arange(n), t + 1 if remaining[t] == 0 else settled + LAG
-            for step in range(t, settled - 1, -1):
-                for a in range(d if step < stop else 0):
-                    values = history[step % (2 * LAG), :, a][lineage]
-                    mean[step, a], variance[step, a] = values.mean(), values.var()
-                lineage = parents[step % (2 * LAG)][lineage]
-            settled = stop
+            until = t + 1 if remaining[t] == 0 else settled + LAG
+            _settle(swarm, t, settled, until, earlier, mean, variance)
+            settled = until
+    return settled
+
+
+@lean
+def _settle(
+    swarm: Swarm, t: int, start: int, stop: int, lineage: Integers, mean: Floats, variance: Floats
+) -> None:
+    """The moments, from ``start`` to ``stop``, of the ancestors of the particles of step ``t``."""
+    n = len(lineage)
+    for p in range(n):
+        lineage[p] = p
+    for step in range(t, start - 1, -1):
+        slot = step % (2 * LAG)
+        for a in range(mean.shape[1] if step < stop else 0):
+            total, squares = 0.0, 0.0
+            for p in range(n):
+                total += swarm.history[slot, lineage[p], a]
+            for p in range(n):
+                squares += (swarm.history[slot, lineage[p], a] - total / n) ** 2
+            mean[step, a], variance[step, a] = total / n, squares / n
+        for p in range(n):
+            lineage[p] = swarm.parents[slot, lineage[p]]
 
 
 @kernel
@@ -107,20 +150,40 @@ def _move(rules: Rules, points: Floats, nearest: Integers, age: int) -> None:
             if distance < best:
                 best, nearest[p] = distance, ahead[i, k]
         if not best < 0.1 * size:  # too far for any rule to hold
-            points[p] = delays[nearest[p]]
+            for b in range(size):
+                points[p, b] = delays[nearest[p], b]
 
 
-@kernel
-def _misfits(points: Floats, row: Floats, seen: Integers, width: Floats) -> Floats:
-    misfits = np.zeros(len(points))
-    for a in seen:
-        for p in range(len(points)):
-            misfits[p] += 0.5 * (points[p, a] - row[a]) ** 2 / width[a]
-    return misfits
+@lean
+def _misfits(points: Floats, every: int, row: Floats, width: Floats, misfits: Floats) -> float:
+    """Those of one point in ``every``; returns the least."""
+    least = np.inf
+    for p in range(len(misfits)):
+        total = 0.0
+        for a in range(len(row)):
+            total += (
+                0.0 if np.isnan(row[a]) else 0.5 * (points[p * every, a] - row[a]) ** 2 / width[a]
+            )
+        misfits[p], least = total, min(least, total)
+    return least
 
 
-@kernel
-def _resample(misfits: Floats, n: int, age: int) -> Integers:
-    cumulative = np.cumsum(np.exp(misfits.min() - misfits))
-    marks = (np.arange(n) + lottery(0, -2 - age)) / n * cumulative[-1]
-    return np.minimum(np.searchsorted(cumulative, marks), len(misfits) - 1)
+@lean
+def _resample(
+    misfits: Floats, age: int, always: bool, cumulative: Floats, chosen: Integers
+) -> bool:
+    """Choose by evenly spaced lots, unless the weights are still even enough to keep."""
+    least, total, squares, i = np.inf, 0.0, 0.0, 0
+    for p in range(len(misfits)):
+        least = min(least, misfits[p])
+    for p in range(len(misfits)):
+        weight = np.exp(least - misfits[p])
+        cumulative[p], total, squares = total + weight, total + weight, squares + weight**2
+    if not (always or total**2 < 0.7 * len(misfits) * squares):
+        return False
+    lot = lottery(0, -2 - age)
+    for p in range(len(chosen)):
+        while i < len(misfits) - 1 and cumulative[i] < (p + lot) / len(chosen) * total:
+            i += 1
+        chosen[p] = i
+    return True

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel
+from .._core.compiled import kernel, lean, unsigned
 from .._core.continuous import Moments
+from .._core.lanes import LANES, add_product, at, combine, load, store, zeros
+from .._core.progress import paced
 from .._sequences.arrays import Floats, Integers
 from .._sequences.packed import Packed
 from .process import Process
@@ -34,110 +36,190 @@ def run_filter(process: Process, packed: Packed, noise: Floats | None, full: boo
 def resume_filter(
     process: Process, rows: Floats, age: Integers, noise: Floats | None, full: bool, memory: Memory
 ) -> tuple[Moments, Memory]:
-    n_steps, d = rows.shape
+    (n_steps, d), k = rows.shape, len(memory.cells)
     mean, spread = np.empty((n_steps, d)), np.zeros((n_steps, d if full else 1, d))
-    log_density, means = np.zeros(n_steps), memory.means.copy()
-    parameters = process.lags, process.coefficients, process.offsets, process.covariances
-    cells, covariance = _filter(
-        parameters,
-        np.empty((0, 0)) if noise is None else noise,
-        np.ascontiguousarray(rows),
-        age,
-        (means, memory.cells, memory.covariance),
-        (mean, spread, log_density),
-    )
-    return Moments(mean, spread if full else spread[:, 0], log_density), Memory(
-        means, cells, covariance
-    )
+    log_density, means, rows = np.zeros(n_steps), memory.means.copy(), np.ascontiguousarray(rows)
+    # The cells in play slide along a buffer, and move back to its start when they reach its end.
+    counts = np.cumsum((np.isnan(rows) | (noise is not None)).sum(axis=1))
+    most = int(np.append(counts[: len(means)], counts[len(means) :] - counts[: -len(means)]).max())
+    room = k + most * (1 + (n_steps > 1)) + d
+    cells, covariance = np.zeros(room, np.int64), np.zeros((room, room + LANES))
+    cells[:k], covariance[:k, :k], live = memory.cells, memory.covariance, (0, k)
+    work = np.zeros((3, d, room + d + LANES))
+    model = process.lags, process.coefficients, process.offsets, process.covariances
+    noise = np.empty((0, 0)) if noise is None else noise
+    for span in paced(
+        "linear filter", n_steps, d * (counts[-1] / n_steps * len(means) + d) ** 2 / 4
+    ):
+        output = mean[span], spread[span], log_density[span]
+        live = _filter(
+            model, noise, rows[span], age[span], (means, cells, covariance), *live, work, output
+        )
+    left = slice(*live)
+    moments = Moments(mean, spread if full else spread[:, 0], log_density)
+    return moments, Memory(means, cells[left].copy(), covariance[left, left].copy())
 
 
 @kernel
 def _filter(
-    parameters: tuple[Integers, Floats, Floats, Floats],
+    model: tuple[Integers, Floats, Floats, Floats],
     noise: Floats,
     rows: Floats,
     ages: Integers,
     memory: tuple[Floats, Integers, Floats],
+    low: int,
+    high: int,
+    work: Floats,
     output: tuple[Floats, Floats, Floats],
-) -> tuple[Integers, Floats]:
-    lags, coefficients, offsets, covariances = parameters
+) -> tuple[int, int]:
+    """The unknown cells are ``cells[low:high]``; returns where they then are."""
+    lags, coefficients, offsets, covariances = model
     (means, cells, covariance), (mean, spread, log_density) = memory, output
-    d, ring = rows.shape[1], len(means)
-    place = np.full(ring + 1, -1)
+    d, ring, full = rows.shape[1], len(means), spread.shape[1] > 1
+    # Row a of `joint` is the covariance of cell a with the earlier cells, and then with its row.
+    joint, roots, weights = work[0], work[1], work[2]
+    place, used = np.zeros(ring + 1, np.int64), np.empty(len(cells), np.int64)
+    errors = np.empty((1, d))
     for k in range(len(lags)):
-        place[lags[k]] = k * d
-    past = np.zeros(len(lags) * d)
+        place[lags[k]] = k + 1
     for t in range(len(rows)):
-        age = ages[t]
-        stage, k = np.searchsorted(lags, age, side="right"), len(cells) if age else 0
-        for lag in lags[:stage]:
-            for a in range(d):
-                past[place[lag] + a] = means[(age - lag) % ring, a]
-        # Row a of `joint` is the covariance of cell a with the k earlier cells, then with its row.
-        joint, expected = np.zeros((d, k + d)), offsets[stage] + coefficients[stage] @ past
-        joint[:, k:] = covariances[stage]
-        used = np.flatnonzero(place[age - cells[:k] // d] >= 0)
-        if len(used):
-            at = place[age - cells[used] // d] + cells[used] % d
-            weights = np.ascontiguousarray(coefficients[stage][:, at])
-            cross = weights @ covariance[used]
-            joint[:, :k] = cross
-            joint[:, k:] += np.ascontiguousarray(cross[:, used]) @ weights.T
-        seen = np.flatnonzero(~np.isnan(rows[t]))
-        roots, errors = joint[seen], rows[t][seen] - expected[seen]
-        among = np.ascontiguousarray(roots[:, k + seen])
-        if len(noise):
-            among += noise[seen][:, seen]
-        log_density[t] = _whiten(among, roots, errors)
-        shift = errors @ roots if len(seen) else np.zeros(k + d)
-        for i in range(k):
-            means[cells[i] // d % ring, cells[i] % d] += shift[i]
-        means[age % ring] = expected + shift[k:]
-        fresh = np.flatnonzero(np.isnan(rows[t]) | (len(noise) > 0))
-        for a in seen[: len(seen) * (len(noise) == 0)]:
-            means[age % ring, a] = rows[t, a]
-        mean[t] = means[age % ring]
+        age, stage, n_used = ages[t], 0, 0
+        low, now = low if age else high, means[age % ring]
+        if high + d > len(cells):
+            _move_back(cells, covariance, low, high)
+            low, high = 0, high - low
+        while stage < len(lags) and lags[stage] <= age:
+            stage += 1
+        for a in range(d):
+            total = offsets[stage, a]
+            for k in range(stage):
+                for b in range(unsigned(d)):
+                    total += coefficients[stage, a, unsigned(k * d) + b] * at(
+                        means, (age - lags[k]) % ring, b
+                    )
+            now[a] = total
+        for i in range(low, high):
+            k = place[age - cells[i] // d] - 1
+            for a in range(d if k >= 0 else 0):
+                weights[a, n_used] = coefficients[stage, a, k * d + cells[i] % d]
+            used[n_used] = i
+            n_used += k >= 0
+        _predict(covariance, covariances[stage], weights, used[:n_used], low, high, joint)
+        n_seen, log_density[t] = _whiten(joint, noise, rows[t], now, low, high, roots, errors)
 
-        gone = np.searchsorted(cells[:k], (age + 1 - lags[-1]) * d)
-        n, kept = k - gone, np.concatenate((np.arange(gone, k), k + fresh))
-        roots = np.ascontiguousarray(roots[:, kept])
-        if len(seen) and len(kept):
-            updated = (-roots).T @ roots
-        else:
-            updated = np.zeros((len(kept), len(kept)))
-        for i in range(n):
-            target, source = updated[i], covariance[gone + i, gone:]
-            for j in range(n):
-                target[j] += source[j]
-        for a in range(len(fresh)):
-            for j in range(n + a + 1):
-                updated[n + a, j] += joint[fresh[a], kept[j]]
-                updated[j, n + a] = updated[n + a, j]
-            updated[n + a, n + a] = max(updated[n + a, n + a], 0.0)
-        for a in range(len(fresh)):
-            for b in range(len(fresh)):
-                if spread.shape[1] > 1 or a == b:
-                    spread[t, fresh[a] * (spread.shape[1] > 1), fresh[b]] = updated[n + a, n + b]
-        cells, covariance = np.concatenate((cells[gone:k], age * d + fresh)), updated
-    return cells, covariance
+        for column in range(low, high + d, LANES):
+            store(weights, 0, column, combine(zeros(), errors, 0, 0, roots, 0, column, n_seen))
+        for i in range(low, high):
+            means[cells[i] // d % ring, cells[i] % d] += weights[0, i]
+        while low < high and cells[low] < (age + 1 - lags[-1]) * d:
+            low += 1
+        end = high
+        for a in range(d):
+            fresh = len(noise) > 0 or np.isnan(rows[t, a])
+            mean[t, a] = now[a] = now[a] + weights[0, high + a] if fresh else rows[t, a]
+            cells[end] = age * d + a
+            end += fresh
+        _update(joint, roots[:n_seen], cells, low, high, end, covariance)
+        for i in range(high, end):
+            covariance[i, i] = max(covariance[i, i], 0.0)
+            for j in range(high if full else i, end if full else i + 1):
+                spread[t, cells[i] % d * full, cells[j] % d] = covariance[i, j]
+        high = end
+    return low, high
 
 
-@kernel
-def _whiten(among: Floats, roots: Floats, errors: Floats) -> float:
-    """Apply the inverse Cholesky factor of ``among`` to the others; return the log density."""
-    total = 0.0
-    for a in range(len(errors)):
-        deviation = np.sqrt(max(among[a, a], 1e-300))
-        errors[a] /= deviation
-        pivot, top = roots[a], among[a]
-        for j in range(len(pivot)):
-            pivot[j] /= deviation
-        for b in range(a + 1, len(errors)):
-            share, row, below = top[b] / deviation, roots[b], among[b]
-            errors[b] -= share * errors[a]
-            for j in range(len(pivot)):
-                row[j] -= share * pivot[j]
-            for j in range(len(top)):
-                below[j] -= share / deviation * top[j]
-        total -= 0.5 * (np.log(2 * np.pi) + errors[a] ** 2) + np.log(deviation)
-    return total
+@lean
+def _move_back(cells: Integers, covariance: Floats, low: int, high: int) -> None:
+    for i in range(high - low):
+        cells[i] = cells[low + i]
+        for j in range(high - low):
+            covariance[i, j] = covariance[low + i, low + j]
+
+
+@lean
+def _predict(
+    covariance: Floats,
+    noise: Floats,
+    weights: Floats,
+    used: Integers,
+    low: int,
+    high: int,
+    joint: Floats,
+) -> None:
+    """``weights[a, k]`` is the coefficient of cell a of the row on the earlier cell ``used[k]``."""
+    for a in range(len(joint)):
+        for column in range(low, high, LANES):
+            total = zeros()
+            for k in range(len(used)):
+                total = add_product(total, at(weights, a, k), load(covariance, used[k], column))
+            store(joint, a, column, total)
+    for a in range(len(joint)):
+        for b in range(a + 1):
+            entry = noise[a, b]
+            for k in range(len(used)):
+                entry += at(joint, a, used[k]) * at(weights, b, k)
+            joint[a, high + b] = joint[b, high + a] = entry
+
+
+@lean
+def _whiten(
+    joint: Floats,
+    noise: Floats,
+    row: Floats,
+    expected: Floats,
+    low: int,
+    high: int,
+    roots: Floats,
+    errors: Floats,
+) -> tuple[int, float]:
+    """Make independent errors of the observed cells; give their number and their log density.
+
+    Each row of ``roots`` is an error's covariance with the cells of ``joint``, and then with the
+    sensors' noises.
+    """
+    d, n, log_density = len(row), 0, 0.0
+    for a in range(d):
+        if np.isnan(row[a]):
+            continue
+        for i in range(unsigned(low), unsigned(high + d)):
+            roots[n, i] = joint[a, i]
+        for b in range(d):
+            roots[n, high + d + b] = noise[a, b] if len(noise) else 0.0
+        error = row[a] - expected[a]
+        for s in range(n):
+            share = roots[s, high + a] + roots[s, high + d + a]
+            error -= share * errors[0, s]
+            for column in range(low, high + 2 * d, LANES):
+                store(
+                    roots,
+                    n,
+                    column,
+                    add_product(load(roots, n, column), -share, load(roots, s, column)),
+                )
+        scale = 1 / np.sqrt(max(roots[n, high + a] + roots[n, high + d + a], 1e-300))
+        for i in range(unsigned(low), unsigned(high + 2 * d)):
+            roots[n, i] *= scale
+        errors[0, n] = error * scale
+        log_density += np.log(scale) - 0.5 * (np.log(2 * np.pi) + errors[0, n] ** 2)
+        n += 1
+    return n, log_density
+
+
+@lean
+def _update(
+    joint: Floats, roots: Floats, cells: Integers, low: int, high: int, end: int, covariance: Floats
+) -> None:
+    """Add the row's unknown cells, ``cells[high:end]``, and take away what its errors explain."""
+    d = len(joint)
+    for i in range(high, end):
+        a = cells[i] % d
+        for j in range(low, end):
+            covariance[i, j] = covariance[j, i] = joint[a, j if j < high else high + cells[j] % d]
+        for s in range(len(roots)):
+            roots[s, i] = roots[s, high + a]
+    for i in range(low, end if len(roots) else low):
+        for column in range(low, end, LANES):
+            total = zeros()
+            for s in range(len(roots)):
+                total = add_product(total, at(roots, s, i), load(roots, s, column))
+            store(covariance, i, column, add_product(load(covariance, i, column), -1.0, total))

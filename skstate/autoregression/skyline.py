@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import inlined, kernel, unsigned
+from .._core.compiled import inlined, lean, unsigned
+from .._core.progress import paced
 from .._sequences.arrays import Floats, Integers
 
 
@@ -32,10 +33,19 @@ def _dot(left: Floats, i: int, right: Floats, j: int, count: int) -> float:
     return total
 
 
-@kernel
+def _row_cost(matrix: Skyline) -> float:
+    return (len(matrix.entries) / max(len(matrix.first), 1)) ** 2 / 4
+
+
 def factorise(matrix: Skyline) -> None:
+    for span in paced("linear smoother", len(matrix.first), _row_cost(matrix)):
+        _factorise(matrix, span.start, span.stop)
+
+
+@lean
+def _factorise(matrix: Skyline, begin: int, end: int) -> None:
     first, base, entries = matrix
-    for i in range(len(first)):
+    for i in range(begin, end):
         start, row = first[i], base[i]
         for j in range(start, i):
             overlap = _dot(entries, row + start, entries, base[j] + start, j - start)
@@ -44,7 +54,7 @@ def factorise(matrix: Skyline) -> None:
         entries[row + i] = np.sqrt(max(entries[row + i] - overlap, 1e-14 * entries[row + i]))
 
 
-@kernel
+@lean
 def solve_lower(factor: Skyline, vector: Floats) -> None:
     first, base, entries = factor
     for i in range(len(first)):
@@ -52,7 +62,7 @@ def solve_lower(factor: Skyline, vector: Floats) -> None:
         vector[i] = (vector[i] - overlap) / entries[base[i] + i]
 
 
-@kernel
+@lean
 def solve_upper(factor: Skyline, vector: Floats) -> None:
     first, base, entries = factor
     for i in range(len(first) - 1, -1, -1):
@@ -62,19 +72,32 @@ def solve_upper(factor: Skyline, vector: Floats) -> None:
             vector[start + k] -= entries[row + k] * value
 
 
-@kernel
 def near_inverse(factor: Skyline, near: Floats) -> None:
     """``near[i, k]`` becomes entry (i, i + k) of the inverse, by Takahashi's recursion.
 
     Only a moving window of the inverse is held. Entries outside the skyline are left alone.
     """
-    first, base, entries = factor
-    n = len(first)
-    reach = (np.arange(n) - first).max() + 1 if n else 1
-    size = 2 * reach
-    window, column = np.zeros(size * size), np.zeros(reach)
-    last, place = n - 1, size  # unknown j sits at `place` in the window
-    for j in range(n - 1, -1, -1):
+    n = len(factor.first)
+    reach = int((np.arange(n) - factor.first).max(initial=0)) + 1
+    window, column, cursor = np.zeros(4 * reach**2), np.zeros(reach), (n - 1, 2 * reach)
+    for span in paced("variances", n, 2 * _row_cost(factor), backward=True):
+        cursor = _invert(factor, span.start, span.stop, *cursor, window, column, near)
+
+
+@lean
+def _invert(
+    factor: Skyline,
+    start: int,
+    stop: int,
+    last: int,
+    place: int,
+    window: Floats,
+    column: Floats,
+    near: Floats,
+) -> tuple[int, int]:
+    """Unknown j sits at ``place`` in the window, and ``last`` is the last row to reach it."""
+    (first, base, entries), reach, size = factor, len(column), 2 * len(column)
+    for j in range(stop - 1, start - 1, -1):
         while first[last] > j:
             last -= 1
         count = last - j
@@ -94,3 +117,4 @@ def near_inverse(factor: Skyline, near: Floats) -> None:
         window[own] = 1 / pivot**2 - _dot(window, own + 1, column, 0, count)
         for a in range(min(count + 1, near.shape[1])):
             near[j, a] = window[own + a]
+    return last, place

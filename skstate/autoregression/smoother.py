@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.compiled import kernel, unsigned
+from .._core.progress import paced
 from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.packed import Packed
 from .skyline import Skyline, factorise, make_skyline, near_inverse, solve_lower, solve_upper
@@ -60,7 +61,10 @@ def smooth(
         counts = np.concatenate([[0], np.cumsum(cells.sum(axis=1))])
         factor = make_skyline(counts[rows - np.minimum(young[rows], equations.lags[-1])])
         right, known = np.zeros(len(rows)), np.where(cells, 0.0, packed.values[wide])
-        _assemble(equations, grams, which[wide], age[wide], known, counts, columns, factor, right)
+        task = equations, grams, which[wide], age[wide], known, counts, columns, factor, right
+        cost = grams.shape[1] * n_columns / 2 + (grams.shape[1] * len(rows) / cells.size) ** 2
+        for span in paced("linear smoother", len(known), cost):
+            _assemble(*task, span.start, span.stop)
         if noise is not None:
             _observe(packed.values[wide], noise, factor, right)
         factorise(factor)
@@ -123,13 +127,15 @@ def _assemble(
     columns: Integers,
     matrix: Skyline,
     right: Floats,
+    start: int,
+    stop: int,
 ) -> None:
     lags, weights, offsets = equations
     _, base, entries = matrix
     n_columns, width = known.shape[1], weights.shape[2]
     unknowns, places = np.empty(width, np.int64), np.empty(width, np.uint64)
     rows, pull = np.zeros(width), np.empty(width)
-    for t in range(len(known)):
+    for t in range(start, stop):
         e, n = which[t], 0
         if min(age[t], lags[-1]) > t:
             # In the margin of a window the past is cut off, and a weak prior stands in for it.
@@ -137,11 +143,9 @@ def _assemble(
                 entries[base[i] + i] += 1.0
             continue
         for k in range(len(lags) - 1, -1, -1):
-            for i in (
-                range(counts[t - lags[k]], counts[t - lags[k] + 1])
-                if lags[k] <= age[t]
-                else range(0)
-            ):
+            if lags[k] > age[t]:
+                continue
+            for i in range(counts[t - lags[k]], counts[t - lags[k] + 1]):
                 unknowns[n], places[n] = i, k * n_columns + columns[i]
                 n += 1
         if n == 0:
@@ -149,7 +153,8 @@ def _assemble(
         for k in range(len(lags)):
             for a in range(n_columns):
                 rows[k * n_columns + a] = known[t - lags[k], a] if lags[k] <= age[t] else 0.0
-        pull[:] = 0.0
+        for b in range(width):
+            pull[b] = 0.0
         for a in range(weights.shape[1]):
             residual = offsets[e, a]
             for b in range(width):
@@ -163,18 +168,15 @@ def _assemble(
                 entries[unsigned(row + unknowns[b])] += gram[places[b]]
 
 
-@kernel
 def _observe(values: Floats, noise: Floats, matrix: Skyline, right: Floats) -> None:
     """Tie each cell, all of which are unknown, to its noisy observation."""
-    n_columns = values.shape[1]
-    full = np.count_nonzero(noise) > n_columns
-    for t in range(len(values)):
-        seen = np.flatnonzero(~np.isnan(values[t]))
-        precision = np.linalg.inv(noise[seen][:, seen]) if full and len(seen) else noise
-        for a in range(len(seen)):
-            i = t * n_columns + seen[a]
-            for b in range(len(seen)) if full else range(a, a + 1):
-                weight = precision[a, b] if full else 1 / noise[seen[a], seen[a]]
-                right[i] += weight * values[t, seen[b]]
-                if b <= a:
-                    matrix.entries[matrix.base[i] + t * n_columns + seen[b]] += weight
+    seen, known, d = ~np.isnan(values), np.nan_to_num(values), len(noise)
+    cells = np.arange(values.size).reshape(values.shape)
+    if np.count_nonzero(noise) == d:
+        right += (known / noise.diagonal()).ravel()
+        matrix.entries[matrix.base[cells] + cells] += seen / noise.diagonal()
+        return
+    both, (a, b) = seen[:, :, None] & seen[:, None], np.tril_indices(d)
+    precision = np.linalg.inv(np.where(both, noise, np.eye(d))) * both
+    right += (precision @ known[..., None]).ravel()
+    matrix.entries[matrix.base[cells[:, a]] + cells[:, b]] += precision[:, a, b]

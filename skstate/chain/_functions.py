@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import check_integer, make_generator
-from .._core.impossible import ImpossibleStep, require_possible
+from .._core.impossible import ImpossibleStep
 from .._core.results import StateEstimate
 from .._core.simplex import as_probabilities
 from .._sequences.arrays import Floats, Integers, check_memory
@@ -112,10 +112,10 @@ def _trellis(start: Any, transition: Any, log_likelihoods: Any) -> Trellis:
 
 
 def _estimate(trellis: Trellis, wanted: str) -> StateEstimate:
-    laws, log_density, _ = trellis.run(wanted)
+    result = trellis.run(wanted)
     with _naming_steps():
-        require_possible(log_density)
-    return StateEstimate(proba=laws, log_likelihood=float(log_density.sum()))
+        result.require_possible()
+    return StateEstimate(proba=result.laws, log_likelihood=float(result.log_density.sum()))
 
 
 @contextmanager

@@ -1,23 +1,43 @@
 """Inference in a finite chain on packed sequences, by whichever recursion is safe."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from .._core.impossible import ImpossibleStep, require_possible
 from .._core.lanes import LANES, blank, padded
+from .._core.progress import paced
 from .._sequences.arrays import Floats, Integers
-from .._sequences.packed import Packed
-from . import _logs, _scaled
+from .._sequences.packed import Packed, bounds_within
+from . import _logs, _scaled, _small
 
 
-class Pass(NamedTuple):
-    """``laws`` has a row a step, if asked for, and ``pairs`` the expected transitions."""
+@dataclass(frozen=True)
+class Pass:
+    """``laws`` has a row a step, if asked for, and ``pairs`` the expected transitions.
+
+    ``last`` is the log filtered law of the last step. Step ``t`` has the density
+    ``totals[t] * exp(shifts[index[t]])``, whose logarithm not every caller needs.
+    """
 
     laws: Floats
-    log_density: Floats
     pairs: Floats
+    last: Floats
+    totals: Floats
+    shifts: Floats
+    index: Integers
+
+    @property
+    def log_density(self) -> Floats:
+        logs = np.log(self.totals)
+        logs += self.shifts.take(self.index)
+        return logs
+
+    def require_possible(self) -> None:
+        if self.shifts.min() == -np.inf:
+            require_possible(self.log_density)
 
 
 def log(probabilities: Floats) -> Floats:
@@ -25,62 +45,103 @@ def log(probabilities: Floats) -> Floats:
         return np.log(probabilities)
 
 
+def step_cost(count: int) -> float:
+    """Roughly, the nanoseconds that smoothing takes for a step."""
+    return 10 + 2 * count + count**2 / 8
+
+
 @dataclass(frozen=True)
 class Trellis:
-    """Step ``t`` has the log-likelihoods ``logs[index[t]]``, so equal rows are worked out once."""
+    """Step ``t`` has the log-likelihoods ``logs[index[t]]``, so equal rows are worked out once.
+
+    If the first sequence began earlier, ``before`` is the log filtered law of the step before.
+    """
 
     start: Floats
     transition: Floats
     logs: Floats
     index: Integers
     bounds: Integers
+    before: Floats | None = None
 
     @property
     def age(self) -> Integers:
-        return Packed(np.empty((len(self.index), 0)), self.bounds).age
+        age = Packed(np.empty((len(self.index), 0)), self.bounds).age
+        age[: self.bounds[1]] += self.before is not None
+        return age
+
+    def _pieces(self, backward: bool = False) -> Iterator[tuple[Integers, bool]]:
+        """The bounds within each span of steps, and whether it goes on from the span before."""
+        for span in paced("chain", len(self.index), step_cost(len(self.start)), backward):
+            edge = span.stop if backward else span.start
+            within = bool(self.bounds[np.searchsorted(self.bounds, edge)] != edge)
+            yield (
+                bounds_within(self.bounds, span),
+                within or (edge == 0 and self.before is not None),
+            )
 
     def run(self, wanted: str) -> Pass:
         """``wanted`` is "density", "filter", "smooth" or "pairs". Impossible data is no error."""
-        count, n_steps = len(self.start), len(self.index)
-        shifted, shifts = np.empty(self.logs.shape), np.empty(len(self.logs))
-        _scaled.rescale(self.logs, shifted, shifts)
-        table, work = padded(np.exp(shifted, out=shifted)), blank(2, count + LANES)
+        count, n_steps, size = len(self.start), len(self.index), _small.size_of(len(self.start))
+        table, shifts = _scaled.likelihoods(self.logs)
+        table, work = table if size else padded(table), blank(2, count + LANES)
         laws, totals = (
-            np.empty((n_steps * (wanted != "density") + LANES * (wanted != "density"), count)),
+            np.empty(((n_steps + LANES) * (wanted != "density"), count)),
             np.empty(n_steps),
         )
-        laws[n_steps:], pairs = 0.0, np.zeros((count * (wanted == "pairs"), count))
+        laws[n_steps:], pairs = 0.0, blank(count * (wanted == "pairs"), count)
         # If every transition is possible, a state that underflows is refilled at the next step.
         careful = bool(min(self.transition.min(), self.start.min()) < 1e-60)
-        task = table, self.index, self.bounds
-        if not _scaled.forward(
-            padded(self.start[None]), padded(self.transition), *task, careful, work, laws, totals
-        ):
+        if self.before is not None:
+            work[1, :count] = np.exp(self.before)
+            if careful and (work[1, :count] < _scaled.RISKY)[self.before > -np.inf].any():
+                return self._run_in_logs(wanted)
+        forward = partial(_small.forward, size) if size else _scaled.forward
+        task = padded(self.start[None]), padded(self.transition), table, self.index
+        if not all(forward(*task, *piece, careful, work, laws, totals) for piece in self._pieces()):
             return self._run_in_logs(wanted)
+        last = log(work[1, :count])
         if wanted in ("smooth", "pairs"):
-            recent = blank(256, count), blank(256, count)
-            _scaled.backward(padded(self.transition.T), *task, totals, work, laws, pairs, recent)
-        log_density = np.log(totals, out=totals)
-        log_density += shifts[self.index]
-        return Pass(laws[:n_steps], log_density, pairs * self.transition[: len(pairs)])
+            backward = partial(_small.backward, size) if size else _scaled.backward
+            reverse, work[1] = padded(self.transition.T), 1.0
+            for piece in self._pieces(backward=True):
+                backward(reverse, table, self.index, *piece, totals, work, laws, pairs)
+        pairs = pairs[:, :count] * self.transition[: len(pairs)]
+        return Pass(laws[:n_steps], pairs, last, totals, shifts, self.index)
 
     def _log_filter(self) -> tuple[Floats, Floats]:
-        return _logs.forward(log(self.start), log(self.transition), self.logs, self.index, self.age)
+        model, age = (log(self.start), log(self.transition)), self.age
+        laws, densities = np.zeros((len(age) + 1, len(self.start))), np.empty(len(age))
+        laws[0] = 0.0 if self.before is None else self.before
+        for span in paced("chain", len(age), 10 * self.transition.size):
+            _logs.forward(
+                *model, self.logs, self.index[span], age[span], laws[span.start :], densities[span]
+            )
+        return laws[1:], densities
 
     def _run_in_logs(self, wanted: str) -> Pass:
         (laws, log_density), pairs = self._log_filter(), np.zeros(self.transition.shape)
+        last, age = laws[-1].copy(), self.age
         if wanted in ("density", "filter"):
-            return Pass(np.exp(laws), log_density, pairs)
-        _logs.backward(log(self.transition), self.age, laws, pairs)
-        return Pass(laws, log_density, pairs)
+            np.exp(laws, out=laws)
+        else:
+            for span in paced("chain", len(age), 20 * self.transition.size, backward=True):
+                _logs.backward(log(self.transition), age, laws, pairs, span.start, span.stop)
+        return Pass(laws, pairs, last, np.ones(len(age)), log_density, np.arange(len(age)))
 
     def viterbi(self) -> Integers:
         count, path = len(self.start), np.empty(len(self.index), np.int64)
-        start = padded(np.array([log(self.start), np.full(count, -np.inf)]))
-        start[1] = -np.inf
-        scores = np.empty((int(np.diff(self.bounds).max()) + LANES, count))
-        task = padded(self.logs), self.index, self.bounds
-        impossible = _scaled.viterbi(start, padded(log(self.transition)), *task, scores, path)
+        start, transition = blank(2, count), padded(log(self.transition))
+        start[0, :count], start[1] = log(self.start), -np.inf
+        size = _small.size_of(count)
+        if size and _small.viterbi(
+            size, start, transition, self.logs, self.index, self.bounds, path
+        ):
+            return path
+        scores, table = np.empty((len(path) + LANES, count)), padded(self.logs)
+        for piece in self._pieces():
+            _scaled.best_scores(start, transition, table, self.index, *piece, scores)
+        impossible = _scaled.trace_back(padded(log(self.transition.T)), self.bounds, scores, path)
         if impossible >= 0:
             raise ImpossibleStep(impossible)
         return path

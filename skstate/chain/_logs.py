@@ -2,56 +2,64 @@
 
 import numpy as np
 
-from .._core.compiled import kernel
+from .._core.compiled import kernel, lean
 from .._sequences.arrays import Floats, Integers
 
 
-@kernel
-def log_total(logs: Floats) -> float:
-    top = logs.max()
-    return top if top == -np.inf else top + np.log(np.exp(logs - top).sum())
+@lean
+def _predict(laws: Floats, t: int, transition: Floats, j: int) -> float:
+    """The log probability of state ``j`` at the step after ``laws[t]``."""
+    top, total = -np.inf, 0.0
+    for i in range(len(transition)):
+        top = max(top, laws[t, i] + transition[i, j])
+    for i in range(len(transition) if top > -np.inf else 0):
+        excess = laws[t, i] + transition[i, j] - top
+        total += np.exp(excess) if excess > -40 else 0.0
+    return top + np.log(total)
 
 
-@kernel
-def predict(law: Floats, transition: Floats) -> Floats:
-    predicted = np.full(len(law), -np.inf)
-    for j in range(len(law)):
-        top, total = -np.inf, 0.0
-        for i in range(len(law)):
-            top = max(top, law[i] + transition[i, j])
-        for i in range(len(law) if top > -np.inf else 0):
-            excess = law[i] + transition[i, j] - top
-            total += np.exp(excess) if excess > -40 else 0.0
-        predicted[j] = top + np.log(total)
-    return predicted
-
-
-@kernel
+@lean
 def forward(
-    start: Floats, transition: Floats, table: Floats, index: Integers, age: Integers
-) -> tuple[Floats, Floats]:
-    """The log filtered laws and log densities. An impossible step is then passed over as empty."""
-    laws, densities = np.empty((len(index), len(start))), np.empty(len(index))
+    start: Floats,
+    transition: Floats,
+    table: Floats,
+    index: Integers,
+    age: Integers,
+    laws: Floats,
+    densities: Floats,
+) -> None:
+    """Fill the log densities, and the log filtered laws from row 1; row 0 has the one before.
+
+    An impossible step is passed over as empty.
+    """
     for t in range(len(index)):
-        predicted = predict(laws[t - 1], transition) if age[t] else start
-        joint = predicted + table[index[t]]
-        densities[t] = log_total(joint)
-        laws[t] = joint - densities[t] if densities[t] > -np.inf else predicted
-    return laws, densities
+        row, top, total = index[t], -np.inf, 0.0
+        for j in range(len(start)):
+            laws[t + 1, j] = _predict(laws, t, transition, j) if age[t] else start[j]
+            top = max(top, laws[t + 1, j] + table[row, j])
+        densities[t] = top
+        if top > -np.inf:
+            for j in range(len(start)):
+                total += np.exp(laws[t + 1, j] + table[row, j] - top)
+            densities[t] += np.log(total)
+            for j in range(len(start)):
+                laws[t + 1, j] += table[row, j] - densities[t]
 
 
 @kernel
-def backward(transition: Floats, age: Integers, laws: Floats, pairs: Floats) -> None:
+def backward(
+    transition: Floats, age: Integers, laws: Floats, pairs: Floats, start: int, stop: int
+) -> None:
     """From log filtered laws to plain smoothed ones, adding up the expected transitions."""
     count = laws.shape[1]
-    for t in range(len(laws) - 1, -1, -1):
-        if t + 1 == len(laws) or age[t + 1] == 0:
-            laws[t] = np.exp(laws[t])
-            continue
-        predicted = predict(laws[t], transition)
+    predicted = np.empty(count)
+    for t in range(stop - 1, start - 1, -1):
+        last = t + 1 == len(laws) or age[t + 1] == 0
+        for j in range(0 if last else count):
+            predicted[j] = _predict(laws, t, transition, j)
         for i in range(count):
-            total = 0.0
-            for j in range(count):
+            total = np.exp(laws[t, i]) if last else 0.0
+            for j in range(0 if last else count):
                 if laws[t + 1, j] > 0 and transition[i, j] > -np.inf:
                     share = laws[t + 1, j] * np.exp(laws[t, i] + transition[i, j] - predicted[j])
                     total += share

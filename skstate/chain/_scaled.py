@@ -1,11 +1,13 @@
 """Forward, backward and Viterbi on scaled probabilities, with no log or exp in their loops.
 
 Step ``t`` has the likelihoods ``table[index[t]]``. Matrices and tables are padded with zeros.
+``bounds`` may cover just some of the steps. If their first sequence ``resumes`` from an earlier
+call, or their last ``continues`` into a later one, ``work`` carries what joins them.
 """
 
 import numpy as np
 
-from .._core.compiled import inlined, kernel, unsigned
+from .._core.compiled import inlined, kernel, lean, unsigned
 from .._core.lanes import LANES, add_product, at, combine, larger_sum, load, store, zeros
 from .._sequences.arrays import Floats, Integers
 
@@ -35,25 +37,30 @@ def _times(source: Floats, row: int, matrix: Floats, count: int, out: Floats) ->
         column += LANES
 
 
-@kernel
+@lean
 def forward(
     start: Floats,
     transition: Floats,
     table: Floats,
     index: Integers,
     bounds: Integers,
+    resumes: bool,
     careful: bool,
     work: Floats,
     laws: Floats,
     totals: Floats,
 ) -> bool:
-    """Fill ``totals``, and ``laws`` if it has rows, some spare. False if logs are needed."""
-    count, keep = laws.shape[1], len(laws) > len(index)
+    """Fill ``totals``, and ``laws`` if it has rows, some spare. False if logs are needed.
+
+    Row 1 of ``work`` holds the filtered law of the step before, and leaves with that of the last.
+    """
+    count, keep = laws.shape[1], len(laws) > 0
+    scale = 1.0
     for sequence in range(len(bounds) - 1):
-        scale = 1.0
         for t in range(bounds[sequence], bounds[sequence + 1]):
-            # Row 1 of `work` is the last law before normalising, so the division can run behind.
-            if t == bounds[sequence]:
+            # The law is normalised a step late, so that the division can run behind.
+            if t == bounds[sequence] and (sequence or not resumes):
+                scale = 1.0
                 for column in range(0, count, LANES):
                     store(work, 0, column, load(start, 0, column))
             else:
@@ -73,6 +80,8 @@ def forward(
             totals[unsigned(t)], scale = total, 1 / total
             for column in range(0, count if keep else 0, LANES):
                 store(laws, t, column, add_product(zeros(), scale, load(work, 1, column)))
+    for j in range(count):
+        work[1, j] *= scale
     return True
 
 
@@ -82,20 +91,26 @@ def backward(
     table: Floats,
     index: Integers,
     bounds: Integers,
+    continues: bool,
     totals: Floats,
     work: Floats,
     laws: Floats,
     pairs: Floats,
-    recent: tuple[Floats, Floats],
 ) -> None:
     """Turn filtered ``laws`` into smoothed ones. ``reverse`` is the transposed transition.
 
     If ``pairs`` has rows, it gathers the expected transitions, each divided by its probability.
+    Row 1 of ``work`` is all ones, and row 0 carries the likelihood of the later rows.
     """
-    count, (earlier, later), held = laws.shape[1], recent, 0
-    for sequence in range(len(bounds) - 1):
-        work[0, :count] = 1.0
-        for t in range(bounds[sequence + 1] - 2, bounds[sequence] - 1, -1):
+    (count, width), held = reverse.shape, 0
+    earlier, later = np.zeros((256, width)), np.zeros((256, width))
+    for sequence in range(len(bounds) - 2, -1, -1):
+        last = bounds[sequence + 1] - 1
+        if not (continues and sequence == len(bounds) - 2):
+            last -= 1
+            for j in range(count):
+                work[0, j] = 1.0
+        for t in range(last, bounds[sequence] - 1, -1):
             row, scale = index[unsigned(t + 1)], 1 / totals[unsigned(t + 1)]
             for column in range(0, count, LANES):
                 weights = add_product(zeros(), scale, load(table, row, column))
@@ -109,72 +124,83 @@ def backward(
                 laws[unsigned(t), j] = law * work[0, j]
             held += len(pairs) > 0
             if held == len(later):
-                pairs += (earlier.T @ later)[:count, :count]
+                _add_products(pairs, earlier, later)
                 held = 0
     if held:
-        pairs += (earlier[:held].T @ later[:held])[:count, :count]
+        _add_products(pairs, earlier[:held], later[:held])
 
 
 @kernel
-def viterbi(
+def _add_products(pairs: Floats, earlier: Floats, later: Floats) -> None:
+    products = earlier.T @ later
+    for i in range(len(pairs)):
+        for j in range(len(pairs)):
+            pairs[i, j] += products[i, j]
+
+
+@lean
+def best_scores(
     start: Floats,
     transition: Floats,
     table: Floats,
     index: Integers,
     bounds: Integers,
+    resumes: bool,
     scores: Floats,
-    path: Integers,
-) -> int:
-    """All in logs. ``scores`` fits the longest sequence. Returns an impossible step, or -1."""
+) -> None:
+    """The log density of the best path into each state. Row 1 of ``start`` is minus infinity."""
     count = len(transition)
     for sequence in range(len(bounds) - 1):
-        first, length = bounds[sequence], bounds[sequence + 1] - bounds[sequence]
-        for t in range(length):
+        for t in range(bounds[sequence], bounds[sequence + 1]):
             for column in range(0, count, LANES):
                 best = load(start, 0, column)
-                if t:
-                    best = other = load(start, 1, 0)  # minus infinity
-                    for i in range(0, count - 1, 2):
+                if t > bounds[sequence] or (resumes and sequence == 0):
+                    best = other = load(start, 1, 0)
+                    for i in range(0, count, 2):
+                        j = min(i + 1, count - 1)
                         best = larger_sum(best, at(scores, t - 1, i), load(transition, i, column))
-                        other = larger_sum(
-                            other, at(scores, t - 1, i + 1), load(transition, i + 1, column)
-                        )
-                    best = (
-                        larger_sum(
-                            best, at(scores, t - 1, count - 1), load(transition, count - 1, column)
-                        )
-                        if count % 2
-                        else best
-                    )
+                        other = larger_sum(other, at(scores, t - 1, j), load(transition, j, column))
                     best = larger_sum(best, 0.0, other)
                 store(
                     scores,
                     t,
                     column,
-                    add_product(best, 1.0, load(table, index[unsigned(first + t)], column)),
+                    add_product(best, 1.0, load(table, index[unsigned(t)], column)),
                 )
-        state = -1
-        for t in range(length - 1, -1, -1):
+
+
+@lean
+def trace_back(reverse: Floats, bounds: Integers, scores: Floats, path: Integers) -> int:
+    """Follow the best path back; return the first impossible step, or -1."""
+    for sequence in range(len(bounds) - 1):
+        state, impossible = -1, -1
+        for t in range(bounds[sequence + 1] - 1, bounds[sequence] - 1, -1):
             top, chosen = -np.inf, -1
-            for i in range(count):
-                score = at(scores, t, i) + (at(transition, i, state) if state >= 0 else 0.0)
+            for i in range(len(reverse)):
+                score = at(scores, t, i) + (at(reverse, state, i) if state >= 0 else 0.0)
                 chosen = i if score > top else chosen
                 top = max(top, score)
-            if chosen < 0:
-                while t > 0 and scores[t - 1, :count].max() == -np.inf:
-                    t -= 1
-                return first + t
-            path[unsigned(first + t)] = state = chosen
+            path[unsigned(t)] = state = chosen
+            impossible = t if chosen < 0 else impossible
+        if impossible >= 0:
+            return impossible
     return -1
 
 
-@kernel
-def rescale(logs: Floats, table: Floats, shifts: Floats) -> None:
-    """Each row of logs less its largest, kept finite if it was, and ready for ``exp``."""
+def likelihoods(logs: Floats) -> tuple[Floats, Floats]:
+    """Each row's likelihoods over its largest, none lost to underflow, and the log of that."""
+    table, shifts = np.empty(logs.shape), np.empty(len(logs))
+    _rescale((0,) * logs.shape[1] * (logs.shape[1] <= LANES), logs, table, shifts)
+    return np.exp(table, out=table), shifts
+
+
+@lean
+def _rescale(size: tuple[int, ...], logs: Floats, table: Floats, shifts: Floats) -> None:
+    count = len(size) if len(size) else logs.shape[1]  # the compiler unrolls a known length
     for t in range(len(logs)):
         top = -np.inf
-        for j in range(logs.shape[1]):
+        for j in range(count):
             top = max(top, logs[t, j])
-        shifts[t] = top if top > -np.inf else 0.0
-        for j in range(logs.shape[1]):
-            table[t, j] = max(logs[t, j] - shifts[t], -690.0) if logs[t, j] > -np.inf else -np.inf
+        shifts[t] = top = top if top > -np.inf else 0.0
+        for j in range(count):
+            table[t, j] = max(logs[t, j] - top, -690.0) if logs[t, j] > -np.inf else -np.inf

@@ -4,18 +4,21 @@ An emission names its parameters, and gives ``logs`` and ``index`` such that ste
 log-likelihoods ``logs[index[t]]``. To add one, add a class here and a learner beside the others.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from .._core.compiled import kernel
-from .._core.gaussians import Bank, Rows, log_densities
+from .._core.compiled import lean, unsigned
+from .._core.gaussians import NO_DOUBT, NO_MAPS, NO_SHARES, Bank, Rows, condition, log_densities
 from .._sequences.arrays import Floats, Integers
 from ..chain._inference import log
 
 Values = dict[str, Floats]
+#: From one row of a stream to its log-likelihoods, both with a leading axis of length 1.
+Scorer = Callable[[Floats], Floats]
 
 
 def bank_of(values: Values) -> Bank:
@@ -39,7 +42,17 @@ class Categorical:
 
     def read(self, rows: Floats) -> Integers:
         """Each cell's symbol; after them come an unknown one, and then a missing one."""
-        return _look_up(self.symbols, rows, self.column)
+        index = np.empty(len(rows), np.int64)
+        _look_up(self.symbols, rows, self.column, index)
+        return index
+
+    def meets_fractions(self, rows: Floats) -> bool:
+        """Whether the symbols are whole numbers, and some cell is not."""
+        return not _has_fractions(self.symbols[:, None], 0) and _has_fractions(rows, self.column)
+
+    def scorer(self, values: Values) -> Scorer:
+        logs = self.table(values, np.empty(0, np.int64))[0]
+        return lambda row: logs[self.read(row)]
 
     def table(self, values: Values, data: Integers) -> tuple[Floats, Integers]:
         known = values[self.name].T * (1 - self.reserved)
@@ -56,21 +69,28 @@ class Categorical:
         mean[:, self.column] = variance[:, self.column] = np.nan
 
 
-@kernel
-def _look_up(symbols: Floats, rows: Floats, column: int) -> Integers:
-    index, count = np.empty(len(rows), np.int64), len(symbols)
+@lean
+def _look_up(symbols: Floats, rows: Floats, column: int, index: Integers) -> None:
+    count, least = len(symbols), symbols[0]
     for t in range(len(rows)):
-        cell = rows[t, column]
-        if np.isnan(cell):
-            index[t] = count + 1
-            continue
-        place = int(
-            min(max(cell - symbols[0], 0), count - 1)
-        )  # right if the symbols are 0, 1, 2...
-        if symbols[place] != cell:
-            place = min(np.searchsorted(symbols, cell), count - 1)
-        index[t] = place if symbols[place] == cell else count
-    return index
+        cell = rows[t, unsigned(column)]
+        offset = cell - least  # the place, if the symbols are 0, 1, 2...
+        place = int(offset) if 0 <= offset < count else 0
+        if symbols[unsigned(place)] != cell:
+            place, stop = 0, count
+            while stop - place > 1:
+                middle = (place + stop) // 2
+                place, stop = (middle, stop) if symbols[middle] <= cell else (place, middle)
+            place = place if symbols[place] == cell else count + np.isnan(cell)
+        index[t] = place
+
+
+@lean
+def _has_fractions(rows: Floats, column: int) -> bool:
+    found = False
+    for t in range(len(rows)):
+        found |= np.floor(rows[t, unsigned(column)]) < rows[t, unsigned(column)]
+    return found
 
 
 @dataclass(frozen=True)
@@ -86,11 +106,25 @@ class Gaussian:
         return {"means": (count, size), "covariances": (count, size, size)}
 
     def read(self, rows: Floats) -> Rows:
-        cells = np.clip(rows[:, self.columns], -1e100, 1e100)
-        return Rows.of(np.column_stack([np.ones(len(rows)), cells]), np.append(0, self.center))
+        v = np.ones((len(rows), 1 + len(self.columns)))
+        np.clip(rows.take(self.columns, axis=1), -1e100, 1e100, out=v[:, 1:])
+        return Rows.of(v, np.append(0, self.center))
 
     def table(self, values: Values, data: Rows) -> tuple[Floats, None]:
         return log_densities(bank_of(values), data), None
+
+    def scorer(self, values: Values) -> Scorer:
+        bank, v, first = (
+            bank_of(values).about(np.append(0, self.center)),
+            np.ones((1, 1 + len(self.center))),
+            np.zeros(1, np.int64),
+        )
+
+        def score(row: Floats) -> Floats:
+            v[0, 1:] = np.minimum(np.maximum(row[0, self.columns], -1e100), 1e100) - self.center
+            return condition(*bank, v, first, NO_DOUBT, NO_SHARES, NO_MAPS)[0]
+
+        return score
 
     def draw(self, values: Values, path: Integers, rng: np.random.Generator, rows: Floats) -> None:
         for state, factor in enumerate(np.linalg.cholesky(values["covariances"])):
@@ -129,6 +163,9 @@ class Poisson:
             counts @ np.log(rates).T if rates.all() else xlogy(counts[:, None], rates).sum(axis=2)
         )
         return powers - seen @ rates.T - factorials, None
+
+    def scorer(self, values: Values) -> Scorer:
+        return lambda row: self.table(values, self.read(row))[0]
 
     def draw(self, values: Values, path: Integers, rng: np.random.Generator, rows: Floats) -> None:
         rows[:, self.columns] = rng.poisson(values["rates"][path])

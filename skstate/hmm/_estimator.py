@@ -1,6 +1,7 @@
 """DiscreteHMM."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
@@ -8,10 +9,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import as_finite, check_integer, check_positive
-from .._core.impossible import naming_rows, require_possible
+from .._core.impossible import naming_rows
 from .._core.learnt import EMEstimator
 from .._core.results import Forecast, StateEstimate
-from .._core.scoring import weighted_mean
+from .._core.scoring import ratio
 from .._core.states import interchangeable, warn_of_spare_states
 from .._core.stream import Stream
 from .._sequences.arrays import AnyArray, Booleans, Floats, Integers, check_memory
@@ -284,32 +285,53 @@ class DiscreteHMM(EMEstimator):
         labels = self._schema.labels.get(self._schema.features[column])
         return cells if labels is None else labels[cells.astype(np.int64)]
 
-    def _trellis(self, packed: Packed) -> Trellis:
-        data = self._model.read(packed.values)
-        for emission, index in zip(self._model.emissions, data, strict=True):
-            if isinstance(emission, Categorical) and index.max() >= len(emission.symbols):
-                cells = packed.values[index == len(emission.symbols), emission.column]
-                if (cells % 1 != 0).any() and not (emission.symbols % 1).any():
-                    warnings.warn(
-                        f"Column {self._schema.feature_names[emission.column]!r} is categorical, "
-                        "with whole numbers as symbols, so its fractions are unknown symbols. Set "
-                        "emission='gaussian' if it is a measurement.",
-                        stacklevel=4,
-                    )
-        return self._model.trellis(data, packed.bounds)
+    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
+        table = super()._read_table(X, sequence_ids, borrow)
+        for emission in () if table.layout.source.whole_numbers else self._model.emissions:
+            if isinstance(emission, Categorical) and emission.meets_fractions(table.rows):
+                warnings.warn(
+                    f"Column {self._schema.feature_names[emission.column]!r} is categorical, "
+                    "with whole numbers as symbols, so its fractions are unknown symbols. Set "
+                    "emission='gaussian' if it is a measurement.",
+                    stacklevel=3,
+                )
+        return table
 
-    def _log_density(self, packed: Packed) -> Floats:
-        return self._trellis(packed).run("density").log_density
+    def _step_cost(self) -> float:
+        return self._model.step_cost
 
-    def _laws(self, table: Table, causal: bool) -> tuple[Floats, float]:
-        laws, log_density, _ = self._trellis(table.packed).run("filter" if causal else "smooth")
+    def _trellis(self, packed: Packed, before: Floats | None = None) -> Trellis:
+        return self._model.trellis(self._model.read(packed.values), packed.bounds, before=before)
+
+    def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
+        last = None
+        for span in self._windows(packed, len(self.classes_) + packed.values.shape[1]):
+            before = last if packed.continues_at(span.start) else None
+            result = self._trellis(packed.part(span), before).run("density")
+            last = result.last
+            yield span, result.log_density
+
+    def _infer(self, packed: Packed, causal: bool, wanted: str) -> Any:
+        """The "laws", the likeliest states as "labels", or the laws with the log-likelihood."""
+        result = self._trellis(packed).run("filter" if causal else "smooth")
+        result.require_possible()
+        if wanted == "estimate":
+            return result.laws, float(result.log_density.sum())
+        return result.laws if wanted == "laws" else result.laws.argmax(axis=1)
+
+    def _states(self, table: Table, causal: bool, wanted: str) -> Any:
         with naming_rows(table):
-            require_possible(log_density)
-        return laws, float(log_density.sum())
+            return self._in_shards(self._infer, table.packed, causal, wanted)
 
     def _estimate(self, table: Table, causal: bool) -> StateEstimate:
-        laws, total = self._laws(table, causal)
+        laws, total = self._states(table, causal, "estimate")
         return StateEstimate(proba=table.layout.restore(laws), log_likelihood=total)
+
+    def _best_path(self, packed: Packed) -> Integers:
+        return self._trellis(packed).viterbi()
+
+    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Integers:
+        return self._trellis(packed).draw(n_draws, rng)
 
     def filter(self, X: Any, *, sequence_ids: Any = None) -> StateEstimate:
         """``proba`` of the state at each row given the rows so far, and the ``log_likelihood``."""
@@ -321,25 +343,30 @@ class DiscreteHMM(EMEstimator):
 
     def predict_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The probability of each of ``classes_`` at each row, as ``inference`` says."""
-        return self._estimate(self._read_table(X, sequence_ids), self._causal()).proba
+        table = self._read_table(X, sequence_ids)
+        return table.layout.restore(self._states(table, self._causal(), "laws"))
 
     def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The likeliest label of each row on its own, which makes the fewest errors."""
         table = self._read_table(X, sequence_ids)
         return table.layout.restore_labels(
-            self._laws(table, self._causal())[0].argmax(axis=1), self.classes_
+            self._states(table, self._causal(), "labels"), self.classes_
         )
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The labels of the likeliest whole path, by Viterbi's algorithm."""
         table = self._read_table(X, sequence_ids)
         with naming_rows(table):
-            return table.layout.restore_labels(self._trellis(table.packed).viterbi(), self.classes_)
+            return table.layout.restore_labels(
+                self._in_shards(self._best_path, table.packed), self.classes_
+            )
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """`predict_proba`, as features for a later step."""
         table = self._read_table(X, sequence_ids)
-        return self._write_table(table, table.layout.rows(self._laws(table, self._causal())[0]), {})
+        return self._write_table(
+            table, table.layout.rows(self._states(table, self._causal(), "laws")), {}
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """``state_<label>`` for each of ``classes_``."""
@@ -358,14 +385,15 @@ class DiscreteHMM(EMEstimator):
             raise ValueError(
                 f"No label of y is among the model's states, {self.classes_[:20]}. Fit with y."
             )
-        right = self._laws(table, self._causal())[0].argmax(axis=1) == truth
-        return weighted_mean(right * 1.0, table.step_weights(sample_weight) * ~np.isnan(truth))
+        right = self._states(table, self._causal(), "labels") == truth
+        weights = table.step_weights(sample_weight) * ~np.isnan(truth)
+        return ratio(weights[right].sum(), weights.sum())
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
         """The states and observations of the ``n_steps`` after the end of each sequence."""
         check_integer("n_steps", n_steps, 1)
         table, model = self._read_table(X, sequence_ids), self._model
-        law = self._laws(table, causal=True)[0][table.packed.bounds[table.layout.last + 1] - 1]
+        law = self._states(table, True, "laws")[table.packed.bounds[table.layout.last + 1] - 1]
         width = law.shape[1] + table.rows.shape[1] + sum(map(len, self.symbols_.values()))
         check_memory(
             24.0 * len(law) * n_steps * width, f"A forecast of {n_steps:,} steps", "Lower n_steps."
@@ -410,8 +438,7 @@ class DiscreteHMM(EMEstimator):
         check_integer("n_draws", n_draws, 1)
         table = self._read_table(X, sequence_ids)
         check_memory(24.0 * n_draws * len(table.packed), f"{n_draws:,} paths", "Lower n_draws.")
-        with naming_rows(table):
-            paths = self._trellis(table.packed).draw(n_draws, self._generator(random_state))
+        paths = self._draw_in_shards(table, n_draws, random_state)
         return table.layout.draws_first(table.layout.restore_labels(paths, self.classes_))
 
     def stream(self, lag: int = 0) -> Stream:

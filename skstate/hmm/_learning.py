@@ -1,19 +1,22 @@
 """Baum-Welch, with any steps labelled. If all are, its M step is counting."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._core.clusters import agreeing, cluster, memberships, pair_counts, window_for
-from .._core.compiled import kernel
-from .._core.gaussians import Bank, BankLearner, weighted_moments
+from .._core.gaussians import Bank, BankLearner
+from .._core.parallel import Shared
 from .._core.scaling import Scaling
+from .._core.shards import add_up, cut
 from .._core.simplex import SimplexLearner
-from .._sequences.arrays import Booleans, Floats, Integers
+from .._sequences.arrays import Booleans, Floats
 from .._sequences.packed import Packed
 from ._emissions import Categorical, Emission, Gaussian, Poisson, Values, bank_of
 from ._model import Model
+from ._statistics import Shard
 
 #: A column with more symbols than this spreads this many pseudocounts over them all.
 SMOOTHED_SYMBOLS = 10
@@ -70,29 +73,32 @@ class Learning:
         total += self.gaussian.n_parameters if self.gaussian else 0
         return total + int(np.sum(self.free.get("rates", 0)))
 
+    @cached_property
+    def shards(self) -> list[Shared[Shard]]:
+        spans = cut(self.packed.bounds, Model(self.emissions, self._blank()).step_cost)
+        if len(spans) == 1:
+            return [Shared(self._whole)]
+        parts = [
+            (self.packed.part(span), None if self.allowed is None else self.allowed[span])
+            for span in spans
+        ]
+        read = Model(self.emissions, {}).read
+        return [
+            Shared(Shard(self.emissions, read(part.values), part.bounds, allowed))
+            for part, allowed in parts
+        ]
+
+    @property
+    def _whole(self) -> Shard:
+        return Shard(self.emissions, self.data, self.packed.bounds, self.allowed)
+
     def expect(self, parameters: Values) -> tuple[float, Values]:
-        trellis = Model(self.emissions, parameters).trellis(
-            self.data, self.packed.bounds, self.allowed
-        )
-        if self.gaussian is not None:
-            trellis = replace(
-                trellis, logs=trellis.logs - self.gaussian.row_costs(bank_of(parameters))
-            )
-        laws, log_density, pairs = trellis.run("pairs")
-        objective = log_density.sum() - self._penalty(parameters)
-        return float(objective) / self.n_steps, self._statistics(parameters, laws, pairs)
+        costs = self.gaussian.row_costs(bank_of(parameters)) if self.gaussian else None
+        statistics = add_up(Shard.expect, self.shards, (parameters, costs))
+        objective = statistics["log_likelihood"] - self._penalty(parameters)
+        return float(objective) / self.n_steps, statistics
 
-    def _statistics(self, values: Values, laws: Floats, pairs: Floats) -> Values:
-        statistics = {"start": laws[self.packed.bounds[:-1]].sum(axis=0), "transition": pairs}
-        for emission, data in zip(self.emissions, self.data, strict=True):
-            if isinstance(emission, Categorical):
-                statistics[emission.name] = _tally(data, laws, len(emission.symbols) + 2)[:-2].T
-            elif isinstance(emission, Gaussian):
-                statistics["gaussian"] = weighted_moments(bank_of(values), data, laws)
-            else:
-                statistics["rates"] = np.array([laws.T @ data[0], laws.T @ data[1]])
-        return statistics
-
+    @cached_property
     def _overall_rates(self) -> Floats:
         counts, seen, _ = next(
             d for e, d in zip(self.emissions, self.data, strict=True) if isinstance(e, Poisson)
@@ -104,7 +110,7 @@ class Learning:
         if self.gaussian is not None:
             total += self.gaussian.penalty(bank_of(values))
         if "rates" in values:
-            rates, overall = np.maximum(values["rates"], 1e-300), self._overall_rates()
+            rates, overall = np.maximum(values["rates"], 1e-300), self._overall_rates
             total += PRIOR_ROWS * np.sum(
                 (rates - overall - overall * np.log(rates / overall)) * self.free["rates"]
             )
@@ -118,7 +124,7 @@ class Learning:
             values |= _named(self.gaussian.update(bank_of(parameters), statistics["gaussian"]))
         if "rates" in parameters:
             counts, seen = statistics["rates"]
-            rates = (counts + PRIOR_ROWS * self._overall_rates()) / (seen + PRIOR_ROWS)
+            rates = (counts + PRIOR_ROWS * self._overall_rates) / (seen + PRIOR_ROWS)
             values["rates"] = np.where(self.free["rates"], rates, parameters["rates"])
         return values
 
@@ -128,7 +134,7 @@ class Learning:
     def flatten(self, parameters: Values) -> Floats:
         parts = [learner.flatten(parameters[name]) for name, learner in self.simplexes.items()]
         if "rates" in parameters:
-            parts.append(np.sqrt(parameters["rates"] / self._overall_rates()).ravel())
+            parts.append(np.sqrt(parameters["rates"] / self._overall_rates).ravel())
         if self.gaussian is not None:
             parts.append(self.gaussian.flatten(bank_of(parameters)))
         return np.concatenate(parts)
@@ -140,7 +146,7 @@ class Learning:
             values[name] = learner.unflatten(part, like[name])
         if "rates" in like:
             part, vector = np.split(vector, [like["rates"].size])
-            rates = part.reshape(like["rates"].shape) ** 2 * self._overall_rates()
+            rates = part.reshape(like["rates"].shape) ** 2 * self._overall_rates
             values["rates"] = np.where(self.free["rates"], rates, like["rates"])
         if self.gaussian is None:
             return values
@@ -171,7 +177,7 @@ class Learning:
             pairs = pair_counts(labels, age, count)
             pairs += doubt * (1 + pairs.sum(axis=1, keepdims=True) / count / window)
             values = self.maximise(
-                self._statistics(blank, memberships(labels, count, doubt), pairs), blank
+                self._whole.statistics(blank, memberships(labels, count, doubt), pairs), blank
             )
             starts.append(values | given if attempt == 0 else values)
         return starts
@@ -186,7 +192,7 @@ class Learning:
             values["means"] = np.tile(self.gaussian.center[1:], (count, 1))
             values["covariances"] = np.tile(np.diag(self.gaussian.scale[1:] ** 2), (count, 1, 1))
         if "rates" in self.free:
-            values["rates"] = np.tile(self._overall_rates(), (count, 1))
+            values["rates"] = np.tile(self._overall_rates, (count, 1))
         return values
 
     def _features(self) -> Floats:
@@ -223,12 +229,3 @@ class Learning:
 
 def _named(bank: Bank) -> Values:
     return {"means": bank.weights[..., 0], "covariances": bank.covariances}
-
-
-@kernel
-def _tally(index: Integers, laws: Floats, size: int) -> Floats:
-    counts = np.zeros((size, laws.shape[1]))
-    for t in range(len(index)):
-        for k in range(laws.shape[1]):
-            counts[index[t], k] += laws[t, k]
-    return counts

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import check_choice, check_covariance
+from .._core.gaussians import row_cost
 from .._core.learnt import check_names, fixed_masks
 from .._core.scaling import Scaling
 from .._core.simplex import as_probabilities
 from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.schema import Schema
-from ..chain._inference import Trellis
-from ._emissions import Categorical, Emission, Gaussian, Poisson, Values
+from ..chain._inference import Trellis, step_cost
+from ._emissions import Categorical, Emission, Gaussian, Poisson, Values, bank_of
 
 KINDS = ("auto", "categorical", "gaussian", "diagonal", "poisson")
 #: Under "auto", whole numbers are symbols if they take at most this many values.
@@ -30,7 +31,13 @@ class Model:
     def read(self, rows: Floats) -> list[Any]:
         return [emission.read(rows) for emission in self.emissions]
 
-    def trellis(self, data: list[Any], bounds: Integers, allowed: Floats | None = None) -> Trellis:
+    def trellis(
+        self,
+        data: list[Any],
+        bounds: Integers,
+        allowed: Floats | None = None,
+        before: Floats | None = None,
+    ) -> Trellis:
         """``allowed`` is 0 where a step may be in a state, and minus infinity elsewhere."""
         tables = [e.table(self.values, d) for e, d in zip(self.emissions, data, strict=True)]
         logs, index = tables[0]
@@ -44,6 +51,18 @@ class Model:
             np.ascontiguousarray(logs),
             index,
             bounds,
+            before,
+        )
+
+    @property
+    def step_cost(self) -> float:
+        """Roughly, the nanoseconds that smoothing takes for a step."""
+        count = len(self.values["start"])
+        gaussian = row_cost(bank_of(self.values)) if "means" in self.values else 0
+        return (
+            step_cost(count)
+            + gaussian
+            + 5 * count * (len(self.emissions) - ("emission" in self.values))
         )
 
     def observation_moments(self, n_columns: int) -> tuple[Floats, Floats]:

@@ -1,11 +1,17 @@
 """The filter a step at a time, with fixed-lag smoothing."""
 
+from functools import cached_property, reduce
+from typing import Any
+
 import numpy as np
 
 from .._sequences.arrays import Floats
 from ..chain import _logs
 from ..chain._inference import log
+from ._emissions import Scorer
 from ._model import Model
+
+_STEPS = np.arange(2)
 
 
 class HMMTracker:
@@ -16,24 +22,33 @@ class HMMTracker:
         self.probabilities: dict[str, Floats] = {}
         self.restart()
 
+    @cached_property
+    def _prepared(self) -> tuple[Floats, Floats, list[Scorer]]:
+        values = self.model.values
+        scorers = [emission.scorer(values) for emission in self.model.emissions]
+        return log(values["start"]), np.ascontiguousarray(log(values["transition"])), scorers
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_prepared"}
+
     def restart(self) -> None:
         self.recent: list[Floats] = []
 
     def step(self, row: Floats) -> tuple[None, None, float]:
-        trellis = self.model.trellis(self.model.read(row[None]), np.array([0, 1]))
-        transition = log(trellis.transition)
-        law = _logs.predict(self.recent[-1], transition) if self.recent else log(trellis.start)
-        law = law + trellis.logs[trellis.index[0]]
-        log_density = _logs.log_total(law)
-        if log_density == -np.inf:
+        start, transition, scorers = self._prepared
+        logs = reduce(np.add, [score(row[None]) for score in scorers])
+        laws, density = np.empty((2, len(start))), np.empty(1)
+        laws[0], age = (self.recent[-1], _STEPS[1:]) if self.recent else (start, _STEPS[:1])
+        _logs.forward(start, transition, logs, _STEPS[:1], age, laws, density)
+        if density[0] == -np.inf:
             raise ValueError(
                 "The model gives this row a probability of zero, so it was not taken in. Replace "
                 "some zero probabilities by small ones, or leave the row's cells missing."
             )
-        self.recent = [*self.recent, law - log_density][-self.lag - 1 :]
-        self.probabilities = {"proba": np.exp(self.recent[-1])}
+        self.recent = [*self.recent, laws[1]][-self.lag - 1 :]
+        self.probabilities = {"proba": np.exp(laws[1])}
         if 0 < self.lag < len(self.recent):
-            laws = np.array(self.recent)
-            _logs.backward(transition, np.arange(len(laws)), laws, np.zeros(transition.shape))
+            laws, pairs = np.array(self.recent), np.zeros(transition.shape)
+            _logs.backward(transition, np.arange(len(laws)), laws, pairs, 0, len(laws))
             self.probabilities["lagged_proba"] = laws[0]
-        return None, None, log_density
+        return None, None, float(density[0])

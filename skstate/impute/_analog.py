@@ -1,7 +1,7 @@
 """AnalogHMMImputer."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,9 @@ from .._sequences.packed import Packed
 from ..analog.catalog import Recipe
 from ..analog.model import AnalogModel
 from ..analog.twins import cells_in_training
-from ._base import BaseImputer, Model
+from ._base import BaseImputer
 from ._blend import Blend
+from ._model import Model
 from ._validation import Settings, learn_blend
 
 #: (n_neighbors, sigma, n_lags): the paper's, then broader ones for noisy data and few columns.
@@ -67,6 +68,10 @@ class AnalogHMMImputer(BaseImputer):
         Whether `transform` appends a 0/1 column for each feature that had gaps at `fit`.
     missing_values : float, default=numpy.nan
         A number that means missing, besides NaN, None, null and masked cells.
+    n_jobs : int, optional
+        How many groups of sequences, or trials of `fit`, are worked on at once. -1 is all cores.
+    verbose : bool, default=False
+        Whether to show progress bars.
     id_column : label or list of labels, optional
         The columns or index levels that tell the sequences apart.
     time_column : label, optional
@@ -129,6 +134,8 @@ class AnalogHMMImputer(BaseImputer):
         max_value: Any = None,
         add_indicator: bool = False,
         missing_values: Any = np.nan,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
         id_column: Any = None,
         time_column: Any = None,
         time_step: Any = "auto",
@@ -148,6 +155,8 @@ class AnalogHMMImputer(BaseImputer):
         self.max_value = max_value
         self.add_indicator = add_indicator
         self.missing_values = missing_values
+        self.n_jobs = n_jobs
+        self.verbose = verbose
         self.id_column = id_column
         self.time_column = time_column
         self.time_step = time_step
@@ -226,10 +235,12 @@ class AnalogHMMImputer(BaseImputer):
         refinement = replace(model.sources.refinement, **options)
         return replace(model, sources=replace(model.sources, refinement=refinement))
 
-    def _forgetting(self, packed: Packed, hidden: Booleans) -> Model:
+    def _forgetting(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
         model = self._model
         training = model.training if isinstance(model, AnalogModel) else self._training
-        erased = cells_in_training(packed, hidden, training)
+        erased = np.zeros(training.values.shape, bool)
+        for packed, hidden in trials:
+            erased |= cells_in_training(packed, hidden, training)
         if not erased.any():
             return self._configure(model)
         if isinstance(model, AnalogModel):

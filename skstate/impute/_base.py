@@ -2,45 +2,27 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Iterable
 from itertools import compress
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._core.checks import check_integer
 from .._core.continuous import ContinuousEstimator, Moments
-from .._core.scoring import hide_for_scoring, weighted_mean
+from .._core.parallel import running
 from .._core.stream import Tracker
 from .._sequences.arrays import AnyArray, Booleans, Floats, Integers
 from .._sequences.gaps import distances_to_data, gap_lengths
-from .._sequences.packed import Packed, ranges
+from .._sequences.packed import Packed
 from .._sequences.table import Table
 from ._blend import Blend
 from ._bounds import read_bounds
+from ._model import Model
+from ._scoring import hidden_cell_error, make_windows
 from ._texture import find_spikes, spike_limits
 from ._trust import ESTIMATES
 from ._units import Units, UnitsTracker
-
-
-class Model(Protocol):
-    """What an imputer learns. It works in standard units, and its state is the noise-free row."""
-
-    @property
-    def noise(self) -> Floats | None: ...
-
-    def moments(self, packed: Packed, causal: bool, full: bool) -> Moments: ...
-
-    def point(self, packed: Packed, causal: bool) -> Floats: ...
-
-    def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]: ...
-
-    def observation_variance(self) -> Floats: ...
-
-    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats: ...
-
-    def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
-
-    def tracker(self) -> Tracker: ...
 
 
 class BaseImputer(ContinuousEstimator):
@@ -62,8 +44,8 @@ class BaseImputer(ContinuousEstimator):
     def _current_model(self) -> Model: ...
 
     @abstractmethod
-    def _forgetting(self, packed: Packed, hidden: Booleans) -> Model:
-        """A model that cannot recall the hidden cells of ``packed`` from its training data."""
+    def _forgetting(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
+        """A model that cannot recall the marked cells of any of these from its training data."""
 
     def _drops_spikes(self) -> bool:
         return True
@@ -155,17 +137,22 @@ class BaseImputer(ContinuousEstimator):
 
     def _fill(self, table: Table) -> Any:
         rows, missing = table.rows, np.isnan(table.rows)
-        if missing.any():
-            estimate = self._point(table.packed, self._causal())
-            if self.max_gap is not None:
-                estimate = np.where(
-                    self._gap_lengths(table.packed) > self.max_gap, np.nan, estimate
-                )
-            rows = np.where(missing, table.layout.rows(estimate), rows)
+        rows = (
+            table.layout.rows(self._in_shards(self._filled, table.packed))
+            if missing.any()
+            else rows.copy()
+        )
         rows = table.with_blank_rows(rows, self._schema)
         if len(self._indicated):
             rows = np.hstack([rows, missing[:, self._indicated]])
         return self._write_table(table, rows, self._schema.kept)
+
+    def _filled(self, packed: Packed) -> Floats:
+        gaps = ~packed.observed
+        if self.max_gap is not None:
+            gaps &= self._gap_lengths(packed) <= self.max_gap
+        estimate = self._point(packed, self._causal()) if gaps.any() else np.nan
+        return np.where(gaps, estimate, packed.values)
 
     def _gap_lengths(self, packed: Packed) -> Integers:
         """A causal fill knows only how long a gap has lasted so far."""
@@ -191,14 +178,13 @@ class BaseImputer(ContinuousEstimator):
         ``sample_weight`` has one weight for each row.
         """
         table = self._read_table(X, sequence_ids)
-        runs = table.packed.canonical_runs()
-        packed = self._units.standardise(table.packed.pieces(*runs))
-        weights = table.step_weights(sample_weight)[ranges(*runs)]
-        hidden = hide_for_scoring(packed)
-        model = self._forgetting(packed, hidden)
-        bounds = self._units.scaling.standardise(self._units.bounds[:, self._units.modelled])
-        errors = model.point(packed.hiding(hidden), self._causal()).clip(*bounds) - packed.values
-        return -float(np.sqrt(weighted_mean(errors[hidden] ** 2, weights[np.nonzero(hidden)[0]])))
+        windows = list(make_windows(table.packed, table.step_weights(sample_weight), self._units))
+        with running(self.n_jobs, self.verbose):
+            model = self._forgetting(window.trial() for window in windows)
+            return -hidden_cell_error(windows, model, self._causal())
+
+    def _step_cost(self) -> float:
+        return self._current_model().step_cost
 
     def _n_states(self) -> int:
         return self._units.n_features

@@ -10,7 +10,7 @@ from .._core.continuous import Moments, variances
 from .._sequences.arrays import Booleans, Floats
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
-from ..analog.model import simulate
+from ..analog.model import STEP_COST, simulate
 from ..analog.refinement import AnalogEstimates, Refinement, RefinementTracker
 from ..autoregression.filter import forget, resume_filter, run_filter
 from ..autoregression.process import Process
@@ -124,6 +124,11 @@ class Blend:
     @property
     def noise(self) -> Floats | None:
         return self.sources.noise
+
+    @property
+    def step_cost(self) -> float:
+        linear = 60.0 * (len(self.nugget) + 2)
+        return linear if self.sources.refinement is None else linear + STEP_COST
 
     def weigh(self, evidence: Evidence, final: Booleans) -> tuple[Floats, Floats]:
         """The estimate and the size of its error. ``final`` marks the rows with none after them."""

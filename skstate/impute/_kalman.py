@@ -1,5 +1,6 @@
 """KalmanImputer."""
 
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from .._core.checks import is_among
 from .._sequences.arrays import Booleans, Floats, Integers, check_memory
 from .._sequences.packed import Packed
-from ._base import BaseImputer, Model
+from ._base import BaseImputer
+from ._model import Model
 from ._validation import Settings, learn_blend
 
 
@@ -27,7 +29,7 @@ class KalmanImputer(BaseImputer):
         cells are taken as true.
     inference, max_gap, min_value, max_value, add_indicator, missing_values
         As for `AnalogHMMImputer`.
-    id_column, time_column, time_step, random_state
+    n_jobs, verbose, id_column, time_column, time_step, random_state
         As for `AnalogHMMImputer`.
 
     Attributes
@@ -62,6 +64,8 @@ class KalmanImputer(BaseImputer):
         max_value: Any = None,
         add_indicator: bool = False,
         missing_values: Any = np.nan,
+        n_jobs: int | None = None,
+        verbose: bool | int = False,
         id_column: Any = None,
         time_column: Any = None,
         time_step: Any = "auto",
@@ -75,6 +79,8 @@ class KalmanImputer(BaseImputer):
         self.max_value = max_value
         self.add_indicator = add_indicator
         self.missing_values = missing_values
+        self.n_jobs = n_jobs
+        self.verbose = verbose
         self.id_column = id_column
         self.time_column = time_column
         self.time_step = time_step
@@ -113,5 +119,5 @@ class KalmanImputer(BaseImputer):
     def _current_model(self) -> Model:
         return self._model
 
-    def _forgetting(self, packed: Packed, hidden: Booleans) -> Model:
+    def _forgetting(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
         return self._model  # it holds coefficients, and no rows

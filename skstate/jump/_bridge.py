@@ -9,10 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from .._core.compiled import kernel
+from .._core.compiled import kernel, lean, plain
 from .._core.gaussians import Bank
+from .._core.progress import paced
 from .._sequences.arrays import Floats, Integers
 from .._sequences.packed import Packed
+
+#: The mean and covariance of a window.
+Law = tuple[Floats, Floats]
 
 
 class Bridge(NamedTuple):
@@ -58,20 +62,37 @@ def make_bridge(bank: Bank, shares: Floats, center: Floats) -> Bridge:
     )
 
 
-def look_back(bridge: Bridge, packed: Packed, given_row: bool) -> Window:
-    """The window at each step, given the rows before it, and with ``given_row`` its own too."""
-    d = packed.values.shape[1]
-    if len(bridge.mean) == d and not given_row:  # nothing looks back
-        rough = np.unique(np.flatnonzero(np.isnan(packed.values)) // d)
+def opening_law(bridge: Bridge) -> Law:
+    return bridge.mean.copy(), bridge.covariance.copy()
+
+
+def look_back(
+    bridge: Bridge,
+    packed: Packed,
+    given_row: bool,
+    age: Integers | None = None,
+    law: Law | None = None,
+) -> Window:
+    """The window at each step, given the rows before it, and with ``given_row`` its own too.
+
+    Rows that go on from earlier ones need their ``age``, and the ``law`` that those left.
+    """
+    d, size = packed.values.shape[1], len(bridge.mean)
+    gaps = np.flatnonzero(np.isnan(packed.values)) // d
+    if size == d and not given_row:  # nothing looks back
+        rough = np.unique(gaps)
         return Window(packed.values, rough, np.zeros((len(rough), d, d)))
-    age = packed.age
-    depth, steps = len(bridge.mean) // d, np.arange(len(age))
-    gappy = np.isnan(packed.values @ np.zeros(d))
-    since = steps - np.maximum.accumulate(np.where(gappy, steps, -depth))
-    rough = np.flatnonzero((since < depth) | (age < depth - 1))
-    means, doubt = np.empty((len(age), depth * d)), np.empty((len(rough), depth * d, depth * d))
-    law = bridge.mean.copy(), bridge.covariance.copy()
-    follow(bridge, packed.values, age, rough, given_row, law, means, doubt)
+    age, depth = packed.age if age is None else age, size // d
+    marks = np.append(age < depth - 1, np.zeros(depth, bool))
+    marks[: depth * (age[0] > 0)] = True  # the rows before may have had gaps
+    for lag in range(depth):
+        marks[gaps + lag] = True
+    rough, law = np.flatnonzero(marks[: len(age)]), law or opening_law(bridge)
+    means, doubt = np.empty((len(age), size)), np.empty((len(rough), size, size))
+    for span in paced("lags", len(age), size + size * size * d * len(rough) / len(age)):
+        own = slice(*np.searchsorted(rough, [span.start, span.stop]))
+        task = packed.values[span], age[span], rough[own] - span.start, given_row
+        follow(plain(bridge), *task, law, means[span], doubt[own])
     return Window(means, rough, doubt)
 
 
@@ -82,29 +103,57 @@ def follow(
     age: Integers,
     rough: Integers,
     given_row: bool,
-    law: tuple[Floats, Floats],
+    law: Law,
     means: Floats,
     doubt: Floats,
 ) -> None:
     """Fill ``means`` and ``doubt``. ``law`` is the last window's, and is kept up to date."""
     (moves, offset, noise, first_mean, first_covariance), (mean, covariance) = bridge, law
     d, size, g = rows.shape[1], len(mean), 0
+    cross, column = np.empty((d, size)), np.empty(size)
     for t in range(len(rows)):
         if g == len(rough) or rough[g] != t:  # the window is known exactly
             for i in range(size - 1, -1, -1):
                 means[t, i] = mean[i] = rows[t, i] if i < d else mean[i - d]
-            if t == 0 or (g and rough[g - 1] == t - 1):
-                covariance[:] = 0.0
+            for i in range(size if t == 0 or (g and rough[g - 1] == t - 1) else 0):
+                for j in range(size):
+                    covariance[i, j] = 0.0
             continue
-        mean[:] = moves @ mean + offset if age[t] else first_mean
-        covariance[:] = moves @ covariance @ moves.T + noise if age[t] else first_covariance
-        means[t], doubt[g] = mean, covariance
+        for a in range(d):  # the other rows of `moves` only shift the window
+            column[a] = offset[a]
+            for j in range(size):
+                column[a] += moves[a, j] * mean[j]
+                cross[a, j] = 0.0
+                for i in range(size):
+                    cross[a, j] += moves[a, i] * covariance[j, i]
+        for i in range(size):
+            means[t, i] = (column[i] if i < d else mean[i - d]) if age[t] else first_mean[i]
+            for j in range(i + 1):
+                entry = (
+                    noise[i, j] if i < d else cross[j, i - d] if j < d else covariance[i - d, j - d]
+                )
+                for k in range(size if i < d else 0):
+                    entry += cross[i, k] * moves[j, k]
+                doubt[g, i, j] = doubt[g, j, i] = entry if age[t] else first_covariance[i, j]
+        _copy_law(means[t], doubt[g], mean, covariance)
         for a in range(d):
             if not np.isnan(rows[t, a]):
-                gain = covariance[a] / max(covariance[a, a], 1e-300)
-                mean += gain * (rows[t, a] - mean[a])
-                covariance -= np.outer(gain, covariance[a].copy())
-                mean[a], covariance[a], covariance[:, a] = rows[t, a], 0.0, 0.0
+                variance, error = max(covariance[a, a], 1e-300), rows[t, a] - mean[a]
+                for i in range(size):
+                    column[i] = covariance[a, i]
+                for i in range(size):
+                    mean[i] = rows[t, a] if i == a else mean[i] + column[i] / variance * error
+                    for j in range(size):
+                        left = covariance[i, j] - column[i] / variance * column[j]
+                        covariance[i, j] = 0.0 if i == a or j == a else left
         if given_row:
-            means[t], doubt[g] = mean, covariance
+            _copy_law(mean, covariance, means[t], doubt[g])
         g += 1
+
+
+@lean
+def _copy_law(mean: Floats, covariance: Floats, new_mean: Floats, new_covariance: Floats) -> None:
+    for i in range(len(mean)):
+        new_mean[i] = mean[i]
+        for j in range(len(mean)):
+            new_covariance[i, j] = covariance[i, j]

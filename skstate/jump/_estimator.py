@@ -1,5 +1,6 @@
 """JumpFilter."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -15,11 +16,11 @@ from .._core.results import Forecast
 from .._core.scaling import Scaling
 from .._core.states import interchangeable, warn_of_spare_states
 from .._core.stream import Tracker
-from .._sequences.arrays import Booleans, Floats, check_memory
+from .._sequences.arrays import Booleans, Floats, Integers, check_memory
 from .._sequences.packed import Packed, ranges
-from .._sequences.table import Table
 from .._sequences.targets import read_classes
 from ..chain._laws import persistence
+from ._bridge import opening_law
 from ._forecast import forecast_sequence
 from ._given import centred, free_entries, reordered, side
 from ._learning import Learning
@@ -292,9 +293,7 @@ class JumpFilter(StateRegressor):
             loose = free | {name: np.ones(markov.shapes[name], bool) for name in PROBABILITIES}
             first = Learning.prepare(markov, observed, states, labels, loose, self.pseudocount)
             starts = [first.from_labels(guess, doubt, equations) for guess in guesses]
-            best = best_ascent(
-                first, starts, 30, 10 * self.tol, self.n_jobs, self.verbose
-            ).parameters
+            best = best_ascent(first, starts, 30, 10 * self.tol).parameters
             guesses, doubt = [first.regime_shares(best).argmax(axis=1) * 1.0], 1e-3
         starts = [learning.from_labels(guess, doubt, given) for guess in guesses]
         values = self._climb(learning, [starts[0] | given, *starts[1:]])
@@ -339,8 +338,19 @@ class JumpFilter(StateRegressor):
             smooth_regimes(self._model.switching, filtered, age)
         return rows, filtered
 
-    def _log_density(self, packed: Packed) -> Floats:
-        return self._regime_laws(packed, causal=True)[1].log_density
+    def _step_cost(self) -> float:
+        return self._model.form.step_cost
+
+    def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
+        model, form = self._model, self._model.form
+        window, law = opening_law(model.bridge), None
+        width = form.n_regimes * form.max_sojourn + len(form.regime_of) + len(model.bridge.mean)
+        for span in self._windows(packed, width):
+            age = packed.age_within(span)
+            logs = model.read(packed.part(span), age, window)[1]
+            laws, _, log_density = filter_regimes(model.switching, logs, age, law)
+            law = laws[-1]
+            yield span, log_density
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
         """The states, observations and regimes of the ``n_steps`` after each sequence."""
@@ -387,15 +397,17 @@ class JumpFilter(StateRegressor):
     def predict_regime_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The probability of each of ``regimes_`` at each row, as ``inference`` says."""
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore(self._regime_proba(table))
+        return table.layout.restore(self._in_shards(self._regime_proba, table.packed))
 
     def predict_regime(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The likeliest regime of each row on its own, in the caller's labels."""
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore_labels(self._regime_proba(table).argmax(axis=1), self.regimes_)
+        return table.layout.restore_labels(
+            self._in_shards(self._regime_proba, table.packed).argmax(axis=1), self.regimes_
+        )
 
-    def _regime_proba(self, table: Table) -> Floats:
-        model, packed = self._model, table.packed
+    def _regime_proba(self, packed: Packed) -> Floats:
+        model = self._model
         if not model.form.plain:
             return self._regime_laws(packed, self._causal())[1].laws.sum(axis=2)
         trellis = as_trellis(model.switching, model.read(packed)[1], packed.bounds)
@@ -403,7 +415,12 @@ class JumpFilter(StateRegressor):
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The regimes of the likeliest whole path of regimes and sojourns."""
-        table, model = self._read_table(X, sequence_ids), self._model
-        self._check_size(model.form, len(table.packed))
-        path = best_path(model.switching, model.read(table.packed)[1], table.packed.age)
-        return table.layout.restore_labels(path, self.regimes_)
+        table = self._read_table(X, sequence_ids)
+        return table.layout.restore_labels(
+            self._in_shards(self._best_path, table.packed), self.regimes_
+        )
+
+    def _best_path(self, packed: Packed) -> Integers:
+        model = self._model
+        self._check_size(model.form, len(packed))
+        return best_path(model.switching, model.read(packed)[1], packed.age)

@@ -1,20 +1,23 @@
 """EM over the hidden regimes. States and regimes that are known count as observations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from .._core.clusters import agreeing, cluster, memberships, pair_counts, window_for
-from .._core.gaussians import Bank, BankLearner, Rows, log_densities, weighted_moments
+from .._core.gaussians import Bank, BankLearner, Rows, weighted_moments
+from .._core.parallel import Shared
 from .._core.scaling import Scaling
+from .._core.shards import add_up, cut, stitch
 from .._core.simplex import SimplexLearner
 from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.gaps import find_runs, interpolate
 from .._sequences.packed import Packed
 from ._bridge import Window, look_back, make_bridge
 from ._model import PROBABILITIES, Form, Values, observation_rows
-from ._regimes import Switching, as_trellis, filter_regimes, smooth_regimes
+from ._statistics import Shard
 
 #: The lengths of a sojourn share this many pseudocounts.
 SMOOTHED_SOJOURNS = 3
@@ -86,45 +89,31 @@ class Learning:
         banks = sum(self.learners[name].n_parameters for name in self.equations)
         return banks + sum(each.n_parameters for each in self.simplexes.values())
 
-    def posterior(self, values: Values) -> tuple[float, Floats, Values]:
-        """The objective, each step's share in each column, and the counts of the chain."""
-        form, penalty = self.form, 0.0
-        logs: Floats = np.zeros(1)
-        for name in self.equations:
-            bank = form.bank(values, name)
-            table = log_densities(bank, self.rows[name]) - self.learners[name].row_costs(bank)
-            logs = table if name == "observation_cov" else logs + table * (self.age > 0)[:, None]
-            penalty += self.learners[name].penalty(bank)
-        known = np.flatnonzero(~np.isnan(self.labels))
-        logs[known] = np.where(self.labels[known, None] == form.regime_of, logs[known], -np.inf)
-        log_density, shares, counts = self._weigh_regimes(form.switching(values), logs)
-        penalty += sum(learner.penalty(values[name]) for name, learner in self.simplexes.items())
-        return float(log_density.sum() - penalty) / self.n_steps, shares, counts
+    @property
+    def _whole(self) -> Shard:
+        rows = {name: self.rows[name] for name in self.equations}
+        return Shard(self.form, self.age, self.bounds, self.labels, rows)
 
-    def _weigh_regimes(self, switching: Switching, logs: Floats) -> tuple[Floats, Floats, Values]:
-        if self.form.plain:
-            shares, log_density, transition = as_trellis(switching, logs, self.bounds).run("pairs")
-            first, sojourn = shares[self.bounds[:-1]], switching.sojourn
-        else:
-            filtered = filter_regimes(switching, logs, self.age)
-            shares, transition, sojourn = smooth_regimes(switching, filtered, self.age, True)
-            first, log_density = filtered.laws[self.bounds[:-1]].sum(axis=2), filtered.log_density
-        counts = {"start": first.sum(axis=0), "transition": transition, "sojourn": sojourn}
-        return log_density, shares, counts
+    @cached_property
+    def _spans(self) -> list[slice]:
+        return cut(self.bounds, self.form.step_cost)
+
+    @cached_property
+    def shards(self) -> list[Shared[Shard]]:
+        return [Shared(self._whole.part(span)) for span in self._spans]
+
+    def _banks(self, values: Values) -> dict[str, Bank]:
+        return {name: self.form.bank(values, name) for name in self.equations}
+
+    def _costs(self, banks: dict[str, Bank]) -> Values:
+        return {name: self.learners[name].row_costs(bank) for name, bank in banks.items()}
 
     def expect(self, parameters: Values) -> tuple[float, Values]:
-        objective, shares, counts = self.posterior(parameters)
-        return objective, counts | self._moments(parameters, shares)
-
-    def _moments(self, values: Values, shares: Floats) -> Values:
-        return {
-            name: weighted_moments(
-                self.form.bank(values, name),
-                self.rows[name],
-                shares * (self.age > 0)[:, None] if name == "state_cov" else shares,
-            )
-            for name in self.equations
-        }
+        banks = self._banks(parameters)
+        statistics = add_up(Shard.expect, self.shards, (parameters, self._costs(banks)))
+        penalty = sum(self.learners[name].penalty(bank) for name, bank in banks.items())
+        penalty += sum(each.penalty(parameters[name]) for name, each in self.simplexes.items())
+        return float(statistics["log_likelihood"] - penalty) / self.n_steps, statistics
 
     def maximise(self, statistics: Values, parameters: Values) -> Values:
         values = parameters | {
@@ -194,7 +183,7 @@ class Learning:
             before = np.where((self.age > 0)[:, None], np.roll(shares, 1, axis=0), shares)
             shares = (before[:, :, None] * shares[:, None]).reshape(len(shares), -1)
         blank = self.blank(given)
-        return self.maximise(counts | self._moments(blank, shares), blank)
+        return self.maximise(counts | self._whole.moments(blank, shares), blank)
 
     def guesses(self, n_init: int, rng: np.random.Generator) -> list[Floats]:
         """Quantiles or clusters of the state; without one, of the rows or their surprises."""
@@ -224,7 +213,9 @@ class Learning:
         return [self.labels, *(agreeing(guess, self.labels, count) for guess in guesses)]
 
     def regime_shares(self, values: Values) -> Floats:
-        return self.posterior(values)[1] @ np.eye(self.form.n_regimes)[self.form.regime_of]
+        costed = values, self._costs(self._banks(values))
+        tasks = [(shard, costed) for shard in self.shards]
+        return stitch("regimes", Shard.regime_shares, tasks, self._spans)
 
     def with_initial_law(self, values: Values, shares: Floats) -> Values:
         """A sequence is taken to start like any step of its first regime."""

@@ -12,7 +12,7 @@ from .._core.simplex import as_probabilities
 from .._sequences.arrays import Floats, Integers
 from .._sequences.packed import Packed
 from ..chain import stationary_law
-from ._bridge import Bridge, Window, look_back, make_bridge
+from ._bridge import Bridge, Law, Window, look_back, make_bridge
 from ._regimes import Switching
 from ._states import Dynamics
 
@@ -36,6 +36,16 @@ class Form:
     def plain(self) -> bool:
         """Whether the regimes are a plain hidden Markov model, which has faster recursions."""
         return self.max_sojourn == 1 and not self.paired
+
+    @property
+    def step_cost(self) -> float:
+        """Roughly, the nanoseconds that smoothing takes for a step."""
+        columns, m = self.n_regimes ** (1 + self.paired), self.n_states or self.n_observed
+        context = 1 + self.width + self.n_observed
+        return (
+            10 * (self.n_regimes * self.max_sojourn + columns) * (1 + m**3 / 8 + m * context / 16)
+            + self.n_regimes**2
+        )
 
     @property
     def edge(self) -> Integers:
@@ -177,34 +187,42 @@ class Model:
         shares = np.bincount(edge.ravel(), flows.ravel())
         return make_bridge(self.observations, shares / shares.sum(), self.center)
 
-    def read(self, packed: Packed) -> tuple[Rows, Floats]:
-        """The context of each step, and the log density of its row along each column."""
+    def read(
+        self, packed: Packed, age: Integers | None = None, law: Law | None = None
+    ) -> tuple[Rows, Floats]:
+        """The context of each step, and the log density of its row along each column.
+
+        To go on from earlier rows, give the steps' ``age`` and the ``law``, as for `look_back`.
+        """
         packed = packed.with_values(packed.values.clip(-1e100, 1e100))
-        rows = observation_rows(packed.values, look_back(self.bridge, packed, False), self.center)
+        window = look_back(self.bridge, packed, False, age, law)
+        rows = observation_rows(packed.values, window, self.center)
         return rows, log_densities(self.observations, rows)
 
-    def dynamics(self, rows: Rows, age: Integers) -> tuple[Dynamics, Floats]:
-        """Those of the state, about the origin returned.
+    def state_equations(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The ``slopes``, ``maps`` and ``noises`` of `Dynamics`, and the origin of the state.
 
         Without a state, the regime's expected observation stands for it.
         """
-        form, bank, n = self.form, self.observations, len(rows.center)
-        count, m, origin = len(bank.weights), form.n_states, self.state_center
+        form, bank = self.form, self.observations
+        center = np.append(0, np.tile(self.center, 1 + form.width // form.n_observed))
+        count, m, n, origin = len(bank.weights), form.n_states, len(center), self.state_center
         if not m:
             m, origin = form.n_observed, self.center
-            own = np.pad(bank.weights, [(0, 0), (0, 0), (0, m)])
-            slopes, maps, noises = (
-                np.zeros((count, m, m)),
-                np.stack([own, own], axis=1),
-                np.zeros((count, 2, m, m)),
-            )
+            slopes, maps = np.zeros((count, m, m)), np.zeros((count, 2, m, n))
+            maps[..., :-m], noises = bank.weights[:, None], np.zeros((count, 2, m, m))
         else:
             state, initial = (form.bank(self.values, name) for name in ("state_cov", "initial_cov"))
             slopes = np.ascontiguousarray(state.weights[:, :, n:])
             maps = np.stack([state.weights[:, :, :n], initial.weights[form.regime_of]], axis=1)
             noises = np.stack([state.covariances, initial.covariances[form.regime_of]], axis=1)
-        maps[..., 0] += maps @ rows.center - origin
+        maps[..., 0] += maps @ center - origin
         maps[:, 0, :, 0] += slopes @ origin
+        return slopes, maps, noises, origin
+
+    def dynamics(self, rows: Rows, age: Integers) -> tuple[Dynamics, Floats]:
+        """Those of the state, about the origin returned."""
+        bank, (slopes, maps, noises, origin) = self.observations, self.state_equations()
         (drifts, doubts), first = project_rough(bank, rows, maps[:, 0]), age[rows.rough] == 0
         opening = rows._replace(rough=rows.rough[first], doubt=rows.doubt[first])
         drifts[first], doubts[first] = project_rough(bank, opening, maps[:, 1])

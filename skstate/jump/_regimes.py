@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel
+from .._core.compiled import kernel, lean, plain
+from .._core.progress import paced
 from .._sequences.arrays import Floats, Integers
 from ..chain._inference import Trellis
 from ..chain._logs import choose
-from ..chain._scaled import rescale
+from ..chain._scaled import likelihoods
 
 
 class Switching(NamedTuple):
@@ -49,14 +50,24 @@ def filter_regimes(
     switching: Switching, logs: Floats, age: Integers, before: Floats | None = None
 ) -> Filtered:
     """``before`` is the law of the step before, if the first has one."""
-    weights, shifts = np.empty(logs.shape), np.empty(len(logs))
-    rescale(logs, weights, shifts)
-    np.exp(weights, out=weights)
+    weights, shifts = likelihoods(logs)
     laws, totals = np.empty((len(logs) + 1, *switching.sojourn.shape)), np.empty(len(logs))
     laws[0] = 0.0 if before is None else before
-    _forward(switching, logs, age, weights, shifts, laws, totals)
-    with np.errstate(divide="ignore"):
-        return Filtered(laws[1:], weights, np.log(totals) + shifts)
+    for at in paced("regimes", len(age), _step_cost(switching)):
+        _forward(
+            plain(switching),
+            logs[at],
+            age[at],
+            weights[at],
+            shifts[at],
+            laws[at.start :],
+            totals[at],
+        )
+    return Filtered(laws[1:], weights, np.log(totals) + shifts)
+
+
+def _step_cost(switching: Switching) -> float:
+    return 2.0 * (switching.transition.size + switching.sojourn.size)
 
 
 def smooth_regimes(
@@ -65,11 +76,15 @@ def smooth_regimes(
     """Turn ``filtered.laws`` into smoothed ones, in place."""
     shares = np.zeros((len(age) * counting, filtered.weights.shape[1]))
     counts = Counts(shares, np.zeros(switching.transition.shape), np.zeros(switching.sojourn.shape))
-    _backward(switching, filtered.weights, age, filtered.laws, counts)
+    later = np.ones(switching.sojourn.shape)
+    for span in paced("regimes", len(age), _step_cost(switching), backward=True):
+        _backward(
+            switching, filtered.weights, age, span.start, span.stop, later, filtered.laws, counts
+        )
     return counts
 
 
-@kernel
+@lean
 def _forward(
     switching: Switching,
     logs: Floats,
@@ -102,7 +117,9 @@ def _forward(
             for j in range(count if attempt == 0 else 0):
                 for i in range(count):
                     reached = laws[t, i, 0] * transition[i, j] if age[t] else start[j] * (i == j)
-                    if reached + (laws[t, j, 1:].sum() if age[t] and i == j else 0.0) > 0:
+                    for u in range(1, longest if age[t] and i == j else 0):
+                        reached += laws[t, j, u]
+                    if reached > 0:
                         top = max(top, logs[t, edge[i, j]])
             shifts[t] = top
             for e in range(logs.shape[1]):
@@ -117,13 +134,20 @@ def _forward(
 
 @kernel
 def _backward(
-    switching: Switching, weights: Floats, age: Integers, laws: Floats, counts: Counts
+    switching: Switching,
+    weights: Floats,
+    age: Integers,
+    start: int,
+    stop: int,
+    later: Floats,
+    laws: Floats,
+    counts: Counts,
 ) -> None:
     _, transition, sojourn, edge = switching
     shares, renewals, sojourns = counts
     count, longest = sojourn.shape
-    later, opening, counting = np.ones(sojourn.shape), np.empty(count), len(shares) > 0
-    for t in range(len(age) - 1, -1, -1):
+    opening, counting = np.empty(count), len(shares) > 0
+    for t in range(stop - 1, start - 1, -1):
         # `later` is the likelihood of the rows after t, and `laws[t]` is still filtered.
         for j in range(count):
             opening[j] = 0.0

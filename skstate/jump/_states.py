@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel
+from .._core.compiled import kernel, plain
+from .._core.progress import paced
 from .._sequences.arrays import Floats, Integers
 from ._regimes import Switching
 
@@ -44,7 +45,12 @@ def state_moments(
     m = dynamics.slopes.shape[1]
     sums = np.zeros((*switching.sojourn.shape, 1 + m + m * m)) if sums is None else sums
     mean, spread = np.zeros((len(age), m)), np.zeros((len(age), m if full else 1, m))
-    _recurse(switching, dynamics, weights, age, laws, sums, mean, spread)
+    cost = (switching.sojourn.size + weights.shape[1]) * (10 + m * dynamics.context.shape[1] + m**3)
+    for at in paced("states", len(age), cost):
+        own = (*dynamics[:3], dynamics.context[at], dynamics.slot[at], *dynamics[5:])
+        _recurse(
+            plain(switching), plain(own), weights[at], age[at], laws[at], sums, mean[at], spread[at]
+        )
     return mean, spread if full else spread[:, 0], sums
 
 
@@ -69,7 +75,9 @@ def _recurse(
     for t in range(len(age)):
         kind, rough = int(age[t] == 0), slot[t]
         n_renewals = count if paired and age[t] else 1
-        renewed[:] = 0.0
+        for j in range(count):
+            for c in range(size):
+                renewed[j, c] = 0.0
         for stage in range(2):  # the renewals, which read u = 0, come before the countdown
             for j in range(count):
                 for k in range(n_renewals if stage == 0 else (longest - 1) * (1 - kind)):

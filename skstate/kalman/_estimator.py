@@ -1,6 +1,7 @@
 """PairwiseKalman."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
@@ -10,6 +11,7 @@ import numpy as np
 from .._core.checks import as_finite, check_choice, check_integer, check_positive
 from .._core.continuous import Moments
 from .._core.impossible import naming_rows, require_possible
+from .._core.learnt import WINDOW
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.scaling import Scaling
@@ -23,7 +25,15 @@ from .._sequences.table import Table
 from ._basis import standard_basis
 from ._constructors import KnownModels
 from ._forward import Output
-from ._inference import draw_paths, make_output, run_filter, run_smoother, simulate
+from ._inference import (
+    Engine,
+    draw_paths,
+    make_output,
+    run_filter,
+    run_smoother,
+    simulate,
+    step_cost,
+)
 from ._parameters import STRUCTURES, Parameters
 from ._plan import Plan, make_plan
 from ._start import prepare
@@ -74,8 +84,9 @@ class PairwiseKalman(KnownModels, StateRegressor):
     warm_start : bool, default=False
         Whether to start from the previous fit.
     n_jobs : int, optional
-        How many starts run at once.
+        How many starts, or groups of sequences, are worked on at once. -1 is all cores.
     verbose : bool, default=False
+        Whether to show progress bars.
     id_column, time_column, time_step
         As for `AnalogHMMImputer`.
     random_state : int, numpy random generator or None, default=None
@@ -194,6 +205,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
         with self._fitting():
             table = self._learn_table(X, sequence_ids)
             self._controls = self._schema.places(self._control_labels(), "control_columns")
+            self._warn_of_missing_controls(table.packed)
             states, (observed, controls) = self._learn_states(y, table), self._split(table.packed)
             sizes = states.shape[1], observed.values.shape[1], controls.shape[1]
             plan = make_plan(
@@ -255,15 +267,27 @@ class PairwiseKalman(KnownModels, StateRegressor):
         self.initial_mean_ = system.initial_mean[:n_pair].copy()
         self.initial_cov_ = (system.initial_root.T @ system.initial_root)[:n_pair, :n_pair]
 
-    def _read_table(self, X: Any, sequence_ids: Any) -> Table:
-        table = super()._read_table(X, sequence_ids)
-        if self._knows_columns or not len(self._controls) or not table.layout.source.is_frame:
-            return table
-        places = self._adopt(table.layout.source).places(self._control_labels(), "control_columns")
-        order = np.empty(self.n_features_in_, np.int64)
-        order[self._controls] = places
-        order[self._observations()] = np.delete(np.arange(len(order)), places)
-        return replace(table, packed=table.packed.with_values(table.packed.values[:, order]))
+    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
+        table = super()._read_table(X, sequence_ids, borrow)
+        if not self._knows_columns and len(self._controls) and table.layout.source.is_frame:
+            places = self._adopt(table.layout.source).places(
+                self._control_labels(), "control_columns"
+            )
+            order = np.empty(self.n_features_in_, np.int64)
+            order[self._controls] = places
+            order[self._observations()] = np.delete(np.arange(len(order)), places)
+            table = replace(table, packed=table.packed.with_values(table.packed.values[:, order]))
+        self._warn_of_missing_controls(table.packed)
+        return table
+
+    def _warn_of_missing_controls(self, packed: Packed) -> None:
+        gaps = [np.isnan(packed.values[:, column]) for column in self._controls]
+        if count := np.count_nonzero(np.any(gaps, axis=0)):
+            warnings.warn(
+                f"control_columns are missing at {count} steps, where they keep their last value, "
+                "or 0. Fill them to choose otherwise.",
+                stacklevel=4,
+            )
 
     def _stream_schema(self) -> Schema:
         schema = super()._stream_schema()
@@ -273,28 +297,27 @@ class PairwiseKalman(KnownModels, StateRegressor):
     def _observations(self) -> Integers:
         return np.delete(np.arange(len(self._schema.features)), self._controls)
 
-    def _counted(self, table: Table) -> Booleans:
-        return np.asarray(table.packed.observed[:, self._observations()].any(axis=1))
+    def _counted(self, rows: Floats) -> Booleans:
+        return super()._counted(rows[:, self._observations()] if len(self._controls) else rows)
 
-    def _split(self, packed: Packed) -> tuple[Packed, Floats]:
-        """The observations, and the controls with their gaps filled."""
+    def _split(self, packed: Packed, held: Floats | None = None) -> tuple[Packed, Floats]:
+        """The observations, and the controls with their gaps filled; ``held`` came before."""
         controls = packed.with_values(packed.values[:, self._controls])
         if not len(self._controls):
             return packed, controls.values
-        if not controls.observed.all():
-            warnings.warn(
-                f"control_columns are missing at {np.sum(~controls.observed.all(axis=1))} steps, "
-                "where they keep their last value, or 0. Fill them to choose otherwise.",
-                stacklevel=5,
-            )
+        if held is not None:
+            np.copyto(controls.values[0], held, where=np.isnan(controls.values[0]))
         observed = packed.with_values(packed.values[:, self._observations()])
         return observed, interpolate(controls, causal=True)
 
     def _steps(self, packed: Packed) -> Steps:
-        observed, controls = self._split(packed)
-        return make_steps(
-            self._system, with_hidden(observed, self.n_components_), controls, packed.age
-        )
+        return self._make_steps(*self._split(packed), packed.age)
+
+    def _make_steps(self, observed: Packed, controls: Floats, age: Integers) -> Steps:
+        return make_steps(self._system, with_hidden(observed, self.n_components_), controls, age)
+
+    def _step_cost(self) -> float:
+        return step_cost(len(self._system.initial_mean))
 
     def _run(self, packed: Packed, causal: bool, **wanted: Any) -> Output:
         run = run_filter if causal else run_smoother
@@ -314,8 +337,18 @@ class PairwiseKalman(KnownModels, StateRegressor):
     def _point(self, packed: Packed, causal: bool) -> Floats:
         return self._run(packed, causal, width=self.n_components_).mean
 
-    def _log_density(self, packed: Packed) -> Floats:
-        return run_filter(self._system, self._steps(packed), make_output(len(packed))).log_density
+    def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
+        engine = Engine(self._system, min(len(packed), WINDOW), smoothing=False)
+        before, held = engine.opening, None
+        for span in self._windows(packed, len(self.initial_mean_)):
+            age, output = packed.age_within(span), make_output(span.stop - span.start)
+            observed, controls = self._split(packed.part(span), held if age[0] else None)
+            held = controls[-1]
+            before = engine.filter(self._make_steps(observed, controls, age), output, before)
+            yield span, output.log_density
+
+    def _innovations(self, packed: Packed) -> Floats:
+        return self._run(packed, True, n_innovations=len(self._observations())).innovations
 
     def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         m = self.n_components_
@@ -342,8 +375,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
         """
         table = self._read_table(X, sequence_ids)
         with naming_rows(table):
-            output = self._run(table.packed, True, n_innovations=len(self._observations()))
-        return table.layout.restore(output.innovations)
+            return table.layout.restore(self._in_shards(self._innovations, table.packed))
 
     def forecast(
         self, X: Any, n_steps: int, *, sequence_ids: Any = None, controls: Any = None

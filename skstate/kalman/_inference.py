@@ -1,6 +1,7 @@
 """Filter, smooth and draw over any amount of data, in bounded memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -8,16 +9,22 @@ import numpy as np
 from .._core.checkpoints import blocks_backward
 from .._core.compiled import lean, plain
 from .._core.lanes import LANES, blank, padded
-from .._sequences.arrays import Floats, Integers
+from .._core.progress import meter
+from .._sequences.arrays import Floats, Integers, check_memory
 from ._backward import Sums, draw_block, smooth_means, smooth_spreads
 from ._factor import DRAW, FILTER, SMOOTH, Operands, Scratch
 from ._forward import CURRENT, Output, Track, forward
 from ._gains import CARRIED, N_FACTS, OBSERVED, ROW, UNKNOWN, Gains
 from ._system import Steps, System
 
-#: Floats in a pool of gains. The smoother takes a large one if that is sure to spare it a second
-#: pass; it seldom touches half of it. Otherwise a block should stay in the cache.
-WHOLE_POOL, BLOCK_POOL = 2**24, 2**20
+#: Floats in a pool of gains. Gains that converge need few, so the smoother starts with the least.
+#: It takes up to the most if that spares it a second pass; otherwise a block should stay in cache.
+FIRST_POOL, BLOCK_POOL, WHOLE_POOL = 2**16, 2**20, 2**24
+
+
+def step_cost(n_state: int) -> float:
+    """Roughly, the nanoseconds that smoothing takes for a step, where some cells are missing."""
+    return 100 + 20 * n_state + n_state**3 / 8
 
 
 class Checkpoint(NamedTuple):
@@ -43,16 +50,17 @@ class Engine:
             np.ascontiguousarray(system.initial_root),
         )
         height = n_state + max(n_pair, len(system.initial_root)) + n_state + 4
-        n_rows, width = height * (n_steps + 2), 2 * n_state + LANES - 1
-        if n_rows * width > (WHOLE_POOL if smoothing else BLOCK_POOL):
-            n_rows = min(n_rows, height * max(BLOCK_POOL // (height * width), int(n_steps**0.5), 8))
-        n_gains = min(n_steps, n_rows // n_pair) + 2
-        self.gains = Gains(
-            blank(n_rows, 2 * n_state),
-            np.zeros((n_gains, N_FACTS), np.int64),
-            np.zeros((n_gains, n_state), np.int32),
-            np.zeros(n_gains),
+        width = -(-2 * n_state // LANES) * LANES
+        self.most_rows = height * (n_steps + 2)
+        least = height * max(int(n_steps**0.5) * smoothing, 8)
+        self.block_rows = min(max(BLOCK_POOL // width, least), self.most_rows)
+        check_memory(
+            8.0 * width * (self.block_rows + 8 * height),
+            f"Filtering a state of {n_state:,} numbers over {n_steps:,} steps",
+            "Lower n_components or n_lags, or use fewer columns.",
         )
+        self._make_pool(min(max(FIRST_POOL // width, 8 * height), self.block_rows))
+        self.may_grow = True
         n_slots = min(n_steps, max((2**23 if smoothing else 2**16) // (n_state + LANES), 64)) + 1
         self.track = Track(
             np.zeros(n_slots, np.int64),
@@ -60,11 +68,28 @@ class Engine:
             blank(n_slots * smoothing, n_state),
         )
         self.scratch = cast(
-            Scratch, tuple(blank(height, max(width + LANES, height)) for _ in range(5))
+            Scratch, tuple(blank(height, max(width + 2 * LANES, height)) for _ in range(5))
         )
         self.cursor = np.zeros(4, np.int64)
         self.opening = Checkpoint(np.zeros(n_state), np.empty(0, np.int32), np.empty((0, 0)))
         self.resume(self.opening)
+
+    def _make_pool(self, n_rows: int) -> None:
+        n_state, n_pair = len(self.operands.initial_mean), self.operands.noise_cov.shape[1]
+        n_gains = n_rows // n_pair + 2
+        self.gains = Gains(
+            blank(n_rows, 2 * n_state),
+            np.zeros((n_gains, N_FACTS), np.int64),
+            np.zeros((n_gains, n_state), np.int32),
+            np.zeros(n_gains),
+        )
+
+    def _grow(self, share: float) -> None:
+        """Enlarge a pool that lasted for that share of the steps."""
+        n_rows, width = self.gains.pool.shape
+        whole = min(int(1.1 * n_rows / share), self.most_rows)
+        fits = self.smoothing and whole * width <= WHOLE_POOL
+        self._make_pool(max(whole, n_rows) if fits else self.block_rows)
 
     def resume(self, checkpoint: Checkpoint) -> None:
         """Empty the pool, and stand just after the step of the checkpoint."""
@@ -85,10 +110,15 @@ class Engine:
             mean.copy(), cells[gain, span].copy(), pool[facts[gain, ROW] :][span, span].copy()
         )
 
-    def advance(self, steps: Steps, start: int, stop: int, output: Output, purpose: int) -> int:
+    def prepare(
+        self, steps: Steps, start: int, stop: int, output: Output, purpose: int
+    ) -> Callable[[], int]:
+        """A call of the kernel, which holds until the pool is made anew."""
         operands, gains, track = map(plain, (self.operands, self.gains, self.track))
         task = plain(steps), start, stop, self.smoothing, purpose
-        return forward(operands, *task, gains, self.cursor, track, self.scratch, plain(output))
+        return partial(
+            forward, operands, *task, gains, self.cursor, track, self.scratch, plain(output)
+        )
 
     def run(
         self,
@@ -100,8 +130,24 @@ class Engine:
         purpose: int = FILTER,
     ) -> tuple[int, Checkpoint]:
         self.resume(before)
-        stop = self.advance(steps, start, stop, output, purpose)
-        return stop, self.checkpoint(stop - start)
+        reached, room = (
+            self.prepare(steps, start, stop, output, purpose)(),
+            len(self.track.gain) - 1,
+        )
+        grows, self.may_grow = self.may_grow and reached < min(stop, start + room), False
+        if grows:
+            self._grow((reached - start) / min(stop - start, room))
+            return self.run(steps, output, start, stop, before, purpose)
+        return reached, self.checkpoint(reached - start)
+
+    def filter(self, steps: Steps, output: Output, before: Checkpoint) -> Checkpoint:
+        start = 0
+        with meter("filter", len(steps.age)) as advance:
+            while start < len(steps.age):
+                stop, before = self.run(steps, output, start, len(steps.age), before)
+                advance(stop - start)
+                start = stop
+        return before
 
     def backward(
         self, steps: Steps, output: Output, purpose: int
@@ -140,22 +186,22 @@ def make_sums(n_bins: int, n_state: int) -> Sums:
 
 def run_filter(system: System, steps: Steps, output: Output) -> Output:
     engine = Engine(system, len(steps.age), smoothing=False)
-    start, before = 0, engine.opening
-    while start < len(steps.age):
-        start, before = engine.run(steps, output, start, len(steps.age), before)
+    engine.filter(steps, output, engine.opening)
     return output
 
 
 def run_smoother(system: System, steps: Steps, output: Output, sums: Sums | None = None) -> Output:
     """Bin 0 of ``sums.previous`` collects the last steps, which precede nothing."""
     engine = Engine(system, len(steps.age), smoothing=True)
-    gains, track, scratch = engine.gains, engine.track, engine.scratch
+    track, scratch = engine.track, engine.scratch
     sums = sums or make_sums(0, 0)
     mean, covariance = blank(*scratch[0].shape), blank(*scratch[0].shape)
     for span, age in engine.backward(steps, output, SMOOTH):
-        smooth_means(gains, track, age, mean, scratch[0], output.mean[span])
+        smooth_means(engine.gains, track, age, mean, scratch[0], output.mean[span])
         if len(output.spread) or len(sums.current):
-            smooth_spreads(gains, track.gain, age, covariance, scratch, output.spread[span], sums)
+            smooth_spreads(
+                engine.gains, track.gain, age, covariance, scratch, output.spread[span], sums
+            )
     return output
 
 

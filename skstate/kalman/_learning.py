@@ -1,18 +1,20 @@
 """EM for the pairwise model. With no gap in X or y, its M step is the closed form."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._core.covariances import misfit
+from .._core.parallel import Shared
 from .._core.regression import FLOOR, Equation, Regression
 from .._core.scaling import Scaling
+from .._core.shards import add_up, cut
 from .._sequences.arrays import Booleans, Floats
 from .._sequences.packed import Packed
-from ._backward import Sums
-from ._inference import make_output, make_sums, run_smoother
+from ._inference import make_sums, step_cost
 from ._parameters import Form, Line, Parameters
-from ._system import make_steps
+from ._statistics import Shard
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,6 @@ class Learning:
 
     A few sequences cannot show how sequences start, so the initial law is also drawn towards
     ``prior``, a mean and a covariance, with the weight of one sequence for each variance learnt.
-    Moments are binned by step if anything varies in time, and otherwise as first rows and the rest.
     """
 
     form: Form
@@ -69,36 +70,25 @@ class Learning:
         prior = scaling.center[:size], spread
         return cls(form, pairs, controls, n_bins, regressions, prior, moves)
 
-    def expect(self, parameters: Parameters) -> tuple[float, Floats]:
-        system, form = parameters.system(), self.form
-        steps = make_steps(system, self.pairs.values, self.controls, self.pairs.age)
-        sums = make_sums(self.n_bins, form.n_state)
-        output = run_smoother(system, steps, make_output(len(self.pairs), form.n_state), sums)
-        objective = output.log_density.sum() - self._prior_penalty(parameters)
-        for line, regression in zip(form.lines, self.regressions, strict=True):
-            objective -= regression.penalty(self._equation(parameters, line))
-        n_steps = max(int(self.pairs.observed.any(axis=1).sum()), 1)
-        return float(objective) / n_steps, self.moments(output.mean, sums)
+    def _shard(self, span: slice) -> Shard:
+        center = self.regressions[0].center
+        return Shard(self.form, self.pairs.part(span), self.controls[span], self.n_bins, center)
 
-    def moments(self, states: Floats, sums: Sums) -> Floats:
-        """The second moments of ``v - center`` by bin, from the states' means and covariances."""
-        form, age, center = self.form, self.pairs.age, self.regressions[0].center
-        n, pair = form.n_state, slice(form.constant + 1, None)
-        earlier = np.roll(states, 1, axis=0) * (age > 0)[:, None]
-        v = np.hstack([earlier, self.controls, np.ones((len(age), 1)), states[:, : form.n_pair]])
-        v -= center
-        if self.n_bins == 2:
-            first, later = v[age == 0], v[age > 0]
-            moments = np.array([first.T @ first, later.T @ later])
-        else:
-            moments = np.zeros((self.n_bins, len(center), len(center)))
-            for column, cells in enumerate(v.T):
-                np.add.at(moments[:, column], age, v * cells[:, None])
-        moments[:, pair, pair] += sums.current[:, : form.n_pair, : form.n_pair]
-        moments[1:, :n, :n] += sums.previous[1:]
-        moments[:, :n, pair] += sums.cross[:, :, : form.n_pair]
-        moments[:, pair, :n] += sums.cross[:, :, : form.n_pair].transpose(0, 2, 1)
-        return moments
+    @cached_property
+    def shards(self) -> list[Shared[Shard]]:
+        spans = cut(self.pairs.bounds, step_cost(self.form.n_state))
+        return [Shared(self._shard(span)) for span in spans]
+
+    @cached_property
+    def n_steps(self) -> int:
+        return max(int(self.pairs.observed.any(axis=1).sum()), 1)
+
+    def expect(self, parameters: Parameters) -> tuple[float, Floats]:
+        statistics = add_up(Shard.expect, self.shards, parameters.system())
+        objective = statistics["log_likelihood"] - self._prior_penalty(parameters)
+        for line, regression in zip(self.form.lines, self.regressions, strict=True):
+            objective -= regression.penalty(self._equation(parameters, line))
+        return float(objective) / self.n_steps, statistics["moments"]
 
     def maximise(self, statistics: Floats, parameters: Parameters) -> Parameters:
         form, later = self.form, statistics.copy()
@@ -150,7 +140,8 @@ class Learning:
         for number, cell in enumerate(cells):
             totals = np.bincount(bins, doubt[:, cell], self.n_bins)
             sums.current[:, number, number] = sums.previous[:, number, number] = totals
-        return self.maximise(self.moments(np.hstack(states), sums), parameters)
+        moments = self._shard(slice(0, len(age))).moments(np.hstack(states), sums)
+        return self.maximise(moments, parameters)
 
     def holding(self, free: dict[str, Booleans]) -> "Learning":
         """The same problem with other entries free."""

@@ -118,11 +118,11 @@ def test_controls_are_found_by_name_and_held_through_gaps():
     assert_allclose([stream.update(row).mean for _, row in table[:9].iterrows()], expected[:9])
     future = pd.DataFrame({"z": [5.0], "b": [2.0]})
     assert_array_equal(*(named.forecast(table, 1, controls=u).mean for u in (future, [2.0])))
+    with pytest.raises(ValueError, match=r"controls must have shape \(3, 1\)"):
+        named.forecast(table, 3)
     table.iloc[10:20, 1] = np.nan
     with pytest.warns(UserWarning, match="missing at 10 steps"):
         assert_array_equal(named.predict(table), expected)
-    with pytest.raises(ValueError, match=r"controls must have shape \(3, 1\)"):
-        named.forecast(table, 3)
 
 
 def test_a_vague_prior_with_a_precise_sensor():

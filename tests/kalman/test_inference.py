@@ -103,6 +103,7 @@ def test_reused_gains_and_checkpoints_change_nothing(name, small_blocks, monkeyp
     if small_blocks:
         monkeypatch.setattr(_inference, "WHOLE_POOL", 1)
         monkeypatch.setattr(_inference, "BLOCK_POOL", 1)
+    monkeypatch.setattr(_inference, "FIRST_POOL", 1)
     model, oracle, X, controls = case(name, 260)
     X[100:103] = X[190, 0] = np.nan
     X[200:240] = gappy(X[200:240], 0.3)
