@@ -1,6 +1,6 @@
 """Learn how a hidden state evolves, then filter, smooth, forecast and fill gaps."""
 
-from . import chain, datasets, jump, kalman, model_selection, preprocessing
+from . import chain, datasets, jump, kalman, model_selection, plotting, preprocessing
 from ._core.results import Forecast, StateEstimate
 from ._core.stream import Stream
 from .hmm import DiscreteHMM
@@ -24,5 +24,6 @@ __all__ = [
     "jump",
     "kalman",
     "model_selection",
+    "plotting",
     "preprocessing",
 ]
