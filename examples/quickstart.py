@@ -20,8 +20,8 @@ table = erase_runs(truth, fraction=0.15, length=21, random_state=0)
 
 search = GridSearchCV(
     AnalogHMMImputer().set_output(transform="pandas"),
-    {"n_neighbors": [5, 15, 40], "sigma": ["std", "median", 0.5]},
-    cv=SequenceKFold(4),
+    {"n_neighbors": [5, 20], "sigma": ["std", "median"]},
+    cv=SequenceKFold(3),
 ).fit(table)
 filled = search.transform(table)
 line = table.interpolate(limit_direction="both")
