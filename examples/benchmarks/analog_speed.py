@@ -1,14 +1,15 @@
-"""Time the analog smoother beside a forward-backward pass written with scipy.sparse.
+"""The analog smoother beside a forward-backward pass written with scipy.sparse.
 
 Lorenz-63, a catalog of 100,000 states, 1,000 steps, x seen every 40 steps with noise variance 2.
 """
 
 import copy
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
-from timing import best_times, peak_megabytes
+from timing import compare, peak_megabytes, report
 
 from skstate import AnalogHMMImputer
 from skstate.datasets import make_lorenz63
@@ -52,7 +53,7 @@ def sparse_smoother(
     return means
 
 
-def main() -> None:
+def run() -> None:
     catalog, truth = make_lorenz63(100_000, random_state=0), make_lorenz63(1000, random_state=1)
     X = np.full_like(truth, np.nan)
     X[::40, 0] = truth[::40, 0] + np.random.default_rng(0).normal(0, NOISE**0.5, 25)
@@ -62,20 +63,13 @@ def main() -> None:
         N_NEIGHBORS, sigma="std", n_lags=0, observation_noise=NOISE, refine=None
     ).fit(catalog)
 
-    calls = {"scipy.sparse": lambda: sparse_smoother(forward, backward, catalog, X)}
-    for max_states in (None, "auto", 1000):
-        model = copy.copy(fitted).set_params(max_states=max_states)
-        calls[f"max_states={max_states!r}"] = lambda model=model: model.predict(X)
-    answers = {name: call() for name, call in calls.items()}
-    np.testing.assert_allclose(answers["max_states=None"], answers["scipy.sparse"], atol=1e-6)
-
-    times = best_times(calls)
-    print(f"{'':20} {'seconds':>8} {'speed-up':>9} {'peak MB':>8} {'RMSE':>6}")
-    for name, call in calls.items():
-        error = np.sqrt(np.mean((answers[name] - truth) ** 2))
-        ratio = times["scipy.sparse"] / times[name]
-        print(f"{name:20} {times[name]:8.2f} {ratio:9.1f} {peak_megabytes(call):8.0f} {error:6.2f}")
-
-
-if __name__ == "__main__":
-    main()
+    peer = {"scipy.sparse": lambda: sparse_smoother(forward, backward, catalog, X)}
+    exact = peer["scipy.sparse"]()
+    for max_states, target in [(None, 1), ("auto", 10), (1000, 10)]:
+        call = partial(copy.copy(fitted).set_params(max_states=max_states).predict, X)
+        ours, theirs = (np.sqrt(np.mean((states - truth) ** 2)) for states in (call(), exact))
+        if max_states is None:
+            np.testing.assert_allclose(call(), exact, atol=1e-6)
+        assert ours <= 1.05 * theirs
+        compare(f"Lorenz, max_states={max_states!r}", call, peer, target, 3)
+        report("", f"RMSE {ours:.2f} against {theirs:.2f}", peak_megabytes(call) < 500)

@@ -1,21 +1,17 @@
-"""Time DiscreteHMM beside the faster of hmmlearn and jitted dynamax, in float64, on 8 symbols.
+"""DiscreteHMM beside the faster of hmmlearn and jitted dynamax, in float64, on 8 symbols.
 
-One of our iterations is three EM steps, so EM is timed for each pass over the data: a whole fit,
-divided by the number of its E steps.
+Our EM step is a whole fit, checks and set-up included, over its number of passes through the data.
 """
 
-import warnings
 from collections.abc import Callable
-from unittest import mock
 
 import jax
 import numpy as np
 from dynamax.hidden_markov_model import hmm_posterior_mode, hmm_smoother
 from hmmlearn.hmm import CategoricalHMM
-from timing import best_times
+from timing import compare, em_steps
 
 from skstate import DiscreteHMM
-from skstate.hmm._learning import Learning
 
 jax.config.update("jax_enable_x64", True)
 
@@ -47,7 +43,7 @@ def dynamax_calls(params: dict, cube: np.ndarray) -> dict[str, Callable]:
     return {"smoothing": compiled(smooth), "EM step": compiled(counts), "Viterbi": compiled(decode)}
 
 
-def compare(n_states: int, n_sequences: int, n_steps: int) -> None:
+def at_size(n_states: int, n_sequences: int, n_steps: int) -> None:
     rng = np.random.default_rng(0)
     params = {
         "start": rng.dirichlet(np.ones(n_states)),
@@ -58,42 +54,58 @@ def compare(n_states: int, n_sequences: int, n_steps: int) -> None:
     X, lengths = cube.reshape(-1, 1), [n_steps] * n_sequences
     ours, learner = (
         DiscreteHMM.from_params(**params),
-        DiscreteHMM(n_states, init=params, max_iter=3, tol=0),
+        DiscreteHMM(n_states, init=params, pseudocount=0, max_iter=3, tol=0),
     )
     given = X if n_sequences == 1 else cube
 
-    def peer() -> CategoricalHMM:
-        model = CategoricalHMM(n_states, implementation="scaling", init_params="", n_iter=1)
+    def peer(n_iter: int = 1) -> CategoricalHMM:
+        model = CategoricalHMM(
+            n_states, implementation="scaling", init_params="", n_iter=n_iter, tol=0
+        )
         model.startprob_, model.transmat_, model.emissionprob_ = (v.copy() for v in params.values())
         return model
 
-    with mock.patch.object(
-        Learning, "expect", autospec=True, side_effect=Learning.expect
-    ) as expect:
-        learner.fit(given)
     theirs, proba = dynamax_calls(params, cube), ours.predict_proba(given).reshape(len(X), -1)
     np.testing.assert_allclose(proba, peer().predict_proba(X, lengths), atol=1e-8)
     np.testing.assert_allclose(proba, np.reshape(theirs["smoothing"](), proba.shape), atol=1e-8)
+    paths = ours.decode(given), peer().predict(X, lengths), theirs["Viterbi"]()
+    best, *others = (path_score(params, cube[..., 0], path) for path in paths)  # paths may tie
+    np.testing.assert_allclose(others, best, rtol=1e-12)
+    # One of our iterations climbs from the same height, and no less far than two of theirs.
+    heights = np.array(peer(n_iter=4).fit(X, lengths).monitor_.history) / len(X)
+    np.testing.assert_allclose(learner.fit(given).history_[0], heights[0], rtol=1e-10)
+    assert learner.history_[1] >= heights[2] - 1e-10
+
     tasks = {
         "smoothing": (
             lambda: ours.predict_proba(given),
             lambda: peer().predict_proba(X, lengths),
+            2,
             1,
         ),
-        "EM step": (lambda: learner.fit(given), lambda: peer().fit(X, lengths), expect.call_count),
-        "Viterbi": (lambda: ours.decode(given), lambda: peer().predict(X, lengths), 1),
+        "EM step": (
+            lambda: learner.fit(given),
+            lambda: peer().fit(X, lengths),
+            2,
+            em_steps(learner),
+        ),
+        "Viterbi": (lambda: ours.decode(given), lambda: peer().predict(X, lengths), 1.5, 1),
     }
-    for task, (mine, hmmlearn, passes) in tasks.items():
-        times = best_times({"ours": mine, "hmmlearn": hmmlearn, "dynamax": theirs[task]}, 3)
-        own = times.pop("ours") / passes
-        fastest = min(times, key=times.get)
-        size = f"{n_states} states, {n_sequences:,} x {n_steps:,} steps"
-        print(
-            f"{size:34} {task:10} {own:7.3f} s {times[fastest] / own:5.1f} x {fastest}", flush=True
-        )
+    for task, (mine, hmmlearn, target, passes) in tasks.items():
+        name = f"{task}, {n_states} states, {n_sequences:,} x {n_steps:,} steps"
+        compare(name, mine, {"hmmlearn": hmmlearn, "dynamax": theirs[task]}, target, 3, passes)
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # neither side is meant to converge
+def path_score(params: dict, symbols: np.ndarray, path: np.ndarray) -> float:
+    path = np.reshape(path, symbols.shape)
+    start, transition, emission = map(np.log, params.values())
+    return (
+        start[path[:, 0]].sum()
+        + transition[path[:, :-1], path[:, 1:]].sum()
+        + emission[path, symbols].sum()
+    )
+
+
+def run() -> None:
     for sizes in [(4, 1, 1_000_000), (16, 1, 200_000), (64, 1, 50_000), (4, 10_000, 30)]:
-        compare(*sizes)
+        at_size(*sizes)

@@ -1,13 +1,12 @@
 """Compare imputers, for error and time, on real tables.
 
-    python examples/benchmarks/imputation.py FOLDER [accuracy | speed]
+    python examples/benchmarks/imputation.py FOLDER
 
 FOLDER holds the public tables that docs/results.md lists. Every method has its default settings,
 and gets standardised columns. It is fitted on the first 70% of a table, at most 12,000 rows, and
 fills the next 2,000 under four patterns of gaps.
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -18,7 +17,6 @@ import pandas as pd
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
-from timing import best_times
 
 from skstate import AnalogHMMImputer, KalmanImputer
 from skstate.datasets import erase_cells, erase_rows, erase_runs
@@ -101,30 +99,6 @@ def accuracy(folder: Path) -> None:
     print(f"\nSeconds to fit and fill\n{pd.DataFrame(seconds).round(1).to_string()}")
 
 
-def speed(folder: Path) -> None:
-    long = pd.read_csv(folder / "beijing_air_12stations.csv.gz", parse_dates=["datetime"])
-    wide = long.drop(columns="wd").pivot(index="datetime", columns="station").to_numpy()
-    for name, X, keys in [
-        ("long", long, {"id_column": "station", "time_column": "datetime"}),
-        ("wide", wide, {}),
-    ]:
-        for make in (KalmanImputer, AnalogHMMImputer):
-            took = best_times(
-                {"": lambda make=make, X=X, keys=keys: make(**keys).fit_transform(X)}, 1
-            )
-            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-            print(
-                f"Beijing {name} {X.shape}, {make.__name__}: {took['']:.0f} s, peak {peak:.1f} GiB"
-            )
-
-    X = erase_cells(read_tables(folder)["ETTh1"], 0.1, random_state=0)
-    rivals = (KNNImputer, AnalogHMMImputer, KalmanImputer)
-    times = best_times({m.__name__: lambda m=m: m().fit_transform(X) for m in rivals}, 2)
-    for name, took in times.items():
-        print(f"ETTh1, {name}: {took:.1f} s, {took / times['KNNImputer']:.2f} of KNNImputer's")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the peers' notes on convergence
-    for part in sys.argv[2:] or ["speed", "accuracy"]:
-        {"speed": speed, "accuracy": accuracy}[part](Path(sys.argv[1]))
+    accuracy(Path(sys.argv[1]))

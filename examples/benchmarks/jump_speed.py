@@ -1,13 +1,9 @@
-"""JumpFilter beside a bootstrap particle filter on stochastic volatility, for error and time, and
-beside statsmodels' MarkovRegression.
-"""
-
-import warnings
+"""JumpFilter beside a bootstrap particle filter, and beside statsmodels' MarkovRegression."""
 
 import numpy as np
 from scipy.signal import lfilter
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
-from timing import best_times
+from timing import compare, report
 
 from skstate import JumpFilter
 
@@ -39,16 +35,16 @@ def particle_filter(returns: np.ndarray, count: int = 1000) -> np.ndarray:
 
 def against_particles() -> None:
     model, (X, y) = JumpFilter(7, random_state=0).fit(*volatility(20_000)), volatility(20_000)
-    calls = {"JumpFilter": lambda: model.predict(X), "1,000 particles": lambda: particle_filter(X)}
-    errors, times = (
-        {name: np.mean((call() - y) ** 2) for name, call in calls.items()},
-        best_times(calls),
+    ours, theirs = (np.mean((states - y) ** 2) for states in (model.predict(X), particle_filter(X)))
+    np.testing.assert_allclose(ours, theirs, rtol=0.03)
+    report("stochastic volatility, 7 learnt regimes", f"MSE {ours:.3f} against {theirs:.3f}")
+    compare(
+        "filtering 20,000 steps",
+        lambda: model.predict(X),
+        {"particles": lambda: particle_filter(X)},
+        50,
+        3,
     )
-    for name, took in times.items():
-        print(f"{name:16} MSE {errors[name]:.3f}, {took:.3f} s, {max(times.values()) / took:.0f} x")
-    longer = volatility(200_000)[0]
-    times = best_times({"short": lambda: model.predict(X), "long": lambda: model.predict(longer)})
-    print(f"Ten times the steps take {times['long'] / times['short']:.1f} times as long")
 
 
 def against_statsmodels(n_steps: int = 20_000) -> None:
@@ -62,23 +58,35 @@ def against_statsmodels(n_steps: int = 20_000) -> None:
     peer = MarkovRegression(X[:, 0], 2, switching_variance=True)
     ours, theirs = JumpFilter(inference="smooth", random_state=0).fit(X), peer.fit()
     np.testing.assert_allclose(ours.score_samples(X).sum(), theirs.llf, atol=2)
-    tasks = {
-        "regime smoothing": (
-            lambda: ours.predict_regime_proba(X),
-            lambda: peer.smooth(theirs.params, return_raw=True),
-        ),
-        "the same, beside its results object": (
-            lambda: ours.predict_regime_proba(X),
-            lambda: peer.smooth(theirs.params, cov_type="none"),
-        ),
-        "fit, nine starts against one": (lambda: ours.fit(X), peer.fit),
-    }
-    for task, (mine, other) in tasks.items():
-        times = best_times({"ours": mine, "peer": other}, 3)
-        print(f"{task}: {times['ours']:.3f} s, {times['peer'] / times['ours']:.1f} x statsmodels")
+    same = (
+        ours.transition_[:, 0],
+        ours.params_["observation_offset"],
+        ours.params_["observation_cov"],
+    )
+    same = np.concatenate([np.ravel(each) for each in same])
+    peer.initialize_known(ours.params_["start"])
+
+    def smooth() -> object:
+        return peer.smooth(same, return_raw=True).smoothed_marginal_probabilities
+
+    # The peer's first law is that of the step before the first row, so the first rows differ.
+    np.testing.assert_allclose(ours.predict_regime_proba(X)[200:], smooth().T[200:], atol=1e-8)
+    compare(
+        "smoothing 2 regimes, 20,000 steps",
+        lambda: ours.predict_regime_proba(X),
+        {"statsmodels": smooth},
+        5,
+    )
+    peer.initialize_steady_state()
+    compare(
+        "fitting them, nine starts against one",
+        lambda: ours.fit(X),
+        {"statsmodels": peer.fit},
+        5,
+        3,
+    )
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # the peer's notes on convergence
+def run() -> None:
     against_particles()
     against_statsmodels()

@@ -1,0 +1,57 @@
+"""Ten times the data: how many times the time and the peak memory."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from models import estimators, gappy_sensors
+from sklearn.base import clone
+from timing import best_times, peak_megabytes, report
+
+from skstate import AnalogHMMImputer
+from skstate.datasets import erase_cells, make_lorenz63
+
+
+def growth(
+    task: str, call: Callable, small: object, large: object, time: float = 12, memory: float = 12
+) -> None:
+    calls = {"small": partial(call, small), "large": partial(call, large)}
+    times, peaks = best_times(calls, 2, 3.0), [peak_megabytes(each) for each in calls.values()]
+    slower, larger = times["large"] / times["small"], peaks[1] / peaks[0]
+    figures = f"{times['large']:7.2f} s {slower:5.1f} x (at most {time:.3g})"
+    figures += f", {peaks[1]:5.0f} MB {larger:4.1f} x (at most {memory:g})"
+    report(task, figures, slower <= time and larger <= memory)
+
+
+def feed(model: object, rows: np.ndarray) -> None:
+    stream = model.stream()
+    for row in rows:
+        stream.update(row)
+
+
+def run() -> None:
+    for model in estimators():
+        name = type(model).__name__
+        n = 16_384 if name == "AnalogHMMImputer" else 2**17
+        long = gappy_sensors(1, n)[0], gappy_sensors(1, 10 * n)[0]
+        many = gappy_sensors(n // 128, 128), gappy_sensors(10 * n // 128, 128)
+        fitted = clone(model).fit(gappy_sensors(1, 3000, seed=1))
+        for kind, (small, large) in [("rows", long), ("sequences", many)]:
+            growth(f"{name}.fit, {kind}", clone(model).fit, small, large)
+            growth(f"{name}.transform, {kind}", fitted.transform, small, large)
+        growth(f"{name}.score, rows", fitted.score, *long, memory=1.2)
+        growth(
+            f"{name}.stream, rows", partial(feed, fitted), long[0][:500], long[0][:5000], memory=1.2
+        )
+
+    catalog, paper = make_lorenz63(10**6, random_state=0), AnalogHMMImputer(refine=None)
+    sizes, X = (
+        (catalog[: 10**5], catalog),
+        erase_cells(make_lorenz63(2000, random_state=1), 0.5, random_state=0),
+    )
+    growth("a catalog of a million states, fit", paper.fit, *sizes, time=12 * 6 / 5)
+    growth(
+        "the same, transform",
+        lambda model: model.transform(X),
+        *(clone(paper).fit(each) for each in sizes),
+    )

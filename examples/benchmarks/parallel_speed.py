@@ -1,0 +1,29 @@
+"""Two workers against one, on many sequences."""
+
+import numpy as np
+from models import estimators, gappy_sensors
+from sklearn.base import clone
+from timing import best_times, report
+
+
+def gain(model: object, method: str, X: np.ndarray) -> None:
+    def call(n_jobs: int) -> object:
+        answer = getattr(model.set_params(n_jobs=n_jobs), method)(X)
+        return answer.history_ if method == "fit" else answer
+
+    np.testing.assert_array_equal(call(1), call(2))
+    times = best_times({1: lambda: call(1), 2: lambda: call(2)}, 3, 5.0)
+    task = f"{type(model).__name__}.{method}, {X.shape[0]:,} x {X.shape[1]:,} steps"
+    report(
+        task,
+        f"{1e3 * times[2]:9.0f} ms {times[1] / times[2]:6.2f} x (target 1.6)",
+        times[1] >= 1.6 * times[2],
+    )
+
+
+def run() -> None:
+    for model in estimators():
+        X = gappy_sensors(100 if type(model).__name__ == "AnalogHMMImputer" else 2000, 500)
+        gain(clone(model).fit(X[:10]), "transform", X)
+        if hasattr(model, "max_iter"):
+            gain(model.set_params(max_iter=5), "fit", X)
