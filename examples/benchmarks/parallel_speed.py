@@ -12,7 +12,7 @@ def gain(model: object, method: str, X: np.ndarray) -> None:
         return answer.history_ if method == "fit" else answer
 
     np.testing.assert_array_equal(call(1), call(2))
-    times = best_times({1: lambda: call(1), 2: lambda: call(2)}, 3, 5.0)
+    times = best_times({1: lambda: call(1), 2: lambda: call(2)}, 3, 3.0)
     task = f"{type(model).__name__}.{method}, {X.shape[0]:,} x {X.shape[1]:,} steps"
     report(
         task,
@@ -23,7 +23,7 @@ def gain(model: object, method: str, X: np.ndarray) -> None:
 
 def run() -> None:
     for model in estimators():
-        X = gappy_sensors(100 if type(model).__name__ == "AnalogHMMImputer" else 2000, 500)
+        X = gappy_sensors(40 if type(model).__name__ == "AnalogHMMImputer" else 1000, 500)
         gain(clone(model).fit(X[:10]), "transform", X)
         if hasattr(model, "max_iter"):
-            gain(model.set_params(max_iter=5), "fit", X)
+            gain(model.set_params(max_iter=10), "fit", X[:500])

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._sequences.arrays import Booleans, Floats, Integers
 from .compiled import kernel, unsigned
+from .conditioning import NO_DOUBT, NO_MAPS, NO_SHARES, condition
 from .progress import paced
 from .regression import Equation, Regression
 
@@ -21,7 +22,6 @@ PRIOR_ROWS = 0.01
 #: Every cell is fitted as if it had this much noise, in standard units. Unlike a fixed prior, that
 #: gives large and small states the same floor, so a constant column favours neither.
 FLOOR = 1e-8
-NO_DOUBT, NO_SHARES, NO_MAPS = np.empty((0, 1, 1)), np.empty((0, 0)), np.empty((0, 0, 0))
 #: Complete rows are turned on their side so many at a time, so that loops over them vectorise.
 STRIP = 256
 
@@ -116,7 +116,7 @@ def _condition_rough(
     bank: Bank, rows: Rows, shares: Floats = NO_SHARES, maps: Floats = NO_MAPS
 ) -> Iterator[tuple[slice, tuple[Floats, ...]]]:
     if len(rows.rough):
-        centred, cost = bank.about(rows.center), 8 * row_cost(bank) * len(rows.center)
+        centred, cost = bank.about(rows.center), row_cost(bank) * (8 + len(rows.center))
         for span in paced("gaps", len(rows.rough), cost):
             yield (
                 span,
@@ -167,62 +167,6 @@ def _complete_moments(values: Floats, shares: Floats, complete: Booleans, moment
                     for t in range(size):
                         total += weights[t] * strip[a, t] * strip[b, t]
                     moments[k, b, a] = moments[k, a, b] = moments[k, a, b] + total
-
-
-@kernel
-def condition(
-    weights: Floats,
-    covariances: Floats,
-    values: Floats,
-    rough: Integers,
-    doubt: Floats,
-    shares: Floats,
-    maps: Floats,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Make the joint law of v under each regression, and condition it on one cell after another.
-
-    Gives the rough rows' log densities, their weighted moments, and their law through ``maps``.
-    """
-    (count, d, p), n, m = weights.shape, values.shape[1], maps.shape[1]
-    table, moments = np.zeros((len(rough), count)), np.zeros((count, n, n))
-    projected, spread = np.zeros((len(rough), count, m)), np.zeros((len(rough), count, m, m))
-    mean, joint, column, low = np.empty(n), np.zeros((n, n)), np.empty(n), 0 if len(doubt) else p
-    for g in range(len(rough)):
-        t = rough[g]
-        for k in range(count):
-            for b in range(p):
-                mean[b] = values[t, b]
-                for c in range(low, p):
-                    joint[b, c] = doubt[g, b, c]
-            for a in range(d):
-                mean[p + a] = 0.0
-                for b in range(p):
-                    mean[p + a] += weights[k, a, b] * mean[b]
-                for c in range(low, p + a + 1):
-                    entry = covariances[k, a, c - p] if c >= p else 0.0
-                    for b in range(low, p):
-                        entry += weights[k, a, b] * joint[b, c]
-                    joint[p + a, c] = joint[c, p + a] = entry
-            for a in range(p, n):
-                if not np.isnan(values[t, a]):
-                    variance, error = max(joint[a, a], 1e-300), values[t, a] - mean[a]
-                    table[g, k] -= 0.5 * (np.log(2 * np.pi * variance) + error**2 / variance)
-                    for b in range(low, n):
-                        column[b] = joint[a, b]
-                    for b in range(low, n):
-                        mean[b] += column[b] / variance * error
-                        for c in range(low, n):
-                            joint[b, c] -= column[b] / variance * column[c]
-            for b in range(n if len(shares) else 0):
-                for c in range(n):
-                    moments[k, b, c] += shares[t, k] * (joint[b, c] + mean[b] * mean[c])
-            for i in range(m):
-                for b in range(n):
-                    projected[g, k, i] += maps[k, i, b] * mean[b]
-                    for j in range(m):
-                        for c in range(n):
-                            spread[g, k, i, j] += maps[k, i, b] * joint[b, c] * maps[k, j, c]
-    return table, moments, projected, spread
 
 
 @dataclass(frozen=True)

@@ -94,8 +94,24 @@ def _cell(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
+def short_loops(typing: Any) -> Any:
+    """Tell the compiler not to unroll or vectorise this kernel's loops, which are short."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return types.none(), emit
+
+
+@intrinsic
 def zeros(typing: Any) -> Any:
     return _LANES(), lambda *_: _VECTOR([0.0] * LANES)
+
+
+@intrinsic
+def everywhere(typing: Any, number: Any) -> Any:
+    return _LANES(types.float64), lambda _, builder, __, arguments: splat(builder, arguments[0])
 
 
 @intrinsic
@@ -150,6 +166,7 @@ def multiply(
     Each factor is a matrix and the row and column at which it starts. Rows are made four at a
     time, and with ``upper`` only from the diagonal on.
     """
+    short_loops()
     (first, i, j), (second, k, m), (n_rows, n_inner, n_columns) = left, right, shape
     for row in range(0, n_rows, 4):
         for column in range(row // LANES * LANES * upper, n_columns, LANES):

@@ -15,14 +15,14 @@ class Scaling:
     @classmethod
     def learn(cls, values: Floats) -> "Scaling":
         """A constant column is scaled by its size, and an empty one is left alone."""
-        observed = ~np.isnan(values)
-        count = np.maximum(observed.sum(axis=0), 1)
-        size = np.max(np.abs(values), axis=0, where=observed, initial=0.0)
-        size[size == 0] = 1.0
-        shrunk = values / size  # so that squares cannot overflow
-        center = np.sum(shrunk, axis=0, where=observed) / count
-        spread = np.sqrt(np.sum((shrunk - center) ** 2, axis=0, where=observed) / count)
-        return cls(center * size, np.where(spread > 1e-14, spread, 1.0) * size)
+        center, scale = np.zeros(values.shape[1]), np.ones(values.shape[1])
+        for place, column in enumerate(values.T):
+            cells = column[~np.isnan(column)]
+            if size := np.abs(cells).max(initial=0.0):
+                cells = cells / size  # so that squares cannot overflow
+                center[place], spread = cells.mean() * size, cells.std()
+                scale[place] = (spread if spread > 1e-14 else 1.0) * size
+        return cls(center, scale)
 
     def standardise(self, values: Floats) -> Floats:
         # The limit keeps squared distances finite.

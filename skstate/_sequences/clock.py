@@ -83,6 +83,8 @@ class Clock:
     def steps(self, stamps: Column, within: Booleans) -> Integers:
         """Whole steps from each sorted stamp to the next; ``within`` marks pairs of a sequence."""
         ratios = np.where(within, self.ratios(stamps), 1.0)
+        if (ratios == 1).all():
+            return np.broadcast_to(np.int64(1), len(ratios))
         wrong = np.flatnonzero((_off_beat(ratios) > JITTER) & (ratios < RESTART))
         if len(wrong):
             pairs = "; ".join(f"{show(stamps, i)} to {show(stamps, i + 1)}" for i in wrong[:3])
@@ -154,6 +156,8 @@ def learn_step(stamps: Column, within: Booleans) -> Clock | None:
 
 def _base_distance(distances: Floats) -> float:
     """The shortest distance that is common: dropped rows only add its multiples."""
+    if distances.min() == distances.max():
+        return float(f"{distances[0]:.12g}")
     low = np.quantile(distances, 0.1, method="lower")
     near = distances[(distances > 0.6 * low) & (distances < 1.6 * low)]
     median = float(np.quantile(near, 0.5, method="lower"))

@@ -50,9 +50,13 @@ class Column:
     wall: AnyArray | None = None
     categorical: bool = False
     declared_text: bool = False
+    #: What `codes` returns, if the container knew it already.
+    numbered: Integers | None = None
 
     @property
     def missing(self) -> Booleans:
+        if self.numbered is not None:
+            return self.numbered < 0
         if self.values.dtype.kind == "O" and "pandas" in sys.modules:
             return np.asarray(sys.modules["pandas"].isna(self.values))
         unequal = self.values != self.values
@@ -116,6 +120,8 @@ class Column:
 
     def codes(self) -> Integers:
         """One integer per distinct label, and -1 where the label is missing."""
+        if self.numbered is not None:
+            return self.numbered
         if "pandas" in sys.modules and self.values.dtype.kind == "O":
             return np.asarray(sys.modules["pandas"].factorize(self.values)[0])
         values = self.values.astype(str) if self.values.dtype.kind == "O" else self.values
@@ -213,7 +219,9 @@ def _from_pandas(name: Any, cells: Any) -> Column:
     pandas = sys.modules["pandas"]
     dtype = cells.dtype
     if isinstance(dtype, pandas.CategoricalDtype):
-        return Column(name, np.asarray(cells), categorical=True)
+        return Column(
+            name, np.asarray(cells), categorical=True, numbered=pandas.factorize(cells)[0]
+        )
     if isinstance(dtype, pandas.PeriodDtype):
         return Column(name, pandas.PeriodIndex(cells).to_timestamp().to_numpy())
     if dtype.kind == "M":
@@ -227,9 +235,11 @@ def _from_pandas(name: Any, cells: Any) -> Column:
         return Column(name, cells.to_numpy(dtype=np.float64, na_value=np.nan))
     if dtype.kind in "biufc":
         return Column(name, cells.to_numpy(dtype=getattr(dtype, "numpy_dtype", None)))
-    values = cells.to_numpy(dtype=object)
-    is_text = isinstance(dtype, pandas.StringDtype)
-    return Column(name, values, declared_text=True) if is_text else _from_objects(name, values)
+    if isinstance(dtype, pandas.StringDtype):  # far faster than making a string of every cell
+        codes, labels = pandas.factorize(cells)
+        values = np.append(labels.to_numpy(dtype=object), np.array(None))[codes]
+        return Column(name, values, declared_text=True, numbered=codes)
+    return _from_objects(name, cells.to_numpy(dtype=object))
 
 
 def _from_narwhals(name: Any, series: nw.Series[Any]) -> Column:

@@ -42,13 +42,16 @@ def gap_lengths(missing: Booleans, bounds: Integers) -> Integers:
 
 def distances_to_data(packed: Packed) -> tuple[Integers, Integers]:
     """Steps back, and ahead, to the nearest observed cell of the column; -1 if there is none."""
-    steps = np.arange(len(packed), dtype=np.int32)[:, None]
-    observed = packed.observed
-    back = steps - np.maximum.accumulate(np.where(observed, steps, -1), axis=0)
-    ahead = np.minimum.accumulate(np.where(observed, steps, len(packed))[::-1], axis=0)[::-1]
-    ahead = ahead - steps
-    back[back > packed.age[:, None]] = -1
-    ahead[ahead > packed.remaining[:, None]] = -1
+    back, ahead = np.zeros((2, *packed.values.shape), np.int32)
+    for number, column in enumerate(packed.values.T):
+        rows = np.flatnonzero(np.isnan(column))
+        sequence, places = np.searchsorted(packed.bounds, rows, side="right"), np.arange(len(rows))
+        # Within one gap, a row's number less its place among the missing ones stays the same.
+        gap = rows - places
+        before = rows - (places - np.searchsorted(gap, gap)) - 1
+        after = rows + (np.searchsorted(gap, gap, side="right") - places)
+        back[rows, number] = np.where(before >= packed.bounds[sequence - 1], rows - before, -1)
+        ahead[rows, number] = np.where(after < packed.bounds[sequence], after - rows, -1)
     return back, ahead
 
 

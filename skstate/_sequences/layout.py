@@ -108,7 +108,7 @@ def arrange(
     source: Source,
     ids: list[Column],
     time: Column | None,
-    empty: Booleans,
+    values: Floats,
     schema: Schema,
 ) -> Layout:
     """Group the rows into sequences, order them, and leave room for absent stamps."""
@@ -119,18 +119,20 @@ def arrange(
     if len(ids) == 1 and source.lengths is not None and time is None:  # already in order
         bounds = bounds_of(source.lengths)
         return Layout(source, None, bounds, np.arange(len(bounds) - 1), bounds[:-1], ids, clock)
-    placed = np.flatnonzero(_placeable(ids + ([] if time is None else [time]), empty))
-    sequence, first_rows = _number_sequences(ids, placed)
-    order = np.lexsort((sequence,) if time is None else (time.values[placed], sequence))
-    rows, within = placed[order], np.diff(sequence[order]) == 0
-    advance: Integers = np.ones(len(within), np.int64)
+    placed = np.flatnonzero(_placeable(ids + ([] if time is None else [time]), values))
+    rows, within, first_rows = _sort_rows(ids, time, placed)
+    advance: Integers = np.broadcast_to(np.int64(1), len(within))
     if time is not None and schema.timed:
-        stamps = time.take(rows)
+        stamps = time if rows is placed and len(rows) == source.n_rows else time.take(rows)
         _refuse_repeats(stamps, within)
         clock = clock or learn_step(stamps, within)
         if clock is not None:
             advance = clock.steps(stamps, within)
     cut = ~within | (advance > schema.longest_hole + 1)
+    last = np.flatnonzero(np.append(~within[cut], True))
+    if rows is placed and len(rows) == source.n_rows and (cut | (advance == 1)).all():
+        bounds = np.concatenate([[0], np.flatnonzero(cut) + 1, [len(rows)]])
+        return Layout(source, None, bounds, last, first_rows, ids, clock)
     positions = bounds_of(np.where(cut, 1, advance))
     check_memory(
         32.0 * positions[-1] * len(source.names),
@@ -138,24 +140,23 @@ def arrange(
         "Set a longer time_step, or time_step=None.",
     )
     bounds = np.concatenate([[0], positions[1:][cut], [positions[-1] + 1]])
-    last = np.flatnonzero(np.append(~within[cut], True))
     steps = np.full(source.n_rows, -1)
     steps[rows] = positions
-    coincide = np.array_equal(steps, np.arange(source.n_rows))
-    return Layout(source, None if coincide else steps, bounds, last, first_rows, ids, clock)
+    return Layout(source, steps, bounds, last, first_rows, ids, clock)
 
 
 def _plain(cell: Any) -> Any:
     return cell.item() if isinstance(cell, np.generic) else cell
 
 
-def _placeable(keys: list[Column], empty: Booleans) -> Booleans:
-    placeable = np.ones(len(empty), bool)
+def _placeable(keys: list[Column], values: Floats) -> Booleans:
+    placeable = np.ones(len(values), bool)
     for key in keys:
         missing = key.missing
-        if (missing & ~empty).any():
+        stray = np.flatnonzero(missing)[~np.isnan(values[missing]).all(axis=1)]
+        if len(stray):
             raise ValueError(
-                f"Row {np.argmax(missing & ~empty)} has values but {key.name!r} is missing there, "
+                f"Row {stray[0]} has values but {key.name!r} is missing there, "
                 "so it has no place in a sequence. Fill that cell or drop the row."
             )
         placeable &= ~missing
@@ -164,16 +165,38 @@ def _placeable(keys: list[Column], empty: Booleans) -> Booleans:
     return placeable
 
 
-def _number_sequences(ids: list[Column], placed: Integers) -> tuple[Integers, Integers]:
-    """Number the sequences in order of first appearance, and give the first row of each."""
-    combined = np.zeros(len(placed), np.int64)
-    first = np.zeros(1, np.int64)
-    for column in ids:
-        codes = column.codes()[placed]
+def _sort_rows(
+    ids: list[Column], time: Column | None, placed: Integers
+) -> tuple[Integers, Booleans, Integers]:
+    """The rows in order, whether each is in the sequence of the next, and the first of each.
+
+    Sequences come in order of first appearance. Rows that are in order give ``placed`` itself.
+    """
+    every = placed[-1] == len(placed) - 1 == len((time or ids[0]).values) - 1
+    chosen = slice(None) if every else placed
+    # Whole numbers tell a change of sequence as they are.
+    keys = [(c.values if c.values.dtype.kind in "iu" else c.codes())[chosen] for c in ids]
+    within = np.ones(len(placed) - 1, bool)
+    for key in keys:
+        within &= key[1:] == key[:-1]
+    heads = np.append(0, np.flatnonzero(~within) + 1)
+    combined, first = np.zeros(len(heads), np.int64), np.zeros(1, np.int64)
+    for key in keys:
+        codes = np.unique(key[heads], return_inverse=True)[1]
         _, first, combined = np.unique(
             combined * (codes.max() + 1) + codes, return_index=True, return_inverse=True
         )
-    return np.argsort(np.argsort(first))[combined], placed[np.sort(first)]
+    first_rows, stamps = (
+        placed[heads[np.sort(first)]],
+        [] if time is None else [time.values[chosen]],
+    )
+    if len(first) == len(heads) and not any((within & (s[1:] < s[:-1])).any() for s in stamps):
+        return placed, within, first_rows
+    sequence = np.repeat(
+        np.argsort(np.argsort(first))[combined], np.diff(heads, append=len(placed))
+    )
+    order = np.lexsort((*stamps, sequence))
+    return placed[order], np.diff(sequence[order]) == 0, first_rows
 
 
 def _refuse_repeats(stamps: Column, within: Booleans) -> None:

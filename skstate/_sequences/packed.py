@@ -99,14 +99,16 @@ class Packed:
         """The starts and lengths of the sequences, in an order set by their content.
 
         Learning breaks ties and draws validation cells by position, so this is what makes a
-        model independent of the order in which its sequences arrive. The key is made of ranks,
-        which a change of units leaves alone.
+        model independent of the order in which its sequences arrive. The key is made of each
+        cell's place within its column's range, which a change of units leaves alone.
         """
         if len(self.bounds) == 2:
             return self.bounds[:1], self.lengths
         key = np.zeros(len(self))
         for number, column in enumerate(self.values.T):
-            key += np.unique(column, return_inverse=True)[1] * np.sqrt(number + 2.0)
+            least, most = np.fmin.reduce(column) / 2, np.fmax.reduce(column) / 2
+            place = (column / 2 - least) / (most - least if most > least else 1.0)
+            key += np.where(np.isnan(place), np.pi, place) * np.sqrt(number + 2.0)
         totals = np.add.reduceat(key * np.sqrt(self.age + 1.5), self.bounds[:-1])
         order = np.lexsort((totals, self.lengths))
         return self.bounds[order], self.lengths[order]

@@ -56,7 +56,6 @@ def read_table(
     if not (source.whole_numbers and np.isnan(schema.missing_value)):
         rows = clean(rows, schema.feature_names, schema.missing_value)
     ids, time = find_keys(source, schema)
-    keyed = bool(ids) or time is not None or sequence_ids is not None
     if source.lengths is not None:
         if sequence_ids is not None:
             raise ValueError(
@@ -74,8 +73,7 @@ def read_table(
                 "numpy.repeat(range(len(lengths)), lengths)."
             )
         ids = [labels, *ids]
-    empty = np.asarray(np.isnan(rows).all(axis=1) if keyed else [], dtype=bool)
-    layout = arrange(source, ids, time, empty, schema)
+    layout = arrange(source, ids, time, rows, schema)
     return Table(rows, layout.pack(rows), layout)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from .._core.compiled import lean, unsigned
-from .._core.gaussians import NO_DOUBT, NO_MAPS, NO_SHARES, Bank, Rows, condition, log_densities
+from .._core.conditioning import NO_DOUBT, NO_MAPS, NO_SHARES, condition
+from .._core.gaussians import Bank, Rows, log_densities
 from .._sequences.arrays import Floats, Integers
 from ..chain._inference import log
 

@@ -149,10 +149,16 @@ class Form:
         return Switching(start, transition, sojourn, self.edge)
 
 
+def context_center(center: Floats, size: int) -> Floats:
+    """The centre of (1, a window of ``size`` cells)."""
+    return np.concatenate([[0.0], *[center] * (size // len(center))])
+
+
 def observation_rows(rows: Floats, window: Window, center: Floats) -> Rows:
     """The context of each step, from the windows before their own rows are seen."""
     d, size = rows.shape[1], window.means.shape[1]
-    v, origin = np.ones((len(rows), 1 + size)), np.append(0, np.tile(center, size // d))
+    v, origin = np.empty((len(rows), 1 + size)), context_center(center, size)
+    v[:, 0] = 1.0
     np.subtract(window.means[:, d:], origin[1:-d], out=v[:, 1:-d])
     np.subtract(rows, center, out=v[:, -d:])
     doubt = np.zeros((len(window.rough), 1 + size - d, 1 + size - d))
@@ -194,7 +200,8 @@ class Model:
 
         To go on from earlier rows, give the steps' ``age`` and the ``law``, as for `look_back`.
         """
-        packed = packed.with_values(packed.values.clip(-1e100, 1e100))
+        if max(np.fmax.reduce(packed.values, None), -np.fmin.reduce(packed.values, None)) > 1e100:
+            packed = packed.with_values(packed.values.clip(-1e100, 1e100))
         window = look_back(self.bridge, packed, False, age, law)
         rows = observation_rows(packed.values, window, self.center)
         return rows, log_densities(self.observations, rows)
@@ -205,7 +212,7 @@ class Model:
         Without a state, the regime's expected observation stands for it.
         """
         form, bank = self.form, self.observations
-        center = np.append(0, np.tile(self.center, 1 + form.width // form.n_observed))
+        center = context_center(self.center, form.width + form.n_observed)
         count, m, n, origin = len(bank.weights), form.n_states, len(center), self.state_center
         if not m:
             m, origin = form.n_observed, self.center

@@ -6,7 +6,7 @@ from .._core.compiled import kernel
 from .._core.gaussians import Rows
 from .._sequences.arrays import Floats, Integers
 from ..chain._logs import choose
-from ._model import Model
+from ._model import Model, context_center
 from ._regimes import Switching
 from ._states import draw_states
 
@@ -32,7 +32,7 @@ def simulate(
         rng.standard_normal((n_steps, d)),
     )
     _feed_back(bank.weights, columns, context)
-    center = np.append(0, np.tile(model.center, len(bridge.mean) // d))
+    center = context_center(model.center, len(bridge.mean))
     dynamics, origin = model.dynamics(Rows.of(context, center), age)
     return context[:, -d:].copy(), draw_states(dynamics, columns, age, rng) + origin, path
 

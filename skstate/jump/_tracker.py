@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._core.compiled import plain
-from .._core.gaussians import NO_SHARES, Bank, condition
+from .._core.conditioning import NO_SHARES, condition
+from .._core.gaussians import Bank
 from .._sequences.arrays import Floats
 from ._bridge import follow, opening_law
-from ._model import Model
+from ._model import Model, context_center
 from ._regimes import filter_regimes
 from ._states import Dynamics, state_moments
 
@@ -26,9 +27,7 @@ class JumpTracker:
 
     @cached_property
     def _prepared(self) -> tuple[Floats, Bank, tuple[Floats, ...]]:
-        center = np.append(
-            0, np.tile(self.model.center, len(self.window[0]) // len(self.model.center))
-        )
+        center = context_center(self.model.center, len(self.window[0]))
         return center, self.model.observations.about(center), self.model.state_equations()
 
     def __getstate__(self) -> dict[str, Any]:

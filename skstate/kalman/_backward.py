@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.compiled import kernel, lean
-from .._core.lanes import LANES, add_product, at, combine, load, multiply, store, zeros
+from .._core.lanes import LANES, add_product, at, combine, load, multiply, short_loops, store, zeros
 from .._sequences.arrays import Floats, Integers
 from ._factor import Scratch
 from ._forward import Track, repeat
@@ -33,6 +33,7 @@ def smooth_means(
 
     Row 0 of ``white`` holds the mean of x at the block's last step, and leaves with the one before.
     """
+    short_loops()
     pool, facts, cells, _ = gains
     gain_of, means, shifts = track
     for slot in range(len(age) - 1, 0, -1):
@@ -61,6 +62,7 @@ def smooth_spreads(
     sums: Sums,
 ) -> None:
     """As ``smooth_means``, for covariances: ``white`` holds that of x."""
+    short_loops()
     pool, facts, cells, _ = gains
     mixed, spare, extra, own, lagged = scratch
     current, previous, cross = sums
@@ -159,6 +161,7 @@ def draw_block(
     draws: Floats,
 ) -> None:
     """As ``smooth_means``, with a row of ``white`` for each path of ``draws[step]``."""
+    short_loops()
     pool, facts, cells, _ = gains
     gain_of, means, shifts = track
     earlier = np.empty(white.shape[1])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.compiled import lean, unsigned
-from .._core.lanes import LANES, add_product, at, combine, load, multiply, store, zeros
+from .._core.lanes import LANES, add_product, at, combine, load, multiply, short_loops, store, zeros
 from .._sequences.arrays import Floats
 from ._gains import EARLIER, IMPLIED, OBSERVED, OPENING, REST, ROW, UNKNOWN, Gains
 
@@ -48,6 +48,7 @@ def make_gain(
     scratch: Scratch,
 ) -> None:
     """Fill in ``gain``, which follows ``earlier`` at step ``t``. Its first row is already set."""
+    short_loops()
     n_hidden, transition, noise_root, noise_cov, initial_mean, initial_root = operands
     pool, facts, cells, normalisers = gains
     work, spare, gram, _, _ = scratch
@@ -131,6 +132,7 @@ def _cholesky(
     gram: Floats, n_cells: int, width: int, pool: Floats, first: int, spare: Floats
 ) -> bool:
     """Write the upper factor of ``gram`` in the pool, or give up if a cell would lose digits."""
+    short_loops()
     for strip in range(0, n_cells, 4):
         start = strip // LANES * LANES
         shape = (4, strip, width - start)
@@ -162,6 +164,7 @@ def _householder(
     work: Floats, shape: tuple[int, int, int, int], pool: Floats, first: int, spare: Floats
 ) -> int:
     """Reflect the rows of ``work`` into the pool; return the number of rows of v."""
+    short_loops()
     n_rows, n_observed, n_cells, width = shape
     for column in range(0, n_cells, LANES):
         total = zeros()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.compiled import inlined, lean
-from .._core.lanes import LANES, at, combine, load, store, zeros
+from .._core.lanes import LANES, at, combine, load, short_loops, store, zeros
 from .._sequences.arrays import Floats, Integers
 from ._factor import FILTER, Operands, Scratch, make_gain
 from ._gains import (
@@ -69,6 +69,7 @@ def forward(
 
     With ``smoothing``, ``output`` gets no moments.
     """
+    short_loops()
     n_hidden, transition, noise_root, _, initial_mean, _ = operands
     pairs, drift, ages = steps
     pool, facts, cells, normalisers = gains

@@ -11,6 +11,7 @@ from .._core.compiled import lean, plain
 from .._core.lanes import LANES, blank, padded
 from .._core.progress import meter
 from .._sequences.arrays import Floats, Integers, check_memory
+from . import _small
 from ._backward import Sums, draw_block, smooth_means, smooth_spreads
 from ._factor import DRAW, FILTER, SMOOTH, Operands, Scratch
 from ._forward import CURRENT, Output, Track, forward
@@ -192,9 +193,11 @@ def run_filter(system: System, steps: Steps, output: Output) -> Output:
 
 def run_smoother(system: System, steps: Steps, output: Output, sums: Sums | None = None) -> Output:
     """Bin 0 of ``sums.previous`` collects the last steps, which precede nothing."""
+    sums = sums or make_sums(0, 0)
+    if _small.suits(system, steps) and _small.smooth(system, steps, output, sums):
+        return output
     engine = Engine(system, len(steps.age), smoothing=True)
     track, scratch = engine.track, engine.scratch
-    sums = sums or make_sums(0, 0)
     mean, covariance = blank(*scratch[0].shape), blank(*scratch[0].shape)
     for span, age in engine.backward(steps, output, SMOOTH):
         smooth_means(engine.gains, track, age, mean, scratch[0], output.mean[span])

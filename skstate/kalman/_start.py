@@ -75,7 +75,7 @@ def _guess(plan: Plan, pairs: Packed, rng: np.random.Generator | None) -> Floats
         filled[:, cell] = _from_observations(
             standard.with_values(standard.values[:, [cell]]), observed
         )
-    if len(latent):
+    if len(latent) and "observation" not in plan.given:
         filled[:, latent] = _predictable_directions(observed, len(latent), rng)
     guess = np.where(pairs.observed, pairs.values, scaling.restore(filled))
     if len(latent) and "observation" in plan.given:
@@ -134,7 +134,7 @@ def _invert(plan: Plan, observed: Packed) -> Floats:
         blocks.append(blocks[-1] @ moves)
     states = _shifted(rows, range(len(blocks))) @ np.linalg.pinv(np.vstack(blocks)).T
     unseen = states.std(axis=0) == 0
-    states[:, unseen] += _predictable_directions(
-        rows.with_values(rows.values - rows.values.mean(axis=0)), m, None
-    )[:, unseen] * (np.ptp(rows.values) > 0)
+    if unseen.any() and np.ptp(rows.values) > 0:
+        centred = rows.with_values(rows.values - rows.values.mean(axis=0))
+        states[:, unseen] += _predictable_directions(centred, m, None)[:, unseen]
     return states
