@@ -6,19 +6,27 @@ from functools import partial
 import numpy as np
 from models import estimators, gappy_sensors
 from sklearn.base import clone
-from timing import best_times, peak_megabytes, report
+from timing import median_ratio, peak_megabytes, report
 
 from skstate import AnalogHMMImputer
 from skstate.datasets import erase_cells, make_lorenz63
 
 
 def growth(
-    task: str, call: Callable, small: object, large: object, time: float = 12, memory: float = 12
+    task: str,
+    call: Callable,
+    small: object,
+    large: object,
+    time: float = 12,
+    memory: float = 12,
+    copies: int = 10,
 ) -> None:
-    calls = {"small": partial(call, small), "large": partial(call, large)}
-    times, peaks = best_times(calls, 2, 3.0), [peak_megabytes(each) for each in calls.values()]
-    slower, larger = times["large"] / times["small"], peaks[1] / peaks[0]
-    figures = f"{times['large']:7.2f} s {slower:5.1f} x (at most {time:.3g})"
+    peaks = [peak_megabytes(partial(call, data)) + 0.1 for data in (small, large)]
+    share, took = median_ratio(
+        lambda: [call(small) for _ in range(copies)], partial(call, large), 2
+    )
+    slower, larger = copies / share, peaks[1] / peaks[0]
+    figures = f"{took:7.2f} s {slower:5.1f} x (at most {time:.3g})"
     figures += f", {peaks[1]:5.0f} MB {larger:4.1f} x (at most {memory:g})"
     report(task, figures, slower <= time and larger <= memory)
 
@@ -32,16 +40,23 @@ def feed(model: object, rows: np.ndarray) -> None:
 def run() -> None:
     for model in estimators():
         name = type(model).__name__
-        n = 16_384 if name == "AnalogHMMImputer" else 2**17
+        n = 16_384 if name == "AnalogHMMImputer" else 2**16
         long = gappy_sensors(1, n)[0], gappy_sensors(1, 10 * n)[0]
         many = gappy_sensors(n // 128, 128), gappy_sensors(10 * n // 128, 128)
         fitted = clone(model).fit(gappy_sensors(1, 3000, seed=1))
         for kind, (small, large) in [("rows", long), ("sequences", many)]:
-            growth(f"{name}.fit, {kind}", clone(model).fit, small, large)
+            # An imputer's fit is mostly trials of a fixed size.
+            growth(
+                f"{name}.fit, {kind}",
+                clone(model).fit,
+                small,
+                large,
+                copies=10 if hasattr(model, "max_iter") else 1,
+            )
             growth(f"{name}.transform, {kind}", fitted.transform, small, large)
         growth(f"{name}.score, rows", fitted.score, *long, memory=1.2)
         growth(
-            f"{name}.stream, rows", partial(feed, fitted), long[0][:500], long[0][:5000], memory=1.2
+            f"{name}.stream, rows", partial(feed, fitted), long[0][:200], long[0][:2000], memory=1.2
         )
 
     catalog, paper = make_lorenz63(10**6, random_state=0), AnalogHMMImputer(refine=None)

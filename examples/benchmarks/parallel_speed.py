@@ -1,9 +1,11 @@
 """Two workers against one, on many sequences."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from models import estimators, gappy_sensors
 from sklearn.base import clone
-from timing import best_times, report
+from timing import median_ratio, report
 
 
 def gain(model: object, method: str, X: np.ndarray) -> None:
@@ -12,18 +14,21 @@ def gain(model: object, method: str, X: np.ndarray) -> None:
         return answer.history_ if method == "fit" else answer
 
     np.testing.assert_array_equal(call(1), call(2))
-    times = best_times({1: lambda: call(1), 2: lambda: call(2)}, 3, 3.0)
+    ratio, took = median_ratio(lambda: call(1), lambda: call(2), 6)
     task = f"{type(model).__name__}.{method}, {X.shape[0]:,} x {X.shape[1]:,} steps"
-    report(
-        task,
-        f"{1e3 * times[2]:9.0f} ms {times[1] / times[2]:6.2f} x (target 1.6)",
-        times[1] >= 1.6 * times[2],
-    )
+    report(task, f"{1e3 * took:9.0f} ms {ratio:6.2f} x (target 1.6)", ratio >= 1.6)
+
+
+def sines(n_jobs: int) -> None:
+    with ThreadPoolExecutor(n_jobs) as pool:
+        list(pool.map(lambda _: np.sin(np.arange(5e5)).sum(), range(40)))
 
 
 def run() -> None:
+    allowed = median_ratio(lambda: sines(1), lambda: sines(2), 6)[0]
+    report("what the machine allows: sines in two threads", f"{allowed:19.2f} x")
     for model in estimators():
-        X = gappy_sensors(40 if type(model).__name__ == "AnalogHMMImputer" else 1000, 500)
+        X = gappy_sensors(40 if type(model).__name__ == "AnalogHMMImputer" else 2000, 500)
         gain(clone(model).fit(X[:10]), "transform", X)
         if hasattr(model, "max_iter"):
-            gain(model.set_params(max_iter=10), "fit", X[:500])
+            gain(model.set_params(max_iter=20), "fit", X[:400])

@@ -3,6 +3,7 @@
 import time
 import tracemalloc
 from collections.abc import Callable
+from statistics import median
 
 Call = Callable[[], object]
 
@@ -23,6 +24,17 @@ def best_times(calls: dict[str, Call], repeats: int = 5, seconds: float = 1.0) -
             call()
             best[name] = min(best[name], time.perf_counter() - started)
     return best
+
+
+def median_ratio(first: Call, second: Call, seconds: float) -> tuple[float, float]:
+    """The first's time over the second's, and the second's, as medians over pairs of calls.
+
+    Best times would favour the call that is shorter, or needs fewer cores to be quiet at once.
+    """
+    pairs, end = [], time.perf_counter() + seconds
+    while len(pairs) < 3 or time.perf_counter() < end:
+        pairs.append(list(best_times({"first": first, "second": second}, 1, 0).values()))
+    return median(a / b for a, b in pairs), median(b for _, b in pairs)
 
 
 def peak_megabytes(call: Call) -> float:

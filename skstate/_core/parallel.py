@@ -3,16 +3,17 @@
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache, partial
+from functools import cache
 from numbers import Integral
 from typing import Any, Generic, NamedTuple, TypeVar
 from uuid import uuid4
 
 import numpy as np
-from joblib import Parallel
+from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
@@ -176,22 +177,38 @@ def _start(
     ]
     if workers.size == 1:
         return (task(*shared) for task, shared in calls)
-    parallel = Parallel(
-        min(workers.size, len(tasks)),
-        require="sharedmem" if workers.threads else None,
-        return_as="generator",
-        batch_size=1,
-        pre_dispatch="all",
-    )
-    return parallel(
-        (partial(_in_thread, task, stop) if workers.threads else task, shared, {})
-        for task, shared in calls
-    )
+    options = {"return_as": "generator", "batch_size": 1, "pre_dispatch": "all"}
+    size = min(workers.size, len(tasks))
+    if workers.threads:
+        return _in_threads(Parallel(size, require="sharedmem", **options), calls, stop)
+    return Parallel(size, **options)((task, shared, {}) for task, shared in calls)
 
 
-def _in_thread(task: _Task, stop: threading.Event, *shared: Any) -> Any:
-    with watching(False, stop), _controller().select(user_api="openmp").limit(limits=1):
-        return None if stop.is_set() else task(*shared)
+def _in_threads(
+    parallel: Parallel, calls: list[tuple[_Task, list[Any]]], stop: threading.Event
+) -> Iterator[Any]:
+    """joblib looks for results every 10 ms, which is as long as a whole E step may take."""
+
+    def run(task: _Task, shared: list[Any], done: threading.Event) -> Any:
+        try:
+            with watching(False, stop), _controller().select(user_api="openmp").limit(limits=1):
+                return None if stop.is_set() else task(*shared)
+        finally:
+            done.set()
+
+    finished = [threading.Event() for _ in calls]
+    results = parallel(
+        delayed(run)(*call, done) for call, done in zip(calls, finished, strict=True)
+    )
+    try:
+        for done in finished:
+            while not done.is_set():
+                done.wait(0.1)
+                time.sleep(1e-4)  # for joblib to take the result in
+            yield next(results)
+        yield from results
+    except BaseException as error:
+        results.throw(error)
 
 
 @cache

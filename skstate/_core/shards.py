@@ -13,9 +13,10 @@ from .._sequences.arrays import Floats, Integers
 from .impossible import ImpossibleStep
 from .parallel import Shared, map_tasks, run_tasks
 
-#: About how long a shard takes, in nanoseconds: enough to outweigh starting it.
-WORK = 2e7
-MOST_SHARDS = 1024
+#: About how long a shard takes, in nanoseconds: enough to outweigh starting it, and so little
+#: that its arrays are recycled and the workers finish together.
+WORK = 5e6
+MOST_SHARDS = 512
 
 
 def cut(bounds: Integers, cost: float) -> list[slice]:
@@ -23,6 +24,7 @@ def cut(bounds: Integers, cost: float) -> list[slice]:
     count = int(min(bounds[-1] * cost / WORK, MOST_SHARDS, len(bounds) - 1))
     if count < 2:
         return [slice(0, int(bounds[-1]))]
+    count = 1 << (count - 1).bit_length()  # which divides evenly among the usual numbers of cores
     wanted = np.arange(1, count) * (bounds[-1] / count)
     nearest = np.searchsorted((bounds[:-1] + bounds[1:]) / 2, wanted)
     edges = np.unique(np.r_[0, bounds[nearest], bounds[-1]]).tolist()

@@ -39,6 +39,11 @@ class Catalog:
     coarseness: Floats
     graph: Graph
 
+    @property
+    def step_cost(self) -> float:
+        """Understated, so that a shard outweighs the set-up, which grows with the catalog."""
+        return min(5000.0, 5e8 / len(self.values))
+
     def chain(self, noise: Floats | None, pruning: Pruning) -> Chain:
         """Without a known noise, a row is as far from its state as the catalog is coarse."""
         noise = np.diag(self.coarseness) if noise is None else noise

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from sklearn.neighbors import NearestNeighbors
 
 from .._core.parallel import map_tasks
+from .._core.progress import paced
 from .._sequences.arrays import Floats, Integers
 
 Kernel = Callable[[Floats], Floats]
@@ -65,7 +66,14 @@ class Neighbours:
         return len(self._among)
 
     def nearest(self, of: Integers, count: int) -> Integers:
-        return self.around(self._shaken[of], count)
+        if self._tree is None:
+            return self.around(self._shaken[of], count)
+        # In the tree's own order, a search finds in the cache most of what it needs.
+        place, found = np.zeros(len(self._points), np.int64), np.empty((len(of), count), np.int64)
+        place[self._among[self._tree.indices]] = np.arange(self.size)
+        order = np.argsort(place[of])
+        found[order] = self.around(self._shaken[of[order]], count)
+        return found
 
     def around(self, points: Floats, count: int) -> Integers:
         if self._tree is None:
@@ -78,9 +86,14 @@ class Neighbours:
 
     def distances(self, neighbours: Integers) -> Floats:
         distances = np.empty(neighbours.shape)
-        for rank, column in enumerate(neighbours.T):
-            offsets = self._points - self._points[column]
-            distances[:, rank] = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+        for span in paced(
+            "distances",
+            len(neighbours),
+            1,
+            most=2**17 // (neighbours.shape[1] * self._points.shape[1]),
+        ):
+            offsets = self._points.take(neighbours[span], axis=0) - self._points[span, None]
+            distances[span] = np.sqrt(np.einsum("ikj,ikj->ik", offsets, offsets))
         return distances
 
 

@@ -17,9 +17,6 @@ from .passes import NOTHING_BARRED, OPENING, Chain, Filter, Passes
 from .pruning import choose_pruning
 from .summaries import modes, moments
 
-#: A tenth of the nanoseconds that a step takes, since each shard also pays for the catalog's size.
-STEP_COST = 5000.0
-
 
 @dataclass(frozen=True)
 class AnalogModel:
@@ -41,7 +38,7 @@ class AnalogModel:
 
     @property
     def step_cost(self) -> float:
-        return STEP_COST
+        return self.catalog.step_cost
 
     @property
     def chain(self) -> Chain:

@@ -22,6 +22,8 @@ from .pruning import Pruning
 
 #: The entries of a block when laws are pruned: 100 MB.
 BLOCK_ENTRIES = 2**23
+#: A chain that forgets quickly is smoothed in blocks of so many steps, each given so many more.
+SHORT_BLOCK, LOOKAHEAD = 10_000, 500
 
 
 class Chain(NamedTuple):
@@ -52,6 +54,7 @@ class Checkpoint(NamedTuple):
     memory: Floats
 
 
+Law = tuple[Integers, Floats]
 OPENING = Checkpoint(np.empty(0, np.uint32), np.empty(0), np.zeros(1))
 NOTHING_BARRED = np.empty((0, 2), np.int64)
 
@@ -91,15 +94,23 @@ class Filter:
 class Passes:
     """Inference on packed sequences. ``log_density`` is complete once any pass has run."""
 
-    def __init__(self, chain: Chain, packed: Packed, barred: Integers = NOTHING_BARRED) -> None:
-        self.chain = chain
+    def __init__(
+        self,
+        chain: Chain,
+        packed: Packed,
+        barred: Integers = NOTHING_BARRED,
+        forgetful: bool = False,
+    ) -> None:
+        self.chain, self.forgetful = chain, forgetful
         self.steps = Steps(np.ascontiguousarray(packed.values), packed.age, barred)
         self.log_density = np.zeros(len(packed))
         self._age = np.append(self.steps.age, 0)
         self._longest = int(packed.lengths.max())
 
     def blocks(self, causal: bool) -> Iterator[Block]:
-        return self.filtered() if causal else self.smoothed()
+        if causal:
+            return self.filtered()
+        return self._smoothed_nearby() if self.forgetful else self.smoothed()
 
     def filtered(self) -> Iterator[Block]:
         room = self.chain.pruning.limit
@@ -117,11 +128,41 @@ class Passes:
         """The blocks of each sequence come last first."""
         later = OPENING[:2]
         for block in self._reversed(best_path=False):
-            laws, age = block.laws, self._age[block.start : block.stop + 1]
-            smooth_block(self.chain.graph, self.chain.pruning.stride, age, laws, *later)
-            first = slice(laws.starts[1], laws.stops[1])
-            later = laws.states[first].copy(), laws.weights[first].copy()
+            later = self._smooth(block, later)
             yield block
+
+    def _smoothed_nearby(self) -> Iterator[Block]:
+        """Ignore rows more than `LOOKAHEAD` steps after a block, which spares a second pass."""
+        end, start, before = len(self.log_density), 0, OPENING
+        engine, scout = (
+            Filter(self.chain, min(SHORT_BLOCK, end)),
+            Filter(self.chain, min(LOOKAHEAD, end)),
+        )
+        with meter("smoother", end) as advance:
+            while start < end:
+                block, before = engine.run(
+                    self.steps, start, min(start + SHORT_BLOCK, end), before, self.log_density
+                )
+                later, start = OPENING[:2], block.stop
+                if self._age[start]:
+                    ahead = scout.run(
+                        self.steps, start, min(start + LOOKAHEAD, end), before, self.log_density
+                    )[0]
+                    later = self._smooth(ahead, None)
+                    engine.laws.escapes[block.stop - block.start + 1] = scout.laws.escapes[1]
+                self._smooth(block, later)
+                yield block
+                advance(block.stop - block.start)
+
+    def _smooth(self, block: Block, later: Law | None) -> Law:
+        """From the smoothed law after the block, or None to end there, to its first step's."""
+        laws, age = block.laws, self._age[block.start : block.stop + 1].copy()
+        age[-1] *= later is not None
+        smooth_block(
+            self.chain.graph, self.chain.pruning.stride, age, laws, *(later or OPENING[:2])
+        )
+        first = slice(laws.starts[1], laws.stops[1])
+        return laws.states[first].copy(), laws.weights[first].copy()
 
     def paths(self, n_paths: int, rng: np.random.Generator | None) -> Integers:
         """States of shape (steps, paths): posterior draws, or without ``rng`` the Viterbi path."""

@@ -54,7 +54,8 @@ def _history_keys(packed: Packed) -> Integers:
     rows, age = row_keys(packed.values), packed.age
     keys = rows.copy()
     for lag in range(1, _depth(packed)):
-        keys = keys * np.uint64(0x9E3779B97F4A7C15) + np.roll(rows, lag) * (age >= lag)
+        keys *= np.uint64(0x9E3779B97F4A7C15)
+        keys[lag:] += rows[:-lag] * (age[lag:] >= lag)
     return keys
 
 

@@ -61,8 +61,12 @@ class Refinement:
         return width if self.noise is None else width + self.noise
 
     @property
+    def rough(self) -> bool:
+        return self.max_states == "auto" and bool(self.catalog.coarseness.mean() >= FINE)
+
+    @property
     def chain(self) -> Chain:
-        limit = AUTO_LIMIT if self.catalog.coarseness.mean() < FINE else ROUGH_LIMIT
+        limit = ROUGH_LIMIT if self.rough else AUTO_LIMIT
         pruning = choose_pruning(self.max_states, len(self.catalog.values), limit)
         return self.catalog.chain(self.width, pruning)
 
@@ -72,7 +76,7 @@ class Refinement:
             if self.recogniser
             else NOTHING_BARRED
         )
-        passes = Passes(self.chain, packed, barred)
+        passes = Passes(self.chain, packed, barred, forgetful=self.rough)
         plain, variance = estimate_states(self.catalog, passes, causal, self.estimate)
         joined = local = None
         if not causal and self.residual is not None:

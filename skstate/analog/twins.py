@@ -1,5 +1,7 @@
 """Recognise stretches of a table that are part of the training data."""
 
+from functools import cache
+
 import numpy as np
 
 from .._core.compiled import kernel
@@ -55,8 +57,14 @@ def row_keys(values: Floats) -> Integers:
     bits = np.where(
         np.isnan(values), np.inf, np.round(values * (0.1 / TOLERANCE) + 0.123) + 0.0
     ).view(np.uint64)
-    factors = np.random.default_rng(0).integers(2**62, size=values.shape[1], dtype=np.uint64)
-    return ((bits ^ (bits >> np.uint64(32))) * (2 * factors + 1)).sum(axis=1, dtype=np.uint64)
+    return ((bits ^ (bits >> np.uint64(32))) * _factors(values.shape[1])).sum(
+        axis=1, dtype=np.uint64
+    )
+
+
+@cache
+def _factors(count: int) -> Integers:
+    return 2 * np.random.default_rng(0).integers(2**62, size=count, dtype=np.uint64) + 1
 
 
 Side = tuple[Floats, Integers, Integers]

@@ -1,6 +1,6 @@
 """The E step of one shard: what its steps add to the sufficient statistics."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Shard:
         values, costs = parameters
         trellis = Model(self.emissions, values).trellis(self.data, self.bounds, self.allowed)
         if costs is not None:
-            trellis = replace(trellis, logs=trellis.logs - costs)
+            np.subtract(trellis.logs, costs, out=trellis.logs)
         result = trellis.run("pairs")
         statistics = self.statistics(values, result.laws, result.pairs)
         return statistics | {"log_likelihood": result.log_density.sum()}

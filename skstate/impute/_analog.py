@@ -203,14 +203,14 @@ class AnalogHMMImputer(BaseImputer):
             self.validation_ = self.candidates_ = None
         else:
             self._settings = Settings(noise, None, recipes, self.max_states, self.estimate)
-            self._training, learnt = training, learn_blend(training, self._settings)
-            self._model, refinement = learnt.blend, learnt.blend.sources.refinement
-            assert learnt.recipe is not None and refinement is not None
-            recipe, chain = learnt.recipe, refinement.chain
-            self.validation_ = self._report(learnt.blend)
+            self._training, (blend, choice) = training, learn_blend(training, self._settings)
+            self._model, refinement = blend, blend.sources.refinement
+            assert choice is not None and refinement is not None
+            recipe, chain = choice.recipe, refinement.chain
+            self.validation_ = self._report(blend)
             self.candidates_ = [
                 {"n_neighbors": r.n_neighbors, "sigma": r.sigma, "n_lags": r.n_lags, "error": error}
-                for r, error in learnt.errors.items()
+                for r, error in choice.errors.items()
             ]
         self.n_states_, self.n_neighbors_ = chain.graph.targets.shape
         self.sigma_, self.n_lags_ = recipe.sigma, recipe.n_lags
@@ -247,4 +247,4 @@ class AnalogHMMImputer(BaseImputer):
             return self._configure(
                 model.learn(training.hiding(erased), model.recipe, model.noise, model.causal)
             )
-        return self._configure(learn_blend(training.hiding(erased), self._settings).blend)
+        return self._configure(learn_blend(training.hiding(erased), self._settings)[0])

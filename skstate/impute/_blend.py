@@ -1,16 +1,17 @@
 """An imputer's model that weighs several estimates and calibrates the error of the result."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from .._core.continuous import Moments, variances
+from .._core.progress import paced
 from .._sequences.arrays import Booleans, Floats
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
-from ..analog.model import STEP_COST, simulate
+from ..analog.model import simulate
 from ..analog.refinement import AnalogEstimates, Refinement, RefinementTracker
 from ..autoregression.filter import forget, resume_filter, run_filter
 from ..autoregression.process import Process
@@ -27,6 +28,15 @@ class Evidence(NamedTuple):
     analog: AnalogEstimates | None
     #: Local means of each column's changes and, last, of the analog model's surprise.
     nearby: Floats
+
+    def part(self, span: slice) -> "Evidence":
+        def cut(arrays: Any) -> Any:
+            return arrays._make(None if each is None else each[span] for each in arrays)
+
+        analog = None if self.analog is None else cut(self.analog)
+        return Evidence(
+            self.values[span], self.line[span], cut(self.linear), analog, self.nearby[span]
+        )
 
     def cells(self, chosen: Booleans, coarseness: Floats | float, causal: bool) -> Cells:
         line, linear = self.line[chosen], self.linear.mean[chosen]
@@ -127,11 +137,17 @@ class Blend:
 
     @property
     def step_cost(self) -> float:
-        linear = 60.0 * (len(self.nugget) + 2)
-        return linear if self.sources.refinement is None else linear + STEP_COST
+        refinement = self.sources.refinement
+        return 60.0 * (len(self.nugget) + 2) if refinement is None else refinement.catalog.step_cost
 
     def weigh(self, evidence: Evidence, final: Booleans) -> tuple[Floats, Floats]:
         """The estimate and the size of its error. ``final`` marks the rows with none after them."""
+        mean, size = np.empty((2, *evidence.values.shape))
+        for span in paced("weights", len(mean), 1, most=2**16 // mean.shape[1]):
+            mean[span], size[span] = self._weigh(evidence.part(span), final[span])
+        return mean, size
+
+    def _weigh(self, evidence: Evidence, final: Booleans) -> tuple[Floats, Floats]:
         observed = ~np.isnan(evidence.values)
         mean, variance = evidence.linear.mean.copy(), variances(evidence.linear.spread)
         if self.noise is None:
@@ -148,8 +164,9 @@ class Blend:
         judged = ~observed | self.tried_observed
         for trust, causal in [(self.ahead, False), (self.behind, True)]:
             chosen = judged & (final == causal)[:, None]
-            cells = evidence.cells(chosen, self.sources.coarseness, causal)
-            mean[chosen], size[chosen] = trust.mean(cells), trust.size(cells) * trust.spread
+            if chosen.any():
+                cells = evidence.cells(chosen, self.sources.coarseness, causal)
+                mean[chosen], size[chosen] = trust.mean(cells), trust.size(cells) * trust.spread
         # No trial went beyond the training data, so errors there are taken to grow with the
         # distance.
         beyond = np.maximum(self.extent[0] - mean, mean - self.extent[1]).max(axis=1).clip(0)

@@ -112,7 +112,7 @@ class KalmanImputer(BaseImputer):
             f"An autoregression of {d:,} columns on {count:,} lags up to {longest:,}",
             "Lower lags, or impute groups of columns apart.",
         )
-        self._model = learn_blend(training, Settings(noise, lags)).blend
+        self._model = learn_blend(training, Settings(noise, lags))[0]
         self.lags_ = self._model.sources.process.lags.copy()
         self.validation_ = self._report(self._model)
 

@@ -25,6 +25,8 @@ POOLING = 12.0
 DRIFT = 0.08
 #: The standard normal deviates at which the law of the errors is tabulated.
 DEVIATES = np.linspace(0, 2.75, 23)
+_GRID = np.linspace(0, 6, 241)
+_DENSITY = np.exp(-(_GRID**2) / 2) * np.r_[0.5, np.ones(240)]
 
 
 class Cells(NamedTuple):
@@ -125,9 +127,7 @@ class Trust:
     @property
     def spread(self) -> float:
         """The standard deviation of ``deviate``."""
-        grid = np.linspace(0, 6, 241)
-        density = np.exp(-(grid**2) / 2) * np.r_[0.5, np.ones(240)]
-        return float(np.sqrt(np.average(self.deviate(grid) ** 2, weights=density)))
+        return float(np.sqrt(self.deviate(_GRID) ** 2 @ _DENSITY / _DENSITY.sum()))
 
     def _position(self, cells: Cells) -> Floats:
         least, most = self.ends[cells.column].T

@@ -324,11 +324,15 @@ class JumpFilter(StateRegressor):
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         model, age = self._model, packed.age
         rows, filtered = self._regime_laws(packed, causal)
-        dynamics, origin = model.dynamics(rows, age)
-        mean, spread, _ = state_moments(
-            model.switching, dynamics, filtered.weights, age, filtered.laws, full
-        )
-        return Moments(mean + origin, spread, filtered.log_density, filtered.laws.sum(axis=2))
+        (laws, weights, log_density), m, sums = filtered, self._n_states(), None
+        mean, spread = np.empty((len(age), m)), np.empty((len(age), *[m] * (1 + full)))
+        for at in self._windows(packed, len(model.form.regime_of) * m):
+            dynamics, origin = model.dynamics(rows.part(at), age[at])
+            mean[at], spread[at], sums = state_moments(
+                model.switching, dynamics, weights[at], age[at], laws[at], full, sums
+            )
+            mean[at] += origin
+        return Moments(mean, spread, log_density, laws.sum(axis=2))
 
     def _regime_laws(self, packed: Packed, causal: bool) -> tuple[Rows, Filtered]:
         self._check_size(self._model.form, len(packed))

@@ -113,3 +113,16 @@ def test_the_exact_pass_never_holds_a_law_for_every_step():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.1 * 8 * 5000 * 2500
+
+
+def test_looking_ahead_stands_in_for_the_second_pass_of_a_rough_model(monkeypatch):
+    model, X = AnalogHMMImputer().fit(waves(1000, noise=0.2)), gappy(waves(2500, 1, 0.2), 0.3)
+    X[690:740] = np.nan  # across the end of a block
+    refinement, packed = model._model.sources.refinement, model._units.standardise(Packed.single(X))
+    assert refinement.rough
+    whole = refinement.estimates(packed, False)
+    monkeypatch.setattr(passes, "SHORT_BLOCK", 700)
+    assert_allclose(refinement.estimates(packed, False).plain, whole.plain, atol=1e-6)
+    assert_array_equal(refinement.estimates(packed, False).log_density, whole.log_density)
+    monkeypatch.setattr(passes, "LOOKAHEAD", 1)
+    assert np.abs(refinement.estimates(packed, False).plain - whole.plain).max() > 1e-3

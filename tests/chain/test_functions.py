@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skstate import chain
+from skstate._core import progress
 from skstate.chain._inference import Trellis
 
 from .oracle import Paths, random_chain
@@ -10,8 +11,12 @@ from .oracle import Paths, random_chain
 
 @pytest.mark.parametrize("sharpness", [1, 2000])
 @pytest.mark.parametrize("zeros", [False, True])
-@pytest.mark.parametrize(("count", "n_steps"), [(1, 3), (3, 7), (9, 4), (37, 3)])
-def test_equal_to_enumeration(count, n_steps, zeros, sharpness):
+@pytest.mark.parametrize(
+    ("count", "n_steps"), [(1, 3), (2, 9), (3, 7), (4, 5), (5, 5), (8, 4), (9, 4), (37, 3)]
+)
+@pytest.mark.parametrize("pace", [progress.PACE, 1])
+def test_equal_to_enumeration(count, n_steps, zeros, sharpness, pace, monkeypatch):
+    monkeypatch.setattr(progress, "PACE", pace)
     model = random_chain(count, zeros=zeros)
     logs = sharpness * np.random.default_rng(1).normal(size=(n_steps, count))
     logs[1] = 0
@@ -56,3 +61,19 @@ def test_bad_input_is_named(function):
         function([1, 0], np.ones((2, 2)), logs)
     with pytest.raises(ValueError, match="row of zeros"):
         function([1, 0], np.eye(2), logs * np.nan)
+
+
+@pytest.mark.parametrize("zeros", [False, True])
+@pytest.mark.parametrize("count", [2, 5, 9])
+def test_a_long_chain_is_rescaled_without_loss(count, zeros):
+    (start, transition), rng = random_chain(count, zeros=zeros), np.random.default_rng(0)
+    logs = 20 * rng.normal(size=(3000, count))
+    with np.errstate(divide="ignore"):
+        moves, ahead = np.log(transition), [np.log(start) + logs[0]]
+    behind = [np.zeros(count)]
+    for row, later in zip(logs[1:], logs[:0:-1], strict=True):
+        ahead.append(np.logaddexp.reduce(ahead[-1][:, None] + moves) + row)
+        behind.append(np.logaddexp.reduce(moves + later + behind[-1], axis=1))
+    total, smoothed = np.logaddexp.reduce(ahead[-1]), chain.smooth_states(start, transition, logs)
+    assert smoothed.log_likelihood == pytest.approx(total, rel=1e-12)
+    assert_allclose(smoothed.proba, np.exp(np.add(ahead, behind[::-1]) - total), atol=1e-8)

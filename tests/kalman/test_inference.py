@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from skstate import PairwiseKalman
-from skstate.kalman import _inference
+from skstate.kalman import _inference, _small
+from skstate.kalman._system import make_steps
 
 from ..data import gappy
 from .oracle import DensePairs, random_covariance, random_params
@@ -20,6 +21,7 @@ MODELS = {
     "wide": {"m": 2, "q": 9},
     "deep": {"m": 11, "q": 3},
     "lags": {"m": 4, "q": 2, "n_lags": 3},
+    "short lags": {"m": 2, "q": 2, "n_lags": 3},
     "controls": {"n_controls": 4},
     "singular": {"m": 4, "q": 2, "rank": 3},
     "varying": {"m": 4, "q": 3, "n_lags": 2, "n_controls": 1, "n_steps": N_STEPS},
@@ -78,9 +80,17 @@ def assert_same_inference(model, oracle, X, controls):
         close(prefix[t], total)
 
 
+@pytest.fixture(params=["square root", "fixed size"])
+def smoother(request, monkeypatch):
+    """Each of the two, whatever the gaps, wherever the fixed-size one applies."""
+    monkeypatch.setattr(
+        _small, "_count_changes", lambda pairs: len(pairs) * (request.param == "fixed size")
+    )
+
+
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize("name", MODELS)
-def test_equal_to_dense_conditioning(name, pattern):
+def test_equal_to_dense_conditioning(name, pattern, smoother):
     model, oracle, X, controls = case(name)
     assert_same_inference(model, oracle, erase(X, pattern), controls)
 
@@ -99,8 +109,9 @@ def test_every_pattern_of_a_short_table_in_one_call():
 
 @pytest.mark.parametrize("small_blocks", [False, True])
 @pytest.mark.parametrize("name", ["plain", "scalar", "lags", "singular"])
-def test_reused_gains_and_checkpoints_change_nothing(name, small_blocks, monkeypatch):
+def test_reused_gains_and_checkpoints_change_nothing(name, small_blocks, smoother, monkeypatch):
     if small_blocks:
+        monkeypatch.setattr(_small, "BLOCK_ROWS", 200)
         monkeypatch.setattr(_inference, "WHOLE_POOL", 1)
         monkeypatch.setattr(_inference, "BLOCK_POOL", 1)
     monkeypatch.setattr(_inference, "FIRST_POOL", 1)
@@ -111,6 +122,49 @@ def test_reused_gains_and_checkpoints_change_nothing(name, small_blocks, monkeyp
     pieces = [X[:5], X, X[:1], X[:150], X]
     for together, piece in zip(model.smooth(pieces).std, pieces, strict=True):
         close(together, model.smooth(piece).std)
+
+
+def test_the_sums_for_em_equal_those_of_dense_conditioning(smoother, monkeypatch):
+    monkeypatch.setattr(_small, "BLOCK_ROWS", 60)
+    model, oracle, X, _ = case("plain")
+    X, y, sums = (
+        gappy(X, 0.4),
+        gappy(np.ones((N_STEPS, 3)), 0.7, seed=1),
+        _inference.make_sums(2, 5),
+    )
+    pairs, age = np.tile(np.hstack([y, X]), (2, 1)), np.tile(np.arange(N_STEPS), 2)
+    steps = make_steps(model._system, pairs, pairs[:, :0], age)
+    output = _inference.run_smoother(
+        model._system, steps, _inference.make_output(len(age), 5), sums
+    )
+    mean, covariance, _ = oracle.given(X, y)
+    own = np.einsum("tatb->tab", covariance)
+    close(output.mean, np.tile(mean, (2, 1)))
+    close(sums.current / 2, [own[0], own[1:].sum(axis=0)])
+    close(sums.previous / 2, [own[-1], own[:-1].sum(axis=0)])
+    close(sums.cross[1] / 2, np.einsum("tatb->ab", covariance[:-1, :, 1:]))
+
+
+def test_the_fixed_size_smoother_gives_up_before_it_loses_digits(monkeypatch):
+    X, smooth, outcomes = gappy(np.cumsum(np.ones((400, 1)), axis=0), 0.3), _small.smooth, []
+    X[100:250] = np.nan
+    for prior, moving, noise in itertools.product([1, 1e4, 1e12], [1e-9, 1e-4, 1], [1e-9, 1e-3, 1]):
+        model = PairwiseKalman.from_state_space(
+            transition=[[1, 1], [0, 1]],
+            observation=[[1, 0]],
+            transition_cov=moving * np.eye(2),
+            observation_cov=noise,
+            initial_mean=[0, 0],
+            initial_cov=prior * np.eye(2),
+        )
+        monkeypatch.setattr(_small, "smooth", lambda *_: False)
+        expected = model.smooth(X)
+        monkeypatch.setattr(
+            _small, "smooth", lambda *a: outcomes.append(smooth(*a)) or outcomes[-1]
+        )
+        assert_allclose(model.smooth(X).std, expected.std, rtol=1e-7)
+        assert_allclose(model.smooth(X).mean, expected.mean, atol=1e-7)
+    assert set(outcomes) == {False, True}
 
 
 def test_gains_are_reused_once_they_converge():
