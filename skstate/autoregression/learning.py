@@ -32,7 +32,7 @@ def learn_process(
 
     ``noise`` is that of the training data itself. Without ``lags``, they are selected.
     """
-    picked, rng = sample_stretches(packed, MOST_ROWS), np.random.default_rng(0)
+    picked, rng = _pick(packed, 0 if lags is None else int(lags[-1])), np.random.default_rng(0)
     packed, aside = (
         packed.at(picked),
         np.zeros(len(picked), bool) if aside is None else aside[picked],
@@ -79,6 +79,14 @@ def learn_process(
     return process, _stabilise(fit_process(total - moments(left_out, chosen), chosen, d, shrinkage))
 
 
+def _pick(packed: Packed, reach: int) -> Integers:
+    """Stretches that are long beside the longest lag, or else every step."""
+    n_steps = max(MOST_ROWS, 4 * reach)
+    picked = sample_stretches(packed, n_steps, min(12, n_steps // (4 * reach + 1) or 1))
+    enough = 2 * np.sum(packed.at(picked).age >= reach) >= len(picked)
+    return picked if enough else np.arange(len(packed))
+
+
 def _misfits(process: Process, values: Floats, steps: Integers) -> Floats:
     lags, weights, offsets = process.equations()
     whitener = np.column_stack([offsets[-1], weights[-1]]).T
@@ -91,9 +99,7 @@ def _misfits(process: Process, values: Floats, steps: Integers) -> Floats:
 def _stabilise(process: Process) -> Process:
     """Pull explosive roots back to the unit circle, so that no long gap runs away."""
     d, lags = process.offsets.shape[1], process.lags
-    companion = np.eye(d * lags[-1], k=-d)
-    companion[:d, (d * (lags[:, None] - 1) + np.arange(d)).ravel()] = process.coefficients[-1]
-    radius = np.abs(np.linalg.eigvals(companion)).max()
+    radius = process.radius()
     if radius <= 1:
         return process
     coefficients = process.coefficients.copy()

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 from skstate._sequences.packed import Packed
-from skstate.autoregression import smoother
+from skstate.autoregression import process, smoother
 from skstate.autoregression.filter import run_filter
 from skstate.autoregression.process import Process
 
@@ -93,3 +93,14 @@ def test_windows_agree_with_one_solve(monkeypatch):
     parts = PROCESS.smooth(packed, None, "variance")
     assert_allclose(parts.mean, whole.mean, atol=1e-7)
     assert_allclose(parts.spread, whole.spread, atol=1e-7)
+
+
+@pytest.mark.parametrize("gain", [0.6, 1.0, 1.3])
+def test_the_growth_of_a_disturbance_stands_in_for_eigenvalues(gain, monkeypatch):
+    coefficients = gain * np.array([[0.6, 0.1, 0.3, 0], [-0.1, 0.7, 0.1, 0.3]])
+    model = process.Process(
+        np.array([1, 60]), np.stack([coefficients] * 3), np.ones((3, 2)), np.ones((3, 2, 2))
+    )
+    exact = model.radius()
+    monkeypatch.setattr(process, "LARGEST_COMPANION", 0)
+    assert model.radius() == pytest.approx(exact, abs=3e-4)

@@ -157,3 +157,10 @@ def test_a_new_level_is_followed(imputer, inference, shift):
     assert_allclose(
         [stream.update(row).mean for row in seen[:30] + shift], model.filter(seen[:30] + shift).mean
     )
+
+
+def test_a_lag_longer_than_the_usual_training_stretches():
+    rng = np.random.default_rng(0)
+    truth = np.tile(rng.normal(size=(5200, 1)), (12, 1)) + 0.1 * rng.normal(size=(62_400, 1))
+    X = gappy(truth, 0.01)
+    assert rmse(KalmanImputer([1, 5200]).fit_transform(X)[np.isnan(X)], truth[np.isnan(X)]) < 0.2
