@@ -40,6 +40,7 @@ class RowWise(TableEstimator):
     """
 
     _default_output = "same"
+    _most_columns = 2**31
 
     def __init__(
         self,

@@ -23,9 +23,10 @@ ESTIMATORS = LEARNERS | IMPUTERS
 
 
 def fit(model, *data, **keywords):
-    """EM is cut short to keep the tests quick."""
+    """EM is cut short to keep the tests quick, and may leave a state idle or stuck."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.filterwarnings("ignore", "One of the . states holds only|State . is never left")
         return model.fit(*data, **keywords)
 
 

@@ -1,9 +1,9 @@
 """The base of every estimator: reading tables, writing frames, and fitting all or nothing."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,7 +12,9 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._sequences.advice import warn
 from .._sequences.arrays import AnyArray, Floats
+from .._sequences.misread import warn_of_markers
 from .._sequences.output import OUTPUTS, write_table
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema, learn_schema
@@ -20,6 +22,7 @@ from .._sequences.source import gather
 from .._sequences.table import Table, read_table
 from .checks import check_choice, make_generator
 from .impossible import naming_rows
+from .limits import MOST_COLUMNS, check_size
 from .parallel import Shared, running
 from .saving import Versioned
 from .shards import cut, stitch
@@ -32,6 +35,7 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
     _schema: Schema
     _output: str | None = None
     _default_output = "default"
+    _most_columns = MOST_COLUMNS
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(auto_wrap_output_keys=None, **options)
@@ -44,6 +48,13 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_schema")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A parameter that is younger than the saved model has its default.
+        parameters = signature(type(self)).parameters.values()
+        super().__setstate__(
+            {p.name: p.default for p in parameters if p.default is not p.empty} | state
+        )
 
     def __sklearn_clone__(self) -> Self:
         clone = super().__sklearn_clone__()
@@ -78,7 +89,15 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         source = gather(X)
         validate_data(self, source.table, skip_check_array=True)
         schema = learn_schema(source, **options)
+        check_size(
+            "The number of columns",
+            len(schema.features),
+            self._most_columns,
+            "Model groups of columns apart. If each row of X is a sequence, reshape it to "
+            "(sequences, steps, 1).",
+        )
         table = read_table(source, schema, sequence_ids)
+        warn_of_markers(table.rows, schema.feature_names)
         self._schema = replace(schema, clock=table.layout.clock)
         return table
 
@@ -135,8 +154,9 @@ class SequenceEstimator(TableEstimator):
     time_step: Any
     inference: str
     random_state: Any
-    n_jobs: int | None = None
-    verbose: bool | int = False
+    missing_values: Any
+    n_jobs: int | None
+    verbose: bool | int
 
     # Ignoring sequence_ids would join the sequences, so nobody should have to request it.
     __metadata_request__fit: ClassVar = _ROUTED
@@ -151,6 +171,7 @@ class SequenceEstimator(TableEstimator):
             id_column=self.id_column,
             time_column=self.time_column,
             time_step=self.time_step,
+            missing_values=self.missing_values,
             **options,
         )
         clock = self._schema.clock
@@ -228,10 +249,9 @@ class SequenceEstimator(TableEstimator):
         empty = table.empty_sequences()
         if len(empty):
             labels = [table.layout.label(int(sequence)) for sequence in empty[:5]]
-            warnings.warn(
+            warn(
                 f"Nothing is observed in sequence {', '.join(map(repr, labels))} "
-                f"({len(empty)} in all): {consequence}.",
-                stacklevel=3,
+                f"({len(empty)} in all): {consequence}."
             )
 
 

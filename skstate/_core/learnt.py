@@ -1,6 +1,5 @@
 """What the estimators that learn by EM share: their controls, reports and known parameters."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -8,15 +7,18 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._sequences.arrays import Booleans, Floats, Integers
+from .._sequences.advice import warn
+from .._sequences.arrays import AnyArray, Booleans, Floats, Integers
 from .._sequences.clock import LONGEST_HOLE, parse_step
 from .._sequences.packed import Packed
-from .._sequences.schema import Schema, learn_schema
+from .._sequences.schema import Schema, learn_schema, missing_value
 from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
+from .._sequences.targets import Targets, read_classes, read_states
 from .base import SequenceEstimator
 from .checks import as_finite, check_integer, check_positive, is_among
 from .em import Parameters, Problem, best_ascent
+from .limits import MOST_STARTS, check_size
 from .progress import paced
 from .scoring import ratio
 
@@ -69,10 +71,9 @@ class EMEstimator(SequenceEstimator):
             table = read_table(source, self._adopt(source), sequence_ids, borrow)
         cut = len(table.packed.lengths) > len(table.layout.last)
         if cut and self._schema.longest_hole == LONGEST_BRIDGED:
-            warnings.warn(
+            warn(
                 f"A hole of more than {LONGEST_BRIDGED:,} steps starts a new sequence, although "
-                "the model would remember the rows before it. Use a longer time_step.",
-                stacklevel=3,
+                "the model would remember the rows before it. Use a longer time_step."
             )
         return table
 
@@ -88,6 +89,7 @@ class EMEstimator(SequenceEstimator):
             id_column=self.id_column,
             time_column=self.time_column,
             time_step=self.time_step,
+            missing_values=self.missing_values,
             **self._table_options(),
         )
         if len(schema.features) != self.n_features_in_:
@@ -104,7 +106,8 @@ class EMEstimator(SequenceEstimator):
         automatic = is_among(self.time_step, ("auto", None))
         ids = self.id_column if isinstance(self.id_column, list) else [self.id_column]
         clock = None if automatic else parse_step(self.time_step)
-        return replace(self._schema, clock=clock, roles=(self.time_column, ids, []))
+        roles, marker = (self.time_column, ids, list[Any]()), missing_value(self.missing_values)
+        return replace(self._schema, clock=clock, roles=roles, missing_value=marker)
 
     def _warm_model(self, labelled: bool) -> Any:
         """The last fit's model, unless only one of the two fits has labels."""
@@ -115,6 +118,8 @@ class EMEstimator(SequenceEstimator):
         check_integer("max_iter", self.max_iter, 1)
         check_positive("tol", self.tol, or_zero=True)
         check_integer("n_init", self.n_init, 1, *n_init_choices)
+        if not isinstance(self.n_init, str):
+            check_size("n_init", self.n_init, MOST_STARTS, "Lower it.")
         if not (self.init is None or isinstance(self.init, Mapping)):
             raise ValueError(
                 f"init must be None or a dict of parameters by name; got {self.init!r}."
@@ -134,11 +139,10 @@ class EMEstimator(SequenceEstimator):
         self.converged_, self.history_ = ascent.converged, np.array(ascent.history)
         self.n_iter_ = len(ascent.history) - 1
         if not ascent.converged:
-            warnings.warn(
+            warn(
                 f"EM did not converge in max_iter={self.max_iter} iterations; the last one gained "
                 f"{ascent.history[-1] - ascent.history[-2]:.2g} per step. Raise max_iter or tol.",
                 ConvergenceWarning,
-                stacklevel=3,
             )
         return ascent.parameters
 
@@ -151,7 +155,8 @@ class EMEstimator(SequenceEstimator):
         return paced("filter", len(packed), self._step_cost(), most=max(WINDOW // width, 16))
 
     def _log_density(self, packed: Packed) -> Floats:
-        return np.concatenate([each for _, each in self._log_densities(packed)])
+        logs = np.concatenate([each for _, each in self._log_densities(packed)])
+        return np.where(self._counted(packed.values), logs, 0.0)  # where rounding leaves 1e-16
 
     def _log_likelihood(self, table: Table, sample_weight: Any = None) -> tuple[float, float]:
         """The weighted sum of the observed steps' log densities, and the sum of their weights."""
@@ -172,6 +177,14 @@ class EMEstimator(SequenceEstimator):
     def _counted(self, rows: Floats) -> Booleans:
         return np.asarray(~np.isnan(rows).all(axis=1))
 
+    def _read_states(self, y: Any, table: Table) -> Targets:
+        return read_states(y, table.layout, missing_value(self.missing_values))
+
+    def _read_classes(
+        self, y: Any, table: Table, name: str, classes: AnyArray | None = None
+    ) -> tuple[AnyArray, Floats]:
+        return read_classes(y, table.layout, classes, name, missing_value(self.missing_values))
+
     def _check_learnable(self, table: Table, states: Floats, features: Integers) -> None:
         if table.packed.lengths.max() < 2:
             raise ValueError(
@@ -183,10 +196,9 @@ class EMEstimator(SequenceEstimator):
             raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
         if unseen.any():
             names = [self._schema.feature_names[place] for place in features[unseen]]
-            warnings.warn(
+            warn(
                 f"Columns {names} are empty throughout fit, so they are taken to say nothing about "
-                "the state. Drop them, or fit on other rows.",
-                stacklevel=4,
+                "the state. Drop them, or fit on other rows."
             )
         if np.isnan(states).all(axis=0).any():
             raise ValueError(

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import r2_score
 
-from .._sequences.arrays import AnyArray, Floats
+from .._sequences.arrays import AnyArray, Floats, Integers
+from .._sequences.misread import warn_of_markers
 from .._sequences.table import Table
-from .._sequences.targets import Targets, read_states
+from .._sequences.targets import Targets
 from .continuous import ContinuousEstimator
 from .learnt import EMEstimator
 
@@ -23,7 +24,10 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
     def _learn_states(self, y: Any, table: Table) -> Floats:
         targets = Targets(np.empty((len(table.packed), 0)), None, False)
         if y is not None:
-            targets = read_states(y, table.layout)
+            targets = self._read_states(y, table)
+            warn_of_markers(
+                targets.values, targets.names or list(range(targets.values.shape[1])), "y"
+            )
         self._state_names, self._flat = targets.names, targets.flat
         self._n_labelled = targets.values.shape[1] or None
         return targets.values
@@ -36,9 +40,15 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         table = self._read_table(X, sequence_ids)
         return self._write_table(table, table.layout.rows(self._states(table)), {})
 
+    def _denoised(self) -> Integers | None:
+        """The features that the state stands for, if it is no state of its own."""
+        raise NotImplementedError
+
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """The names of the columns of ``y``, and numbered names for any other states."""
-        self._names_in(input_features)
+        """The names of the columns of ``y``, or of those denoised; other states are numbered."""
+        columns = self._names_in(input_features)
+        if self._knows_columns and (denoised := self._denoised()) is not None:
+            return columns[list(self._schema.features)][denoised]
         names = [f"{type(self).__name__.lower()}{number}" for number in range(self._n_states())]
         known = self._state_names or []
         return np.array(known + names[len(known) :], dtype=object)
@@ -53,7 +63,7 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         table = self._read_table(X, sequence_ids)
         if y is None:
             return self._mean_log_density(table, sample_weight)
-        (truth, names, _), weights = read_states(y, table.layout), table.step_weights(sample_weight)
+        (truth, names, _), weights = self._read_states(y, table), table.step_weights(sample_weight)
         known_names = self._state_names or []
         if names and set(names) <= set(known_names) and names != known_names[: len(names)]:
             raise ValueError(f"y has the columns {names}. Give them as at fit: {known_names}.")

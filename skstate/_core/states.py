@@ -1,10 +1,10 @@
 """What the estimators with discrete states or regimes share after learning."""
 
-import warnings
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from .._sequences.advice import warn
 from .._sequences.arrays import AnyArray, Floats, Integers
 
 
@@ -34,8 +34,17 @@ def warn_of_spare_states(occupancy: Floats, rows: Floats, parameter: str) -> Non
         problem = f"One of the {count} states holds only {occupancy.min():.1f} rows"
     else:
         return
-    warnings.warn(
+    warn(
         f"{problem}, so some states may be alike or spent on outliers. Lower {parameter}, or mark "
-        "outliers as missing.",
-        stacklevel=4,
+        "outliers as missing."
     )
+
+
+def warn_of_dead_ends(moves: Floats, labels: AnyArray) -> None:
+    """``moves`` is the expected number of transitions from each state to each."""
+    stuck = (moves.sum(axis=1) - moves.diagonal() < 0.5) & (moves.diagonal() >= 2)
+    if len(moves) > 1 and stuck.any():
+        warn(
+            f"State {labels.tolist()[stuck.argmax()]!r} is never left in the training data, so the "
+            "model can hardly leave it. Raise pseudocount, or fit on more data."
+        )

@@ -68,6 +68,14 @@ class Column:
         wall = None if self.wall is None else self.wall[rows]
         return Column(self.name, self.values[rows], wall, self.categorical, self.declared_text)
 
+    def without(self, marker: float) -> "Column":
+        """Labels that equal the marker become missing."""
+        if np.isnan(marker):
+            return self
+        cells = np.where(self.missing, np.array(None), self.values.astype(object))
+        cells[cells == marker] = None
+        return Column(self.name, cells, None, self.categorical, self.declared_text)
+
     def kind(self) -> Kind:
         if self.categorical:
             return "text"

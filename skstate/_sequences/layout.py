@@ -9,6 +9,7 @@ import numpy as np
 from .arrays import AnyArray, Booleans, Floats, Integers, check_memory
 from .clock import Clock, learn_step, show
 from .columns import Column
+from .misread import warn_of_swapped_dates
 from .packed import Packed, bounds_of
 from .schema import Schema
 from .source import Source
@@ -130,6 +131,8 @@ def arrange(
             advance = clock.steps(stamps, within)
     cut = ~within | (advance > schema.longest_hole + 1)
     last = np.flatnonzero(np.append(~within[cut], True))
+    if time is not None and (rows is not placed or (within & (advance > 1)).any()):
+        warn_of_swapped_dates(time.take(placed))
     if rows is placed and len(rows) == source.n_rows and (cut | (advance == 1)).all():
         bounds = np.concatenate([[0], np.flatnonzero(cut) + 1, [len(rows)]])
         return Layout(source, None, bounds, last, first_rows, ids, clock)
@@ -207,5 +210,6 @@ def _refuse_repeats(stamps: Column, within: Booleans) -> None:
             f"{stamps.name!r} has the same stamp twice in one sequence: {examples} "
             f"({len(repeats)} in all). If the table holds several series, name their label in "
             "id_column. If the clock went back an hour, give the stamps their time zone. "
-            "Otherwise drop the repeats, or set time_step=None to make each row one step."
+            "If the time of day is in another column, add it. Otherwise drop the repeats, or "
+            "set time_step=None to make each row one step."
         )

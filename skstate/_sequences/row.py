@@ -1,6 +1,7 @@
 """Read the single rows that a stream receives."""
 
 from collections.abc import Mapping
+from math import isnan
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from .arrays import Floats
 from .clock import Clock, show
 from .columns import Column, is_pandas, read_column
 from .schema import Schema, find_keys
-from .source import gather
-from .table import clean
+from .source import Source, erase, gather
+from .table import refuse_infinity
 
 _NUMBERS, _INFINITIES = frozenset([float, int, np.float64]), (np.inf, -np.inf)
 
@@ -53,14 +54,12 @@ def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column
             f"{schema.feature_names[:20]}. Give one value for each, with NaN where it is missing."
         )
     if schema.labels:
-        row = [
-            read_column("", np.array([cell], object)).encode(schema.labels[at])[0]
-            if at in schema.labels
-            else cell
-            for at, cell in zip(schema.features, row, strict=True)
-        ]
-    values = np.array(read_column("row", row).numbers(), ndmin=2)
-    values = clean(values, schema.feature_names, schema.missing_value, "The row")
+        labels = {schema.features.index(at): each for at, each in schema.labels.items()}
+        source = Source(np.array([list(row)], object))
+        values = source.numbers(tuple(range(len(row))), labels, schema.missing_value)
+    else:
+        values = erase(np.array(read_column("row", row).numbers(), ndmin=2), schema.missing_value)
+    refuse_infinity(values, schema.feature_names, "The row")
     stamp = stamp if time is None else _stamp(time)
     return values[0], None if stamp is None or stamp.missing[0] else stamp
 
@@ -74,9 +73,7 @@ def _bare_numbers(row: Any, schema: Schema) -> Floats | None:
         if type(cell) not in _NUMBERS or cell in _INFINITIES:
             return None
     values = np.array(cells, np.float64)
-    if schema.missing_value != schema.missing_value:
-        return values
-    return clean(values[None], schema.feature_names, schema.missing_value)[0]
+    return values if isnan(schema.missing_value) else erase(values, schema.missing_value)
 
 
 def steps_between(earlier: Column | None, later: Column | None, clock: Clock | None) -> int:

@@ -1,15 +1,16 @@
 """The role of each column, decided once at ``fit``."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from .advice import warn
 from .arrays import AnyArray, Integers
 from .clock import LONGEST_HOLE, Clock, parse_step
 from .columns import Column
+from .misread import refuse_misread_frame
 from .source import Source
 
 
@@ -81,9 +82,10 @@ def learn_schema(
     read_labels: bool = False,
 ) -> Schema:
     """Sort the columns into ids, time, features, and text to hand back or to read as labels."""
-    keys = learn_keys(source, id_column, time_column)
+    refuse_misread_frame(source)
+    keys, marker = learn_keys(source, id_column, time_column), missing_value(missing_values)
     labels = {
-        position: source.column(position).distinct()
+        position: source.column(position).without(marker).distinct()
         for position in range(len(source.names) * read_labels)
         if position not in (*keys.id_keys, keys.time_key) and _holds_labels(source.column(position))
     }
@@ -109,7 +111,7 @@ def learn_schema(
         labels=labels,
         timed=time_step is not None,
         clock=None if automatic else parse_step(time_step),
-        missing_value=_missing_value(missing_values),
+        missing_value=marker,
     )
 
 
@@ -141,10 +143,9 @@ def _time_of_index(inner: Column, outer: list[Column]) -> Column | None:
         return inner
     dated = [level.name for level in outer if level.values.dtype.kind == "M"]
     if kind == "time_as_text":
-        warnings.warn(
+        warn(
             f"{inner.name!r} holds dates as text, such as {inner.example()}, so rows are taken as "
-            "consecutive steps. Parse them with pandas.to_datetime or read_csv's parse_dates=.",
-            stacklevel=2,
+            "consecutive steps. Parse them with pandas.to_datetime or read_csv's parse_dates=."
         )
     elif dated:
         message = (
@@ -154,7 +155,7 @@ def _time_of_index(inner: Column, outer: list[Column]) -> Column | None:
         )
         if kind != "number":
             raise ValueError(message)
-        warnings.warn(f"{message} If they count steps, name it in time_column.", stacklevel=2)
+        warn(f"{message} If they count steps, name it in time_column.")
     return None
 
 
@@ -194,11 +195,10 @@ def _is_feature(column: Column, keep_text: bool, time_key: Any) -> bool:
                 "id_column if it labels the sequences; otherwise encode it or drop it."
             )
         if kind != "text" or (not column.categorical and column.missing.all()):
-            warnings.warn(
+            warn(
                 f"Column {column.name!r} is text, holding {column.example()}, so it is handed back "
                 "unchanged. Convert it to numbers to have it modelled, or give it a categorical "
-                "dtype to silence this warning.",
-                stacklevel=2,
+                "dtype to silence this warning."
             )
         return False
     message = (
@@ -209,11 +209,11 @@ def _is_feature(column: Column, keep_text: bool, time_key: Any) -> bool:
     if not keep_text:
         raise ValueError(message)
     if time_key is None:
-        warnings.warn(f"{message} It is handed back unchanged.", stacklevel=2)
+        warn(f"{message} It is handed back unchanged.")
     return False
 
 
-def _missing_value(marker: Any) -> float:
+def missing_value(marker: Any) -> float:
     if marker is None or type(marker).__name__ == "NAType":
         return np.nan
     if isinstance(marker, Real):

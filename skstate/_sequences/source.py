@@ -48,7 +48,9 @@ class Source:
         if not self.is_frame:
             return read_column(position, self.table[:, position])
         if is_pandas(self.table, "DataFrame"):
-            return read_column(self.table.columns[position], self.table.iloc[:, position])
+            return read_column(
+                self.table.columns[position : position + 1].item(), self.table.iloc[:, position]
+            )
         frame = nw.from_native(self.table, eager_only=True)
         name = frame.columns[position]
         return read_column(name, frame.get_column(name).to_native())
@@ -62,9 +64,10 @@ class Source:
         self,
         positions: tuple[int, ...],
         labels: dict[int, AnyArray] | None = None,
+        marker: float = np.nan,
         borrow: bool = False,
     ) -> Floats:
-        """The given columns as floats, with those in ``labels`` encoded.
+        """The given columns as floats: NaN for the ``marker``, and codes for ``labels``.
 
         The array is fresh, unless the caller may ``borrow`` the table, only to read it.
         """
@@ -72,21 +75,32 @@ class Source:
         if not (self.is_frame or labels) and self.table.dtype.kind in "biuf":
             whole = positions == tuple(range(self.table.shape[1]))
             chosen = self.table if whole else self.table[:, positions]
-            if borrow and chosen.dtype == np.float64 and chosen.flags.carray:
+            if borrow and chosen.dtype == np.float64 and chosen.flags.carray and np.isnan(marker):
                 return chosen
-            return np.array(chosen, dtype=np.float64, order="C")
+            return erase(np.array(chosen, dtype=np.float64, order="C"), marker)
         values = np.empty((self.n_rows, len(positions)))
         for place, position in enumerate(positions):
             try:
                 column = self.column(position)
-                values[:, place] = (
-                    column.encode(labels[position]) if position in labels else column.numbers()
-                )
+                if position in labels:
+                    values[:, place] = column.without(marker).encode(labels[position])
+                else:
+                    values[:, place] = column.numbers()
+                    erase(values[:, place], marker)
             except (TypeError, ValueError):
                 if not self.is_frame:
                     _refuse_foreign_objects(self.table[:, position], position)
                 raise
         return values
+
+
+def erase(values: Floats, marker: float) -> Floats:
+    """Turn the caller's marker into NaN, in place."""
+    if not np.isnan(marker):
+        with np.errstate(over="ignore"):
+            # A float32 table holds the nearest float32 to the marker.
+            values[(values == marker) | (values == float(np.float32(marker)))] = np.nan
+    return values
 
 
 def gather(data: Any, name: str = "X") -> Source:
@@ -95,6 +109,11 @@ def gather(data: Any, name: str = "X") -> Source:
         check_array(data, input_name=name)
     if isinstance(_wrapped(data), nw.LazyFrame):
         raise TypeError(f"{name} is a lazy frame. Call its collect() or compute() first.")
+    if name == "X" and (is_pandas(data, "Series") or nw.dependencies.is_polars_series(data)):
+        raise ValueError(
+            "Expected a 2-dimensional container but got a Series. Reshape your data with "
+            "X.to_frame(), which keeps its index and name."
+        )
     if _is_frame(data):
         source = Source(data)
     elif isinstance(data, list | tuple) and len(data) and _is_table(data[0]):
@@ -123,7 +142,7 @@ def select_columns(data: Any, labels: list[Any]) -> Any:
 
 def _names(frame: Any) -> list[Any]:
     if is_pandas(frame, "DataFrame"):
-        return list(frame.columns)
+        return frame.columns.tolist()
     return nw.from_native(frame, eager_only=True).columns
 
 

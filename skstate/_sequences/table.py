@@ -52,9 +52,9 @@ def read_table(
     source: Source, schema: Schema, sequence_ids: Any = None, borrow: bool = False
 ) -> Table:
     """With ``borrow``, the rows may be the caller's own array: neither change nor keep them."""
-    rows = source.numbers(schema.features, schema.labels, borrow and np.isnan(schema.missing_value))
-    if not (source.whole_numbers and np.isnan(schema.missing_value)):
-        rows = clean(rows, schema.feature_names, schema.missing_value)
+    rows = source.numbers(schema.features, schema.labels, schema.missing_value, borrow)
+    if not source.whole_numbers:
+        refuse_infinity(rows, schema.feature_names)
     ids, time = find_keys(source, schema)
     if source.lengths is not None:
         if sequence_ids is not None:
@@ -77,12 +77,7 @@ def read_table(
     return Table(rows, layout.pack(rows), layout)
 
 
-def clean(values: Floats, names: list[Any], marker: float = np.nan, what: str = "X") -> Floats:
-    """Turn the caller's marker into NaN, in place, and refuse infinity."""
-    if not np.isnan(marker):
-        with np.errstate(over="ignore"):
-            # A float32 table holds the nearest float32 to the marker.
-            values[(values == marker) | (values == float(np.float32(marker)))] = np.nan
+def refuse_infinity(values: Floats, names: list[Any], what: str = "X") -> Floats:
     cells = values.reshape(-1)
     if any(np.isinf(cells[start : start + 2**16]).any() for start in range(0, len(cells), 2**16)):
         row, column = np.argwhere(np.isinf(values))[0]

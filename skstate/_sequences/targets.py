@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .advice import warn
 from .arrays import AnyArray, Floats
 from .columns import Column, is_pandas, read_column
 from .layout import Layout
-from .source import Source, gather
-from .table import clean
+from .source import Source, erase, gather
+from .table import refuse_infinity
 
 
 class Targets(NamedTuple):
@@ -19,22 +20,28 @@ class Targets(NamedTuple):
     flat: bool
 
 
-def read_states(y: Any, layout: Layout) -> Targets:
+def read_states(y: Any, layout: Layout, marker: float) -> Targets:
     """Continuous states, with NaN where they are unknown."""
     if _is_flat(y, layout):
         column = read_labels(y, layout)
         name: Any = getattr(y, "name", None)
-        rows, names, flat = column.numbers()[:, None].copy(), [name], True
+        rows, names, flat = erase(column.numbers()[:, None].copy(), marker), [name], True
     else:
         source = gather(y, "y")
+        _warn_of_other_order(y, layout, "y")
         _check_lengths(source.lengths, source.n_rows, layout, "y")
-        rows, names, flat = source.numbers(tuple(range(len(source.names)))), source.names, False
-    values = layout.pack(clean(rows, names, what="y")).values
+        rows, names, flat = (
+            source.numbers(tuple(range(len(source.names))), marker=marker),
+            source.names,
+            False,
+        )
+    values = layout.pack(refuse_infinity(rows, names, "y")).values
     return Targets(values, names if all(isinstance(n, str) and n for n in names) else None, flat)
 
 
 def read_labels(labels: Any, layout: Layout, name: str = "y") -> Column:
     """One cell for each row, in the caller's order."""
+    _warn_of_other_order(labels, layout, name)
     if not _is_flat(labels, layout):
         source: Source = gather(labels, name)
         if len(source.names) != 1:
@@ -50,6 +57,18 @@ def read_labels(labels: Any, layout: Layout, name: str = "y") -> Column:
     column = read_column(name, labels)
     _check_lengths(lengths, len(column.values), layout, name)
     return column
+
+
+def _warn_of_other_order(y: Any, layout: Layout, name: str) -> None:
+    X = layout.source.table
+    if is_pandas(X, "DataFrame") and is_pandas(y, "DataFrame", "Series"):
+        ours, theirs = X.index, y.index
+        alike = len(ours) == len(theirs) and ours.nlevels == theirs.nlevels
+        if alike and not ours.equals(theirs) and ours.isin(theirs).all():
+            warn(
+                f"{name} has the index of X in another order, but rows are matched by position. "
+                f"Pass {name}.loc[X.index], or {name}.to_numpy() if the order is right."
+            )
 
 
 def _join(pieces: list[Any]) -> Any:
@@ -81,20 +100,21 @@ def _check_lengths(lengths: Any, n_rows: int, layout: Layout, name: str) -> None
         raise ValueError(
             f"X and {name} have inconsistent numbers of samples: {layout.source.n_rows} rows and "
             f"{n_rows}, or sequences of other lengths. Give {name} one entry for each row, with "
-            "NaN or None where it is unknown."
+            "NaN or None where it is unknown. Lengths of sequences go in sequence_ids=, as "
+            "numpy.repeat(range(len(lengths)), lengths)."
         )
 
 
 def read_classes(
-    y: Any, layout: Layout, classes: AnyArray | None, name: str
+    y: Any, layout: Layout, classes: AnyArray | None, name: str, marker: float
 ) -> tuple[AnyArray, Floats]:
     """The sorted labels, unless given, and each step's place: NaN if unknown, -1 if new."""
-    column = read_labels(y, layout, name)
+    column = read_labels(y, layout, name).without(marker)
     if classes is None:
         classes = column.distinct()
+        classes = np.array(classes.tolist()) if column.kind() == "number" else classes
         if not len(classes) or (classes.dtype.kind == "f" and (classes % 1 != 0).any()):
             raise ValueError(
                 f"{name} must hold some labels, and no continuous values. Bin it, or leave it out."
             )
-        classes = np.array(classes.tolist()) if column.kind() == "number" else classes
     return classes, layout.pack(column.encode(classes)[:, None]).values[:, 0]

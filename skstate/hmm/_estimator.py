@@ -1,6 +1,5 @@
 """DiscreteHMM."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -11,14 +10,15 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.checks import as_finite, check_integer, check_positive
 from .._core.impossible import naming_rows
 from .._core.learnt import EMEstimator
+from .._core.limits import MOST_STATES, check_size
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import ratio
-from .._core.states import interchangeable, warn_of_spare_states
+from .._core.states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._core.stream import Stream
+from .._sequences.advice import warn
 from .._sequences.arrays import AnyArray, Booleans, Floats, Integers, check_memory
 from .._sequences.packed import Packed, ranges
 from .._sequences.table import Table
-from .._sequences.targets import read_classes
 from ..chain import expected_durations, sample_states, stationary_law
 from ..chain._inference import Trellis
 from ..chain._laws import persistence
@@ -29,10 +29,10 @@ from ._model import (
     check_given,
     choose_kinds,
     free_entries,
-    in_order,
     make_emissions,
     parameter_shapes,
     reordered,
+    rising_order,
 )
 from ._tracker import HMMTracker
 
@@ -60,6 +60,8 @@ class DiscreteHMM(EMEstimator):
         with some labels; and 1 with all, or if a warm start or ``init`` gives the emissions.
     max_iter, tol, warm_start, n_jobs, verbose
         As for `PairwiseKalman`.
+    missing_values : float, default=numpy.nan
+        A number that means missing, in ``X`` or ``y``, besides NaN, None, null and masked cells.
     id_column, time_column, time_step, random_state
         As for `AnalogHMMImputer`.
 
@@ -106,6 +108,7 @@ class DiscreteHMM(EMEstimator):
         warm_start: bool = False,
         n_jobs: int | None = None,
         verbose: bool | int = False,
+        missing_values: Any = np.nan,
         id_column: Any = None,
         time_column: Any = None,
         time_step: Any = "auto",
@@ -123,6 +126,7 @@ class DiscreteHMM(EMEstimator):
         self.warm_start = warm_start
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.missing_values = missing_values
         self.id_column = id_column
         self.time_column = time_column
         self.time_step = time_step
@@ -180,6 +184,7 @@ class DiscreteHMM(EMEstimator):
         self._causal()
         self._check_em("auto")
         check_integer("n_components", self.n_components, 1)
+        check_size("n_components", self.n_components, MOST_STATES, "Lower it.")
         check_positive("pseudocount", self.pseudocount, or_zero=True)
 
     def _table_options(self) -> dict[str, Any]:
@@ -204,8 +209,11 @@ class DiscreteHMM(EMEstimator):
             self._labelled = y is not None
             self.classes_, labels = np.arange(self.n_components), np.full(len(table.packed), np.nan)
             if y is not None:
-                self.classes_, labels = read_classes(y, table.layout, None, "y")
+                self.classes_, labels = self._read_classes(y, table, "y")
             count, names = len(self.classes_), self._schema.feature_names
+            check_size(
+                "The number of labels in y", count, MOST_STATES, "Bin them, or use PairwiseKalman."
+            )
             check_memory(
                 8.0 * count * (6 * len(table.packed) + 20 * count),
                 f"{count:,} states over {len(table.packed):,} steps",
@@ -252,20 +260,18 @@ class DiscreteHMM(EMEstimator):
         )
         values = self._climb(learning, learning.starts(given, n_init, self._generator()))
         self.n_parameters_ = learning.n_parameters
+        statistics = learning.expect(values)[1]
+        order: Integers = np.arange(count)
         if learning.allowed is None:
             warn_of_spare_states(
-                learning.expect(values)[1]["transition"].sum(axis=0), packed.values, "n_components"
+                statistics["transition"].sum(axis=0), packed.values, "n_components"
             )
             if interchangeable(count, reordered, given, free):
-                values = in_order(Model(emissions, values), packed.values.shape[1])
-        staying = values["transition"].diagonal()
-        if count > 1 and "transition" not in given and (1 - staying).min() * len(packed) < 0.5:
-            warnings.warn(
-                f"State {self.classes_.tolist()[staying.argmax()]!r} is never left in the training "
-                "data, so the model can hardly leave it. Raise pseudocount, or fit on more data.",
-                stacklevel=3,
-            )
-        return Model(learning.with_unknown_symbols(values), values)
+                order = rising_order(Model(emissions, values), packed.values.shape[1])
+        if "transition" not in given:
+            warn_of_dead_ends(statistics["transition"][np.ix_(order, order)], self.classes_)
+        counts = {name: statistics[name][order] for name in learning.simplexes}
+        return Model(learning.with_unknown_symbols(counts), reordered(values, order))
 
     def _adopt_model(self, model: Model, kinds: list[str]) -> None:
         schema, self._model = self._schema, model
@@ -289,11 +295,10 @@ class DiscreteHMM(EMEstimator):
         table = super()._read_table(X, sequence_ids, borrow)
         for emission in () if table.layout.source.whole_numbers else self._model.emissions:
             if isinstance(emission, Categorical) and emission.meets_fractions(table.rows):
-                warnings.warn(
+                warn(
                     f"Column {self._schema.feature_names[emission.column]!r} is categorical, "
                     "with whole numbers as symbols, so its fractions are unknown symbols. Set "
-                    "emission='gaussian' if it is a measurement.",
-                    stacklevel=3,
+                    "emission='gaussian' if it is a measurement."
                 )
         return table
 
@@ -380,7 +385,7 @@ class DiscreteHMM(EMEstimator):
         table = self._read_table(X, sequence_ids)
         if y is None:
             return self._mean_log_density(table, sample_weight)
-        truth = read_classes(y, table.layout, self.classes_, "y")[1]
+        truth = self._read_classes(y, table, "y", self.classes_)[1]
         if np.all(truth[~np.isnan(truth)] < 0):
             raise ValueError(
                 f"No label of y is among the model's states, {self.classes_[:20]}. Fit with y."

@@ -207,9 +207,9 @@ class Learning:
                 parts += [standard, 0.5 * np.abs(standard)]  # states may differ in spread alone
         return np.hstack(parts)
 
-    def with_unknown_symbols(self, values: Values) -> tuple[Emission, ...]:
+    def with_unknown_symbols(self, statistics: Values) -> tuple[Emission, ...]:
         """A state meets new symbols about as often as it met those that occur just once."""
-        emissions, statistics = list(self.emissions), None
+        emissions = list(self.emissions)
         for place, (emission, data) in enumerate(zip(self.emissions, self.data, strict=True)):
             if isinstance(emission, Categorical) and self.free[emission.name].any():
                 rare, reserved = (
@@ -218,7 +218,6 @@ class Learning:
                     0.0,
                 )
                 if rare.any():
-                    statistics = statistics or self.expect(values)[1]
                     counts = statistics[emission.name]
                     reserved = counts[:, rare].sum(axis=1) / (counts.sum(axis=1) + 1)
                 emissions[place] = replace(

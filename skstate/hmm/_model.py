@@ -186,14 +186,14 @@ def free_entries(
     return free
 
 
-def in_order(model: Model, n_columns: int) -> Values:
+def rising_order(model: Model, n_columns: int) -> Integers:
     keys = model.observation_moments(n_columns)[0]
     for emission in model.emissions:
         if isinstance(emission, Categorical):
             keys[:, emission.column] = model.values[emission.name] @ np.arange(
                 len(emission.symbols)
             )
-    return reordered(model.values, np.lexsort(np.nan_to_num(keys).T[::-1]))
+    return np.lexsort(np.nan_to_num(keys).T[::-1])
 
 
 def reordered(values: Values, order: Integers) -> Values:

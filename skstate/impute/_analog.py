@@ -1,6 +1,5 @@
 """AnalogHMMImputer."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import check_choice, check_integer, check_positive, is_among
+from .._sequences.advice import warn
 from .._sequences.arrays import Booleans, Floats
 from .._sequences.packed import Packed
 from ..analog.catalog import Recipe
@@ -216,10 +216,9 @@ class AnalogHMMImputer(BaseImputer):
         self.sigma_, self.n_lags_ = recipe.sigma, recipe.n_lags
         self.observation_noise_ = self._units.spread(chain.emission.noise[None])[0]
         if not isinstance(self.n_neighbors, str) and self.n_neighbors_ < self.n_neighbors:
-            warnings.warn(
+            warn(
                 f"n_neighbors={self.n_neighbors}, but the catalog has only {self.n_neighbors_} "
-                "analogs, so all of them are used. Lower n_neighbors or fit on more rows.",
-                stacklevel=4,
+                "analogs, so all of them are used. Lower n_neighbors or fit on more rows."
             )
 
     def _current_model(self) -> Model:

@@ -1,6 +1,5 @@
 """What the imputers share: everything but the model."""
 
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterable
 from itertools import compress
@@ -12,6 +11,7 @@ from .._core.checks import check_integer
 from .._core.continuous import ContinuousEstimator, Moments
 from .._core.parallel import running
 from .._core.stream import Tracker
+from .._sequences.advice import warn
 from .._sequences.arrays import AnyArray, Booleans, Floats, Integers
 from .._sequences.gaps import distances_to_data, gap_lengths
 from .._sequences.packed import Packed
@@ -31,7 +31,6 @@ class BaseImputer(ContinuousEstimator):
     min_value: Any
     max_value: Any
     add_indicator: bool
-    missing_values: Any
 
     @abstractmethod
     def _check_parameters(self) -> None: ...
@@ -69,9 +68,7 @@ class BaseImputer(ContinuousEstimator):
         self._check_parameters()
         check_integer("max_gap", self.max_gap, 0, None)
         with self._fitting():
-            table = self._learn_table(
-                X, sequence_ids, missing_values=self.missing_values, keep_text=True
-            )
+            table = self._learn_table(X, sequence_ids, keep_text=True)
             training = table.packed.canonical()
             if self._drops_spikes():
                 training = training.hiding(find_spikes(training, spike_limits(training)))
@@ -89,10 +86,9 @@ class BaseImputer(ContinuousEstimator):
             raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
         names = list(compress(self._schema.feature_names, self._units.empty))
         if names:
-            warnings.warn(
+            warn(
                 f"Columns {names} are empty throughout fit, so they are not modelled: a gap in "
-                "them gets their last observed value, or 0. Drop them, or fit on other rows.",
-                stacklevel=4,
+                "them gets their last observed value, or 0. Drop them, or fit on other rows."
             )
 
     @staticmethod

@@ -1,12 +1,12 @@
 """KalmanImputer."""
 
 from collections.abc import Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from .._core.checks import is_among
+from .._core.limits import LONGEST_LAG, check_size
 from .._sequences.arrays import Booleans, Floats, Integers, check_memory
 from .._sequences.packed import Packed
 from ._base import BaseImputer
@@ -92,11 +92,10 @@ class KalmanImputer(BaseImputer):
     def _given_lags(self) -> Integers | None:
         if is_among(self.lags, ("auto",)):
             return None
-        lags = (
-            np.arange(1, min(int(self.lags), 10**6) + 1)
-            if isinstance(self.lags, Integral)
-            else np.asarray(self.lags)
-        )
+        lags = np.asarray(self.lags)
+        if lags.dtype.kind in "iu":
+            check_size("The longest of lags", int(lags.max(initial=0)), LONGEST_LAG, "Lower it.")
+            lags = np.arange(1, int(lags) + 1) if lags.ndim == 0 else lags
         if lags.ndim != 1 or not len(lags) or lags.dtype.kind not in "iu" or lags.min() < 1:
             raise ValueError(
                 f"lags must be 'auto', a positive integer or a list of them; got {self.lags!r}."

@@ -12,7 +12,7 @@ from scipy.linalg import solve_discrete_lyapunov
 from .._core.compiled import kernel, lean, plain
 from .._core.gaussians import Bank
 from .._core.progress import paced
-from .._sequences.arrays import Floats, Integers
+from .._sequences.arrays import Floats, Integers, check_memory
 from .._sequences.packed import Packed
 
 #: The mean and covariance of a window.
@@ -88,6 +88,11 @@ def look_back(
     for lag in range(depth):
         marks[gaps + lag] = True
     rough, law = np.flatnonzero(marks[: len(age)]), law or opening_law(bridge)
+    check_memory(
+        32.0 * (len(age) + len(rough) * size) * size,
+        f"{size:,} lagged cells at each of {len(age):,} steps",
+        "Lower n_lags.",
+    )
     means, doubt = np.empty((len(age), size)), np.empty((len(rough), size, size))
     for span in paced("lags", len(age), size + size * size * d * len(rough) / len(age)):
         own = slice(*np.searchsorted(rough, [span.start, span.stop]))

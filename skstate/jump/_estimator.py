@@ -11,24 +11,27 @@ from .._core.checks import as_finite, check_integer, check_positive
 from .._core.continuous import Moments
 from .._core.em import best_ascent
 from .._core.gaussians import Rows
+from .._core.limits import LONGEST_LAG, MOST_CELLS, MOST_REGIMES, check_size
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.scaling import Scaling
-from .._core.states import interchangeable, warn_of_spare_states
+from .._core.states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._core.stream import Tracker
 from .._sequences.arrays import Booleans, Floats, Integers, check_memory
 from .._sequences.packed import Packed, ranges
-from .._sequences.targets import read_classes
 from ..chain._laws import persistence
 from ._bridge import opening_law
 from ._forecast import forecast_sequence
-from ._given import centred, free_entries, reordered, side
+from ._given import centred, free_entries, ignoring, reordered, side
 from ._learning import Learning
 from ._model import PROBABILITIES, Form, Model, Values
 from ._regimes import Filtered, as_trellis, best_path, draw_regimes, filter_regimes, smooth_regimes
 from ._sampling import simulate
 from ._states import draw_states, state_moments
 from ._tracker import JumpTracker
+
+#: A fit that owes more than this, for each step, to how it matched missing lags is made again.
+BRIDGE_SLACK = 0.1
 
 
 class JumpFilter(StateRegressor):
@@ -65,6 +68,8 @@ class JumpFilter(StateRegressor):
         How many starts to try. "auto" is 9, or 1 with ``y`` or given equations.
     max_iter, tol, warm_start, n_jobs, verbose
         As for `PairwiseKalman`.
+    missing_values : float, default=numpy.nan
+        A number that means missing, in ``X`` or ``y``, besides NaN, None, null and masked cells.
     id_column, time_column, time_step, random_state
         As for `AnalogHMMImputer`.
 
@@ -109,6 +114,7 @@ class JumpFilter(StateRegressor):
         warm_start: bool = False,
         n_jobs: int | None = None,
         verbose: bool | int = False,
+        missing_values: Any = np.nan,
         id_column: Any = None,
         time_column: Any = None,
         time_step: Any = "auto",
@@ -129,6 +135,7 @@ class JumpFilter(StateRegressor):
         self.warm_start = warm_start
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.missing_values = missing_values
         self.id_column = id_column
         self.time_column = time_column
         self.time_step = time_step
@@ -190,6 +197,7 @@ class JumpFilter(StateRegressor):
         self._causal()
         self._check_em("auto")
         check_integer("n_regimes", self.n_regimes, 1)
+        check_size("n_regimes", self.n_regimes, MOST_REGIMES, "Lower it.")
         check_integer("n_lags", self.n_lags, 0)
         check_integer("max_sojourn", self.max_sojourn, 1, None)
         check_integer("observation_terms", self.observation_terms, 0)
@@ -197,6 +205,15 @@ class JumpFilter(StateRegressor):
 
     def _form(self, count: int, n_observed: int, n_states: int) -> Form:
         terms, longest = self.observation_terms * (n_states > 0), self.max_sojourn or 1
+        check_size("The number of labels in regimes", count, MOST_REGIMES, "Bin them.")
+        check_size("max_sojourn", longest, LONGEST_LAG, "Lower it.")
+        cells = n_states + n_observed * max(self.n_lags + 1, terms)
+        check_size(
+            "The size of the state with the rows that feed it",
+            cells,
+            MOST_CELLS,
+            "Lower n_lags or observation_terms.",
+        )
         return Form(
             count, n_observed, n_states, self.n_lags, terms, longest, bool(self.pair_dependent)
         )
@@ -222,10 +239,10 @@ class JumpFilter(StateRegressor):
             states, labels = self._learn_states(y, table), np.full(len(table.packed), np.nan)
             self.regimes_, self._labelled = np.arange(self.n_regimes), regimes is not None
             if regimes is not None:
-                self.regimes_, labels = read_classes(regimes, table.layout, None, "regimes")
+                self.regimes_, labels = self._read_classes(regimes, table, "regimes")
             m = states.shape[1] or (side(given["state_cov"]) if "state_cov" in given else 0)
             form = self._form(len(self.regimes_), table.rows.shape[1], m)
-            self._check_size(form, len(table.packed))
+            self._check_memory(form, len(table.packed))
             given = form.check(given)
             free = free_entries(form, given, self.fixed)
             self.converged_, self.n_iter_, self.history_, self.n_parameters_ = (
@@ -240,6 +257,7 @@ class JumpFilter(StateRegressor):
             if m > states.shape[1]:
                 raise ValueError("A model with a state learns from y. Pass it, or set fixed='all'.")
             self._check_learnable(table, states, np.arange(form.n_observed))
+            free = ignoring(free, np.asarray(~table.packed.observed.any(axis=0)))
             if previous is not None and previous.form == form:
                 given = {
                     n: np.where(free[n], v, given.get(n, v)) for n, v in previous.values.items()
@@ -262,7 +280,7 @@ class JumpFilter(StateRegressor):
         return self
 
     @staticmethod
-    def _check_size(form: Form, n_steps: int, cure: str = "n_regimes or max_sojourn") -> None:
+    def _check_memory(form: Form, n_steps: int, cure: str = "n_regimes or max_sojourn") -> None:
         check_memory(
             8.0 * n_steps * form.n_regimes * (form.max_sojourn + 5 * form.n_regimes**form.paired),
             f"{form.n_regimes:,} regimes of up to {form.max_sojourn:,} steps, on {n_steps:,} rows",
@@ -296,19 +314,27 @@ class JumpFilter(StateRegressor):
             best = best_ascent(first, starts, 30, 10 * self.tol).parameters
             guesses, doubt = [first.regime_shares(best).argmax(axis=1) * 1.0], 1e-3
         starts = [learning.from_labels(guess, doubt, given) for guess in guesses]
-        values = self._climb(learning, [starts[0] | given, *starts[1:]])
+        starts[0] |= given
+        values = self._climb(learning, starts)
+        if form.n_lags and not observed.observed.all():
+            own = learning.with_own_bridge()
+            if not own.expect(values)[0] > self.history_[-1] - BRIDGE_SLACK:
+                learning, values = own, self._climb(own, [values, *starts])
         shares, self.n_parameters_ = learning.regime_shares(values), learning.n_parameters
         values = learning.with_initial_law(values, shares)
-        if not np.isnan(labels).all():
-            return values
-        warn_of_spare_states(shares.sum(axis=0), np.hstack([observed.values, states]), "n_regimes")
-        if not interchangeable(count, reorder, given, free):
-            return values
-        level = (states if form.n_states else observed.values)[:, 0]
-        known = shares[~np.isnan(level)]
-        return reordered(
-            form, values, np.argsort(level[~np.isnan(level)] @ known / (known.sum(axis=0) + 1e-300))
-        )
+        order = np.arange(count)
+        if np.isnan(labels).all():
+            warn_of_spare_states(
+                shares.sum(axis=0), np.hstack([observed.values, states]), "n_regimes"
+            )
+            if interchangeable(count, reorder, given, free):
+                level = (states if form.n_states else observed.values)[:, 0]
+                known = shares[~np.isnan(level)]
+                order = np.argsort(level[~np.isnan(level)] @ known / (known.sum(axis=0) + 1e-300))
+        if "transition" not in given:
+            moves = learning.expect(values)[1]["transition"]
+            warn_of_dead_ends(moves[np.ix_(order, order)], self.regimes_)
+        return reorder(values, order)
 
     def _adopt_model(self, model: Model) -> None:
         self._model = model
@@ -317,6 +343,9 @@ class JumpFilter(StateRegressor):
         factors = [persistence(self.transition_) ** (1 / model.form.max_sojourn)]
         factors.append(np.abs(np.linalg.eigvals(model.values["state_transition"])).max(initial=0))
         self._remember(max(*factors, np.abs(np.linalg.eigvals(model.bridge.moves)).max()))
+
+    def _denoised(self) -> Integers | None:
+        return None if self._model.form.n_states else np.arange(self._model.form.n_observed)
 
     def _n_states(self) -> int:
         return self._model.form.n_states or self._model.form.n_observed
@@ -335,7 +364,7 @@ class JumpFilter(StateRegressor):
         return Moments(mean, spread, log_density, laws.sum(axis=2))
 
     def _regime_laws(self, packed: Packed, causal: bool) -> tuple[Rows, Filtered]:
-        self._check_size(self._model.form, len(packed))
+        self._check_memory(self._model.form, len(packed))
         (rows, logs), age = self._model.read(packed), packed.age
         filtered = filter_regimes(self._model.switching, logs, age)
         if not causal:
@@ -361,7 +390,7 @@ class JumpFilter(StateRegressor):
         check_integer("n_steps", n_steps, 1)
         table = self._read_table(X, sequence_ids)
         packed, last = table.packed, table.layout.last
-        self._check_size(self._model.form, len(packed) + n_steps * len(last), "n_steps")
+        self._check_memory(self._model.form, len(packed) + n_steps * len(last), "n_steps")
         pieces = (
             Packed.single(packed.values[packed.bounds[i] : packed.bounds[i + 1]]) for i in last
         )
@@ -426,5 +455,5 @@ class JumpFilter(StateRegressor):
 
     def _best_path(self, packed: Packed) -> Integers:
         model = self._model
-        self._check_size(model.form, len(packed))
+        self._check_memory(model.form, len(packed))
         return best_path(model.switching, model.read(packed)[1], packed.age)

@@ -25,6 +25,17 @@ def free_entries(form: Form, given: Values, fixed: Any) -> dict[str, Booleans]:
     return free
 
 
+def ignoring(free: dict[str, Booleans], unseen: Booleans) -> dict[str, Booleans]:
+    """Nothing is learnt of those observed columns: each is white noise that affects nothing."""
+    free = {name: mask.copy() for name, mask in free.items()}
+    for name in ("observation_feedback", "observation_cov"):
+        free[name][..., unseen, :] = False
+    for name, mask in free.items():
+        if "observation" in name:  # its last axis runs over the columns, once for each lag
+            mask[..., np.resize(unseen, mask.shape[-1])] = False
+    return free
+
+
 def side(value: Floats) -> int:
     """The last size of a matrix or a stack of them; 1 for a number for each regime."""
     return value.shape[-1] if value.ndim >= 2 else 1

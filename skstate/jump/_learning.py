@@ -1,6 +1,6 @@
 """EM over the hidden regimes. States and regimes that are known count as observations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +16,8 @@ from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.gaps import find_runs, interpolate
 from .._sequences.packed import Packed
 from ._bridge import Window, look_back, make_bridge
-from ._model import PROBABILITIES, Form, Values, observation_rows
-from ._statistics import Shard
+from ._model import PROBABILITIES, Form, Model, Values, observation_rows
+from ._statistics import Guess, Shard
 
 #: The lengths of a sojourn share this many pseudocounts.
 SMOOTHED_SOJOURNS = 3
@@ -35,6 +35,9 @@ class Learning:
     learners: dict[str, BankLearner]
     simplexes: dict[str, SimplexLearner]
     n_steps: int
+    #: Whether missing lags follow the model being learnt, as they will after the fit. Then an M
+    #: step need not climb, so by default they follow one plain autoregression throughout.
+    own_bridge: bool = False
 
     @classmethod
     def prepare(
@@ -102,15 +105,23 @@ class Learning:
     def shards(self) -> list[Shared[Shard]]:
         return [Shared(self._whole.part(span)) for span in self._spans]
 
+    def with_own_bridge(self) -> "Learning":
+        other = replace(self, own_bridge=True)
+        vars(other)["shards"] = self.shards  # which a cluster has already
+        return other
+
     def _banks(self, values: Values) -> dict[str, Bank]:
         return {name: self.form.bank(values, name) for name in self.equations}
 
-    def _costs(self, banks: dict[str, Bank]) -> Values:
-        return {name: self.learners[name].row_costs(bank) for name, bank in banks.items()}
+    def _guess(self, values: Values, banks: dict[str, Bank]) -> Guess:
+        costs = {name: self.learners[name].row_costs(bank) for name, bank in banks.items()}
+        center = self.rows["observation_cov"].center[-self.form.n_observed :]
+        model = Model(self.form, values, center, np.empty(0))
+        return Guess(values, costs, model.bridge if self.own_bridge else None)
 
     def expect(self, parameters: Values) -> tuple[float, Values]:
         banks = self._banks(parameters)
-        statistics = add_up(Shard.expect, self.shards, (parameters, self._costs(banks)))
+        statistics = add_up(Shard.expect, self.shards, self._guess(parameters, banks))
         penalty = sum(self.learners[name].penalty(bank) for name, bank in banks.items())
         penalty += sum(each.penalty(parameters[name]) for name, each in self.simplexes.items())
         return float(statistics["log_likelihood"] - penalty) / self.n_steps, statistics
@@ -213,8 +224,8 @@ class Learning:
         return [self.labels, *(agreeing(guess, self.labels, count) for guess in guesses)]
 
     def regime_shares(self, values: Values) -> Floats:
-        costed = values, self._costs(self._banks(values))
-        tasks = [(shard, costed) for shard in self.shards]
+        guess = self._guess(values, self._banks(values))
+        tasks = [(shard, guess) for shard in self.shards]
         return stitch("regimes", Shard.regime_shares, tasks, self._spans)
 
     def with_initial_law(self, values: Values, shares: Floats) -> Values:
@@ -230,7 +241,7 @@ class Learning:
 
 
 def _window(packed: Packed, depth: int, given_row: bool) -> Window:
-    """The bridge during EM is one plain autoregression, so that the objective stays the same."""
+    """Under one plain autoregression, fitted to the rows with their gaps interpolated."""
     scaling = Scaling.learn(packed.values)
     filled = interpolate(packed.with_values(scaling.standardise(packed.values)))
     steps, age = np.arange(len(packed)), packed.age
@@ -238,10 +249,9 @@ def _window(packed: Packed, depth: int, given_row: bool) -> Window:
         [np.ones(len(age)), *(filled[steps - np.minimum(age, lag + 1)] for lag in range(depth))]
     )
     weights = np.linalg.solve(past.T @ past + 1e-3 * np.eye(past.shape[1]), past.T @ filled).T
+    count = packed.observed.sum() / max(packed.observed.any(axis=0).sum(), 1)
     errors, scale = filled - past @ weights.T, scaling.scale
-    noise = (
-        errors.T @ errors / max(packed.observed.sum() / len(scale), 1) + 1e-9 * np.eye(len(scale))
-    ) * np.outer(scale, scale)
+    noise = (errors.T @ errors / max(count, 1) + 1e-9 * np.eye(len(scale))) * np.outer(scale, scale)
     weights *= scale[:, None] / np.append(1, np.tile(scale, depth))
     weights[:, 0] += scaling.center - weights[:, 1:] @ np.tile(scaling.center, depth)
     return look_back(

@@ -1,17 +1,27 @@
 """The E step of one shard: what its steps add to the sufficient statistics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.gaussians import Rows, log_densities, weighted_moments
 from .._sequences.arrays import Floats, Integers
-from .._sequences.packed import bounds_within
-from ._model import Form, Values
+from .._sequences.packed import Packed, bounds_within
+from ._bridge import Bridge, look_back
+from ._model import Form, Values, observation_rows
 from ._regimes import Switching, as_trellis, filter_regimes, smooth_regimes
 
-#: The parameters, and by equation what the variance floor takes from each column's log density.
-Costed = tuple[Values, Values]
+
+class Guess(NamedTuple):
+    """``costs`` is, by equation, what the variance floor takes from each column's log density.
+
+    With a ``bridge``, missing lags are matched afresh.
+    """
+
+    values: Values
+    costs: Values
+    bridge: Bridge | None
 
 
 @dataclass(frozen=True)
@@ -29,16 +39,30 @@ class Shard:
         rows = {name: each.part(span) for name, each in self.rows.items()}
         return Shard(self.form, self.age[span], bounds, self.labels[span], rows)
 
-    def expect(self, parameters: Costed) -> Values:
-        shares, counts = self.posterior(parameters)
-        return counts | self.moments(parameters[0], shares)
+    def _bridged(self, bridge: Bridge | None) -> "Shard":
+        if bridge is None:
+            return self
+        rows, d = self.rows["observation_cov"], self.form.n_observed
+        observed = Packed(rows.values[:, -d:] + rows.center[-d:], self.bounds)
+        rows = observation_rows(
+            observed.values, look_back(bridge, observed, False), rows.center[-d:]
+        )
+        return replace(self, rows=self.rows | {"observation_cov": rows})
 
-    def regime_shares(self, parameters: Costed) -> Floats:
-        return self.posterior(parameters)[0] @ np.eye(self.form.n_regimes)[self.form.regime_of]
+    def expect(self, guess: Guess) -> Values:
+        shard = self._bridged(guess.bridge)
+        shares, counts = shard.posterior(guess)
+        return counts | shard.moments(guess.values, shares)
 
-    def posterior(self, parameters: Costed) -> tuple[Floats, Values]:
+    def regime_shares(self, guess: Guess) -> Floats:
+        return (
+            self._bridged(guess.bridge).posterior(guess)[0]
+            @ np.eye(self.form.n_regimes)[self.form.regime_of]
+        )
+
+    def posterior(self, guess: Guess) -> tuple[Floats, Values]:
         """Each step's share in each column, and the chain's counts with the log-likelihood."""
-        form, (values, costs) = self.form, parameters
+        form, (values, costs, _) = self.form, guess
         logs: Floats = np.zeros(1)
         for name, rows in self.rows.items():
             table = log_densities(form.bank(values, name), rows)

@@ -1,6 +1,5 @@
 """PairwiseKalman."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
@@ -16,6 +15,7 @@ from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.scaling import Scaling
 from .._core.stream import Tracker
+from .._sequences.advice import warn
 from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
@@ -87,6 +87,8 @@ class PairwiseKalman(KnownModels, StateRegressor):
         How many starts, or groups of sequences, are worked on at once. -1 is all cores.
     verbose : bool, default=False
         Whether to show progress bars.
+    missing_values : float, default=numpy.nan
+        A number that means missing, in ``X`` or ``y``, besides NaN, None, null and masked cells.
     id_column, time_column, time_step
         As for `AnalogHMMImputer`.
     random_state : int, numpy random generator or None, default=None
@@ -130,6 +132,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
         warm_start: bool = False,
         n_jobs: int | None = None,
         verbose: bool | int = False,
+        missing_values: Any = np.nan,
         id_column: Any = None,
         time_column: Any = None,
         time_step: Any = "auto",
@@ -149,6 +152,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
         self.warm_start = warm_start
         self.n_jobs = n_jobs
         self.verbose = verbose
+        self.missing_values = missing_values
         self.id_column = id_column
         self.time_column = time_column
         self.time_step = time_step
@@ -211,6 +215,8 @@ class PairwiseKalman(KnownModels, StateRegressor):
             plan = make_plan(
                 self._given(), self.fixed, self.structure, self.n_components, self.n_lags, sizes
             )
+            if plan.learns:
+                self._check_learnable(table, states, self._observations())
             plan = plan.ignoring(np.asarray(~observed.observed.any(axis=0)))
             pairs = with_hidden(observed, plan.form.n_hidden)
             pairs[:, : states.shape[1]] = states
@@ -223,7 +229,6 @@ class PairwiseKalman(KnownModels, StateRegressor):
         self.converged_, self.n_iter_, self.history_ = True, 0, np.empty(0)
         if not plan.learns:
             return plan.parameters()
-        self._check_learnable(table, pairs[:, : self._n_labelled or 0], self._observations())
         both = table.packed.with_values(np.hstack([pairs, controls])).canonical()
         n_pair = plan.form.n_pair
         origin: Floats = np.zeros(both.values.shape[1])
@@ -283,10 +288,9 @@ class PairwiseKalman(KnownModels, StateRegressor):
     def _warn_of_missing_controls(self, packed: Packed) -> None:
         gaps = [np.isnan(packed.values[:, column]) for column in self._controls]
         if count := np.count_nonzero(np.any(gaps, axis=0)):
-            warnings.warn(
+            warn(
                 f"control_columns are missing at {count} steps, where they keep their last value, "
-                "or 0. Fill them to choose otherwise.",
-                stacklevel=4,
+                "or 0. Fill them to choose otherwise."
             )
 
     def _stream_schema(self) -> Schema:
@@ -324,6 +328,11 @@ class PairwiseKalman(KnownModels, StateRegressor):
         output = run(self._system, self._steps(packed), make_output(len(packed), **wanted))
         require_possible(output.log_density)
         return output
+
+    def _denoised(self) -> Integers | None:
+        shown = self.params_.get("observation", np.empty(0))
+        direct = self._n_labelled is None and np.array_equal(shown, np.eye(self.n_components_))
+        return self._observations() if direct else None
 
     def _n_states(self) -> int:
         return self.n_components_

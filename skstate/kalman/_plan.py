@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.checks import is_among
 from .._core.learnt import fixed_masks, fixed_names
+from .._core.limits import MOST_CELLS, check_size
 from .._sequences.arrays import Booleans, Floats
 from ._parameters import PAIR_ONLY, REQUIRED, STRUCTURES, Form, Parameters
 
@@ -21,13 +22,18 @@ class Plan:
     free: dict[str, Booleans]
     #: Held values that the caller did not give, where they are not zero.
     implied: dict[str, Floats] = field(default_factory=dict)
+    #: Whether each hidden variable is one observed column without its noise.
+    denoises: bool = False
 
     def parameters(self) -> Parameters:
         return Parameters.complete(self.form, self.implied | self.given)
 
     def ignoring(self, unseen: Booleans) -> "Plan":
         """Nothing is learnt of those observed columns: each is white noise that affects nothing."""
-        form, cells = self.form, np.r_[np.zeros(self.form.n_hidden, bool), unseen]
+        form, cells = (
+            self.form,
+            np.r_[unseen if self.denoises else np.zeros(self.form.n_hidden, bool), unseen],
+        )
         blind = np.r_[
             cells, np.tile(unseen, form.n_lags - 1), np.zeros(form.n_controls + 1, bool), cells
         ]
@@ -79,7 +85,8 @@ def make_plan(
             f"y has {n_labelled} columns, but the model has only {n_hidden} hidden variables. "
             "Raise n_components, or leave it as None."
         )
-    if not n_hidden:
+    denoises = not n_hidden
+    if denoises:
         if paired or structure not in ("pairwise", "classic"):
             raise ValueError(
                 f"Without y, nothing says what the hidden state of structure={structure!r} is. "
@@ -100,9 +107,17 @@ def make_plan(
     hidden_start = not paired and (
         structure == "classic" if initial is None else len(initial) == n_hidden
     )
+    check_size(
+        "The size of the state with the rows that feed it",
+        n_hidden + n_observed * n_lags,
+        MOST_CELLS,
+        "Lower n_components or n_lags, or use fewer columns.",
+    )
     form = Form(n_hidden, n_observed, n_controls, n_lags, paired, hidden_start)
     given = form.check(given)
-    plan = Plan(form, structure, given, _free_entries(form, structure, given, fixed))
+    plan = Plan(
+        form, structure, given, _free_entries(form, structure, given, fixed), denoises=denoises
+    )
     if paired and structure != "pairwise" and plan.learns:
         raise ValueError(
             f"structure={structure!r} is a constraint on the state-space parameters, but init or "

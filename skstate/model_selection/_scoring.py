@@ -9,13 +9,14 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._core.checks import check_choice, check_fraction, check_integer
+from .._core.learnt import EMEstimator
 from .._core.scaling import Scaling
 from .._core.scoring import hide_for_scoring
 from .._sequences.arrays import Floats
 from .._sequences.output import rewrite
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
-from .._sequences.table import clean, read_table
+from .._sequences.table import read_table, refuse_infinity
 from ..preprocessing import RowWise
 
 
@@ -28,9 +29,9 @@ class MaskedErrorScorer:
     a cell left empty counts as filled with the column's mean. Score rows that were not in
     ``fit``, as cross-validation does, or an imputer may recall the answer.
 
-    In a pipeline, the imputer is the first step other than `RowWise` that has
-    ``missing_values``, or else the last transformer. Cells are hidden in what reaches it, and later
-    steps are not run.
+    In a pipeline, the imputer is the first step that has ``missing_values``, other than `RowWise`
+    and the estimators of states, or else the last transformer. Cells are hidden in what reaches it,
+    and later steps are not run.
 
     Parameters
     ----------
@@ -107,7 +108,7 @@ def _steps_to_imputer(estimator: Any) -> list[Any]:
     marked = [
         number
         for number, step in enumerate(steps)
-        if hasattr(step, "missing_values") and not isinstance(step, RowWise)
+        if hasattr(step, "missing_values") and not isinstance(step, RowWise | EMEstimator)
     ]
     return steps[: marked[0] + 1] if marked else steps
 
@@ -137,5 +138,5 @@ def _align(imputer: Any, filled: Any, schema: Schema) -> Floats:
             "Score the imputer, or a pipeline that ends with it."
         )
     values = np.full((source.n_rows, len(schema.features)), np.nan)
-    values[:, list(found)] = source.numbers(tuple(found.values()))
-    return clean(values, schema.feature_names, schema.missing_value, "The imputer's output")
+    values[:, list(found)] = source.numbers(tuple(found.values()), marker=schema.missing_value)
+    return refuse_infinity(values, schema.feature_names, "The imputer's output")

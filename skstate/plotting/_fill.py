@@ -6,7 +6,7 @@ import numpy as np
 
 from .._sequences.arrays import AnyArray, Booleans, Floats
 from .._sequences.source import gather
-from .._sequences.table import clean
+from .._sequences.table import refuse_infinity
 from ..impute._base import BaseImputer
 from ._drawing import INK, TRUTH, axes_for, band, interval_label, legend, line, series, time_axis
 from ._reading import Reading, place, read, steps_of, through, title
@@ -175,7 +175,9 @@ def _read_truth(reading: Reading, y: Any) -> Floats:
             f"y must be X without its gaps: {expected.n_rows} rows of the columns "
             f"{expected.names[:20]}. It has {source.n_rows} rows of {source.names[:20]}."
         )
-    rows = clean(source.numbers(schema.features), schema.feature_names, schema.missing_value, "y")
+    rows = refuse_infinity(
+        source.numbers(schema.features, marker=schema.missing_value), schema.feature_names, "y"
+    )
     return reading.timeline.of_rows(rows)
 
 

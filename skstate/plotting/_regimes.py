@@ -123,7 +123,9 @@ class RegimeDisplay:
         reading = read(steps_of(estimator), X, sequence_ids, sequence, kinds, need)
         model, timeline, truth = reading.model, reading.timeline, None
         if y is not None:
-            classes, places = read_classes(y, timeline.layout, None, "y")
+            classes, places = read_classes(
+                y, timeline.layout, None, "y", reading.schema.missing_value
+            )
             places = np.nan_to_num(timeline.of_steps(places[:, None])[:, 0], nan=-1)
             truth = np.array([*classes.tolist(), None], dtype=object)[places.astype(np.int64)]
         jumps = isinstance(model, JumpFilter)

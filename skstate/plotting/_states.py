@@ -164,7 +164,7 @@ def _state_names(reading: Reading, count: int) -> list[Any]:
 
 
 def _read_truth(reading: Reading, y: Any, names: list[Any], at: int) -> Floats:
-    values, own, _ = read_states(y, reading.timeline.layout)
+    values, own, _ = read_states(y, reading.timeline.layout, reading.schema.missing_value)
     if own and names[at] in own:
         at = own.index(names[at])
     elif (own and set(own) & set(names)) or values.shape[1] not in (1, len(names)):

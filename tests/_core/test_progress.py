@@ -1,6 +1,7 @@
 import _thread
 import gc
 import itertools
+import sys
 import threading
 import tracemalloc
 
@@ -76,6 +77,7 @@ def test_the_memory_of_score_and_of_a_stream_does_not_grow(name, monkeypatch):
         for row in rows:
             stream.update(row)
         gc.collect()
+        sys._clear_type_cache()  # it keeps a few thousand of the names that Numba looks up
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] < held[0] + 4000

@@ -147,7 +147,7 @@ def test_the_python_work_does_not_grow_with_rows_or_sequences(library):
         (pd.DataFrame({"a": [1, 2], "co": ["2,6", "3"]}), {}, "'co'.*'2,6'.*decimal"),
         (pl.DataFrame({"a": [1, 2], "co": ["2,6", "3"]}), {}, "'co'.*'2,6'.*decimal"),
         (pd.DataFrame({"a": [1.5, "n/a", "n/a", "n/a", 2]}), {}, "'a'.*'n/a'.*na_values"),
-        (pd.DataFrame({"a;b": ["x;1", "y;2"]}), {"keep_text": True}, "no numeric column.*sep="),
+        (pd.DataFrame({"a;b": ["x;1", "y;2"]}), {"keep_text": True}, "holds several.*sep=';'"),
         (pl.DataFrame({"a": [{"b": 1}]}), {}, "'a' has the nested type"),
         (FLAT, {"time_column": "date"}, "'site' holds text.*id_column"),
         (FLAT, {"id_column": "site"}, "time_column='date'"),

@@ -15,9 +15,9 @@ from sklearn.preprocessing import StandardScaler
 from skstate import DiscreteHMM
 from skstate.model_selection import SequenceKFold
 
-from ..conformance import assert_conforms
 from ..data import gappy
 from ..kalman.test_learning import assert_climbs
+from ..sklearn_checks import assert_conforms
 from .test_inference import COVARIANCES, EMISSION, KINDS, MEANS, RATES, mixed
 
 STICKY = {"start": np.ones(3) / 3, "transition": 0.85 * np.eye(3) + 0.05}

@@ -11,8 +11,8 @@ from skstate import AnalogHMMImputer
 from skstate.model_selection import SequenceKFold
 from skstate.preprocessing import RowWise
 
-from ..conformance import assert_conforms, require_routing_to_pipeline_scores
 from ..data import frame, gappy, long_frame, waves
+from ..sklearn_checks import assert_conforms, require_routing_to_pipeline_scores
 
 SEQUENCES = [gappy(waves(80, seed), seed=seed) for seed in range(4)]
 LONG = long_frame(SEQUENCES)

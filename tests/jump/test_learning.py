@@ -11,9 +11,9 @@ from sklearn.preprocessing import StandardScaler
 
 from skstate import JumpFilter
 
-from ..conformance import assert_conforms
 from ..data import gappy
 from ..kalman.test_learning import assert_climbs
+from ..sklearn_checks import assert_conforms
 from .test_inference import random_params
 
 STICKY = {"transition": np.array([[0.9, 0.1], [0.2, 0.8]])}

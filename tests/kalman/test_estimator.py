@@ -17,8 +17,8 @@ from skstate import PairwiseKalman
 from skstate.model_selection import SequenceKFold
 from skstate.preprocessing import RowWise
 
-from ..conformance import assert_conforms, require_routing_to_pipeline_scores
 from ..data import frame, gappy, long_frame
+from ..sklearn_checks import assert_conforms, require_routing_to_pipeline_scores
 from .oracle import random_params
 from .test_learning import MOTION, TRUE, TURNING
 
