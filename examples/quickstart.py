@@ -5,15 +5,19 @@ and compares the fill with the erased values. Saves a plot as quickstart.png.
 """
 
 import numpy as np
-import pandas as pd
-from matplotlib.figure import Figure
 from sklearn.model_selection import GridSearchCV
-from vega_datasets import local_data
 
 from skstate import AnalogHMMImputer
 from skstate.datasets import erase_runs
 from skstate.model_selection import SequenceKFold
 from skstate.plotting import FillDisplay
+
+try:
+    import pandas as pd
+    from matplotlib.figure import Figure
+    from vega_datasets import local_data
+except ImportError as error:
+    raise SystemExit(f'{error}. Run: pip install ".[examples]"') from None
 
 truth = local_data.seattle_weather().set_index("date").drop(columns="weather")
 table = erase_runs(truth, fraction=0.15, length=21, random_state=0)

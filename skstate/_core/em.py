@@ -7,7 +7,8 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from .._sequences.arrays import Floats
-from .parallel import ONE_BLAS_THREAD, Shared, find_workers, map_tasks
+from .native_threads import ONE_BLAS_THREAD
+from .parallel import Shared, find_workers, map_tasks
 from .progress import task_meter
 
 Parameters = TypeVar("Parameters")

@@ -61,6 +61,8 @@ class EMEstimator(SequenceEstimator):
 
     def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
         self._knows_columns = True
+        # As they stay if nothing is left to learn.
+        self.converged_, self.n_iter_, self.history_, self.n_parameters_ = True, 0, np.empty(0), 0
         return super()._learn_table(X, sequence_ids, **self._table_options(), **options)
 
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
@@ -253,6 +255,13 @@ def fixed_masks(fixed: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, 
             )
         masks[name] = np.broadcast_to(mask, shape).copy()
     return masks
+
+
+def warm_values(
+    previous: Mapping[str, Floats], given: Mapping[str, Floats], free: Mapping[str, Booleans]
+) -> dict[str, Floats]:
+    """The previous fit's values, except where an entry is held at a given one."""
+    return {name: np.where(free[name], old, given.get(name, old)) for name, old in previous.items()}
 
 
 def check_names(argument: str, named: Mapping[str, Any], known: Mapping[str, Any]) -> None:

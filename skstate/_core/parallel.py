@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
 from numbers import Integral
 from typing import Any, Generic, NamedTuple, TypeVar
 from uuid import uuid4
@@ -15,8 +14,8 @@ from uuid import uuid4
 import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 
+from .native_threads import ONE_BLAS_THREAD, one_openmp_thread
 from .progress import task_meter, watching
 
 Value = TypeVar("Value")
@@ -191,7 +190,7 @@ def _in_threads(
 
     def run(task: _Task, shared: list[Any], done: threading.Event) -> Any:
         try:
-            with watching(False, stop), _controller().select(user_api="openmp").limit(limits=1):
+            with watching(False, stop), one_openmp_thread():
                 return None if stop.is_set() else task(*shared)
         finally:
             done.set()
@@ -209,34 +208,3 @@ def _in_threads(
         yield from results
     except BaseException as error:
         results.throw(error)
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _OneBlasThread:
-    """Tasks share no core with BLAS, and round alike however many of them run at once.
-
-    The limit holds for the whole process, so the last thread to leave is the one to lift it.
-    """
-
-    def __init__(self) -> None:
-        self.lock, self.users = threading.Lock(), 0
-        self.limit: Any = None
-
-    def __enter__(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limit = _controller().select(user_api="blas").limit(limits=1)
-            self.users += 1
-
-    def __exit__(self, *failure: object) -> None:
-        with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.limit.restore_original_limits()
-
-
-ONE_BLAS_THREAD = _OneBlasThread()

@@ -50,7 +50,7 @@ def _frame(original: Any, rows: Floats, names: list[Any], output: str, kept: dic
     computed = [name for position, name in enumerate(names) if position not in kept]
     from_pandas = is_pandas(original, "DataFrame")
     if output == "pandas" or (output != "polars" and from_pandas):
-        pandas = import_module("pandas")
+        pandas = _library("pandas")
         index = original.index if from_pandas else None
         frame = pandas.DataFrame(rows, columns=computed, index=index, copy=False)
         for position, origin in sorted(kept.items()):
@@ -63,7 +63,7 @@ def _frame(original: Any, rows: Floats, names: list[Any], output: str, kept: dic
         if from_pandas and names == list(original.columns):
             frame.columns = original.columns
         return frame
-    backend = import_module("polars") if output == "polars" else nw.get_native_namespace(original)
+    backend = _library("polars") if output == "polars" else nw.get_native_namespace(original)
     columns: dict[str, Any] = dict(zip(computed, rows.T, strict=True))
     for position, origin in kept.items():
         cells = _cells(original, origin)
@@ -73,6 +73,15 @@ def _frame(original: Any, rows: Floats, names: list[Any], output: str, kept: dic
             cells = nw.from_native(cells, series_only=True).to_polars()
         columns[names[position]] = cells.to_native() if isinstance(cells, nw.Series) else cells
     return nw.from_dict({name: columns[name] for name in names}, backend=backend).to_native()
+
+
+def _library(name: str) -> Any:
+    try:
+        return import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"The output is set to {name!r}, which is not installed. Run: pip install {name}"
+        ) from error
 
 
 def _cells(original: Any, position: int) -> Any:

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import as_finite, check_integer, check_positive
 from .._core.impossible import naming_rows
-from .._core.learnt import EMEstimator
+from .._core.learnt import EMEstimator, warm_values
 from .._core.limits import MOST_STATES, check_size
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import ratio
@@ -226,18 +226,11 @@ class DiscreteHMM(EMEstimator):
             shapes = parameter_shapes(emissions, count)
             given = check_given(given, shapes)
             free = free_entries(self.fixed, emissions, given, shapes)
-            self.converged_, self.n_iter_, self.history_ = True, 0, np.empty(0)
-            model, self.n_parameters_ = Model(emissions, given), 0
+            model = Model(emissions, given)
             if any(mask.any() for mask in free.values()) or not emissions:
                 self._check_learnable(table, np.empty((len(labels), 0)), np.arange(len(names)))
-                warm = (
-                    previous is not None
-                    and {n: v.shape for n, v in previous.values.items()} == shapes
-                )
-                if previous is not None and warm:
-                    given = {
-                        n: np.where(free[n], v, given.get(n, v)) for n, v in previous.values.items()
-                    }
+                if previous and {n: v.shape for n, v in previous.values.items()} == shapes:
+                    given = warm_values(previous.values, given, free)
                 model = self._learn(emissions, table.packed, labels, given, free)
             self._adopt_model(model, kinds)
         return self

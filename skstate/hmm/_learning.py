@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._core.bank_learner import BankLearner
 from .._core.clusters import agreeing, cluster, memberships, pair_counts, window_for
-from .._core.gaussians import Bank, BankLearner
+from .._core.gaussians import Bank
 from .._core.parallel import Shared
 from .._core.scaling import Scaling
 from .._core.shards import add_up, cut

@@ -11,6 +11,7 @@ from .._core.checks import as_finite, check_integer, check_positive
 from .._core.continuous import Moments
 from .._core.em import best_ascent
 from .._core.gaussians import Rows
+from .._core.learnt import warm_values
 from .._core.limits import LONGEST_LAG, MOST_CELLS, MOST_REGIMES, check_size
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
@@ -245,12 +246,6 @@ class JumpFilter(StateRegressor):
             self._check_memory(form, len(table.packed))
             given = form.check(given)
             free = free_entries(form, given, self.fixed)
-            self.converged_, self.n_iter_, self.history_, self.n_parameters_ = (
-                True,
-                0,
-                np.empty(0),
-                0,
-            )
             if not any(mask.any() for mask in free.values()):
                 self._adopt_model(centred(form, form.complete(given)))
                 return self
@@ -259,24 +254,12 @@ class JumpFilter(StateRegressor):
             self._check_learnable(table, states, np.arange(form.n_observed))
             free = ignoring(free, np.asarray(~table.packed.observed.any(axis=0)))
             if previous is not None and previous.form == form:
-                given = {
-                    n: np.where(free[n], v, given.get(n, v)) for n, v in previous.values.items()
-                }
+                given = warm_values(previous.values, given, free)
             runs = table.packed.canonical_runs()
-            observed, states, labels = (
-                table.packed.pieces(*runs),
-                states[ranges(*runs)],
-                labels[ranges(*runs)],
-            )
-            values = self._learn(form, observed, states, labels, given, free)
-            self._adopt_model(
-                Model(
-                    form,
-                    values,
-                    Scaling.learn(observed.values).center,
-                    Scaling.learn(states).center,
-                )
-            )
+            observed, steps = table.packed.pieces(*runs), ranges(*runs)
+            values = self._learn(form, observed, states[steps], labels[steps], given, free)
+            centers = (Scaling.learn(each).center for each in (observed.values, states[steps]))
+            self._adopt_model(Model(form, values, *centers))
         return self
 
     @staticmethod

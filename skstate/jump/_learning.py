@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from .._core.bank_learner import BankLearner
 from .._core.clusters import agreeing, cluster, memberships, pair_counts, window_for
-from .._core.gaussians import Bank, BankLearner, Rows, weighted_moments
+from .._core.gaussians import Bank, Rows, weighted_moments
 from .._core.parallel import Shared
 from .._core.scaling import Scaling
 from .._core.shards import add_up, cut, stitch

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.checks import as_finite, check_choice, check_integer, check_positive
 from .._core.continuous import Moments
 from .._core.impossible import naming_rows, require_possible
-from .._core.learnt import WINDOW
+from .._core.learnt import WINDOW, warm_values
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.scaling import Scaling
@@ -226,7 +226,6 @@ class PairwiseKalman(KnownModels, StateRegressor):
     def _learn(
         self, plan: Plan, table: Table, pairs: Floats, controls: Floats, previous: Parameters | None
     ) -> Parameters:
-        self.converged_, self.n_iter_, self.history_ = True, 0, np.empty(0)
         if not plan.learns:
             return plan.parameters()
         both = table.packed.with_values(np.hstack([pairs, controls])).canonical()
@@ -243,8 +242,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
         )
         if previous is not None and previous.form == plan.form:
             warm = (previous.shifted(*np.split(-origin, [n_pair])) if own else previous).values
-            values = {n: np.where(plan.free[n], warm[n], v) for n, v in starts[0].values.items()}
-            starts = [replace(previous, values=values)]
+            starts = [replace(previous, values=warm_values(warm, starts[0].values, plan.free))]
         parameters = self._climb(learning, starts)
         if own and self._n_labelled is None and self.n_components is not None:
             parameters = standard_basis(parameters, learning)
