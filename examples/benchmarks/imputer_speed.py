@@ -1,6 +1,7 @@
 """The imputers beside KNNImputer, and on large tables."""
 
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -44,10 +45,9 @@ def run(folder: Path | None) -> None:
     wide = long.drop(columns="wd").pivot(index="datetime", columns="station").to_numpy()
     for table, keys in [(long, {"id_column": "station", "time_column": "datetime"}), (wide, {})]:
         for make in (KalmanImputer, AnalogHMMImputer):
-            model, started = make(**keys), time.perf_counter()
-            model.fit_transform(table)
+            started = time.perf_counter()
+            peak = peak_megabytes(partial(make(**keys).fit_transform, table))
             took = time.perf_counter() - started
-            peak = peak_megabytes(lambda m=model, t=table: m.fit_transform(t))
             report(
                 f"{make.__name__}, {kind} {table.shape}",
                 f"{took:9.1f} s, peak {peak:.0f} MB",

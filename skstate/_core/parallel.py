@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from numbers import Integral
@@ -179,8 +179,16 @@ def _start(
     options = {"return_as": "generator", "batch_size": 1, "pre_dispatch": "all"}
     size = min(workers.size, len(tasks))
     if workers.threads:
-        return _in_threads(Parallel(size, require="sharedmem", **options), calls, stop)
-    return Parallel(size, **options)((task, shared, {}) for task, shared in calls)
+        return _in_threads(
+            Parallel(size, prefer="threads", require="sharedmem", **options), calls, stop
+        )
+    if not get_active_backend()[0].supports_return_generator:
+        options["return_as"] = "list"
+    return _passing_on(Parallel(size, **options)((task, shared, {}) for task, shared in calls))
+
+
+def _passing_on(results: Iterable[Any]) -> Iterator[Any]:
+    yield from results
 
 
 def _in_threads(

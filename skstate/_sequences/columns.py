@@ -41,6 +41,11 @@ def is_pandas(thing: object, *class_names: str) -> bool:
     return pandas is not None and isinstance(thing, tuple(getattr(pandas, n) for n in class_names))
 
 
+def is_marker(cells: AnyArray, marker: float) -> Booleans:
+    with np.errstate(over="ignore"):  # a float32 table holds the nearest float32 to the marker
+        return np.asarray((cells == marker) | (cells == float(np.float32(marker))))
+
+
 @dataclass(frozen=True)
 class Column:
     """A column's cells. Dates with a time zone are in UTC, and ``wall`` has their local time."""
@@ -73,7 +78,7 @@ class Column:
         if np.isnan(marker):
             return self
         cells = np.where(self.missing, np.array(None), self.values.astype(object))
-        cells[cells == marker] = None
+        cells[is_marker(cells, marker)] = None
         return Column(self.name, cells, None, self.categorical, self.declared_text)
 
     def kind(self) -> Kind:

@@ -18,20 +18,22 @@ _DAY = np.timedelta64(1, "D")
 
 def refuse_misread_frame(source: Source) -> None:
     """A line that was not split, or a header that was taken for a row."""
-    for position, name in enumerate(source.names if source.is_frame else []):
-        if isinstance(name, str):
-            for separator in (mark for mark in ";\t,|" if mark in name):
-                column = source.column(position)
-                if column.kind() != "number" and _was_not_split(
-                    column, separator, len(source.names)
-                ):
-                    raise ValueError(
-                        f"The column {name[:60]!r} holds several, with {separator!r} between them. "
-                        f"Read the file with sep={separator!r}"
-                        + ", and decimal=',' if its numbers look like 2,6" * (separator != ",")
-                        + "."
-                    )
-        elif source.n_rows > 20 and _starts_with_a_name(source.column(position)):
+    names = source.names if source.is_frame else []
+    if len(names) == 1 and isinstance(names[0], str):
+        for separator in (mark for mark in ";\t,|" if mark in names[0]):
+            if _was_not_split(source.column(0), separator):
+                raise ValueError(
+                    f"The only column, {names[0][:60]!r}, holds several, with {separator!r} "
+                    f"between them. Read the file with sep={separator!r}"
+                    + ", and decimal=',' if its numbers look like 2,6" * (separator != ",")
+                    + ". If its cells are labels, give it a categorical dtype."
+                )
+    for position, name in enumerate(names):
+        if (
+            isinstance(name, int)
+            and source.n_rows > 20
+            and _starts_with_a_name(source.column(position))
+        ):
             raise ValueError(
                 f"Column {name!r} holds numbers, but starts with "
                 f"{source.column(position).example()}. If the first row is the header, read the "
@@ -39,16 +41,10 @@ def refuse_misread_frame(source: Source) -> None:
             )
 
 
-def _was_not_split(column: Column, separator: str, n_columns: int) -> bool:
+def _was_not_split(column: Column, separator: str) -> bool:
+    """Decimal commas may have moved the start of each line into the index, and left its end."""
     cells = column.values[:50][~column.missing[:50]]
-    expected = column.name.count(separator)
-    if n_columns == 1:  # decimal commas may have moved the start of each line into the index
-        return expected > 1 or all(separator in str(cell) for cell in cells)
-    return (
-        expected > 1
-        and len(cells) > 0
-        and all(str(cell).count(separator) == expected for cell in cells)
-    )
+    return not column.categorical and any(separator in str(cell) for cell in cells)
 
 
 def _starts_with_a_name(column: Column) -> bool:
@@ -85,7 +81,7 @@ def warn_of_swapped_dates(stamps: Column) -> None:
         return
     distances = np.abs(np.diff(dates))
     leaps = np.flatnonzero(distances > 16 * _DAY)
-    if not 3 <= len(leaps) < len(distances) / 2:
+    if not 3 <= len(leaps) < np.count_nonzero(distances) / 2:
         return
     mended = leaps[np.abs(_swapped(dates[leaps + 1]) - _swapped(dates[leaps])) <= 4 * _DAY]
     if len(mended) >= max(3, len(leaps) / 2):

@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from .arrays import AnyArray, Floats, Integers
-from .columns import Column, is_pandas, read_column
+from .columns import Column, is_marker, is_pandas, read_column
 
 
 @dataclass(frozen=True)
@@ -97,9 +97,7 @@ class Source:
 def erase(values: Floats, marker: float) -> Floats:
     """Turn the caller's marker into NaN, in place."""
     if not np.isnan(marker):
-        with np.errstate(over="ignore"):
-            # A float32 table holds the nearest float32 to the marker.
-            values[(values == marker) | (values == float(np.float32(marker)))] = np.nan
+        values[is_marker(values, marker)] = np.nan
     return values
 
 

@@ -110,7 +110,15 @@ class Passes:
     def blocks(self, causal: bool) -> Iterator[Block]:
         if causal:
             return self.filtered()
-        return self._smoothed_nearby() if self.forgetful else self.smoothed()
+        return self._smoothed_nearby() if self.forgetful and self._sees_ahead() else self.smoothed()
+
+    def _sees_ahead(self) -> bool:
+        """Across a long gap a chain may remember its phase, so every column must be seen there."""
+        for start in range(SHORT_BLOCK, len(self.log_density), SHORT_BLOCK):
+            seen = ~np.isnan(self.steps.rows[start : start + LOOKAHEAD])
+            if self._age[start : start + LOOKAHEAD + 1].all() and seen.mean(axis=0).min() < 0.2:
+                return False
+        return True
 
     def filtered(self) -> Iterator[Block]:
         room = self.chain.pruning.limit

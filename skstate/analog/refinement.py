@@ -119,6 +119,9 @@ class RefinementTracker:
             twins = self.recogniser.twins(recent, len(recent) - 1, self.twin)
             self.twin, barred = int(twins[0]), self.recogniser.bars(twins)
         mean, covariance, total = self.tracker.step(row, barred)
+        if self.refinement.estimate == "mode":
+            states, weights, _ = self.tracker.before
+            mean = self.refinement.catalog.values[states[weights.argmax()]]
         log_density = np.array([total])
         surprise = self.refinement.surprise(recent, np.full(len(recent), total))[-1:]
         return AnalogEstimates(

@@ -3,7 +3,7 @@
 With scattered gaps no gain can be reused, and at this size the square-root filter spends its time
 on bookkeeping. Here the covariance of the whole state is updated one observed cell at a time, and
 the backward pass is Durbin and Koopman's. Both subtract variances, so they give up, and leave the
-work to the square-root form, if that would lose more than five digits.
+work to the square-root form, before that can cost half their digits.
 """
 
 from typing import NamedTuple
@@ -16,10 +16,13 @@ from .._core.lanes import LANES, add_product, at, blank, combine, load, padded, 
 from .._sequences.arrays import Floats, Integers
 from ._backward import Sums
 from ._forward import Output
-from ._system import Steps, System, companion
+from ._system import Steps, System, companion, persistence
 
 #: The least share of a variance that may be left by a subtraction.
 KEPT = 1e-5
+#: Rounding acts as a noise, which a model that forgets more slowly than this adds up. Its own noise
+#: must then have, in every direction, this share of the variances that were rounded.
+LASTING, FRESH = 0.99, 1e-7
 #: Rows of the record of one block of steps, which should stay in the cache.
 BLOCK_ROWS = 2**15
 
@@ -32,7 +35,10 @@ Size = tuple[int, ...]
 
 
 class Matrices(NamedTuple):
-    """``s[t] = s[t - 1] @ moves + noise``. The last row of ``opening`` is the initial mean."""
+    """``s[t] = s[t - 1] @ moves + noise``. The last row of ``opening`` is the initial mean.
+
+    That of ``noise`` has the largest size of terms whose rounding is harmless.
+    """
 
     moves: Floats
     reverse: Floats
@@ -56,7 +62,10 @@ def smooth(system: System, steps: Steps, output: Output, sums: Sums) -> bool:
     """As ``run_smoother``; False if it gave up, and then ``sums`` is untouched."""
     n, (moves, root, _) = len(system.initial_mean), companion(system, 0)
     opening = np.vstack([system.initial_root.T @ system.initial_root, system.initial_mean])
-    matrices = plain(map(padded, (moves.T, moves, root.T @ root, opening, np.eye(n))))
+    noise = np.vstack([root.T @ root, _ceilings(system, root)])
+    if not noise[-1].all():
+        return False
+    matrices = plain(map(padded, (moves.T, moves, noise, opening, np.eye(n))))
     size, height, age = (0,) * n, 2 * n + EXTRA, np.append(steps.age, 0)
     room = min(len(steps.age), max(BLOCK_ROWS // height, 1))
     record, work = blank((room + 1) * height, n), blank(4 * n, n)
@@ -94,6 +103,17 @@ def smooth(system: System, steps: Steps, output: Output, sums: Sums) -> bool:
         sums.previous[:] += parts[2:4]
         sums.cross[1] += parts[4]
     return True
+
+
+def _ceilings(system: System, root: Floats) -> Floats:
+    ceilings, n_pair = np.full(root.shape[1], np.inf), len(root)
+    if persistence(system) > LASTING:
+        spread = np.linalg.norm(root[:, :n_pair], axis=0)
+        least = np.linalg.svd(root[:, :n_pair] / np.where(spread > 0, spread, 1), compute_uv=False)[
+            -1
+        ]
+        ceilings[:n_pair] = (least * spread) ** 2 / FRESH * (least**2 > FRESH)
+    return ceilings
 
 
 @lean
@@ -156,6 +176,8 @@ def _forward(
         for i in range(pairs.shape[1]):
             error, variance = at(pairs, t, i) - at(record, rows + MEAN, i), at(record, now + i, i)
             record[rows + PRECISION, i] = 0.0
+            if at(record, rows + TERMS, i) > at(noise, n, i):
+                return False
             if np.isnan(at(pairs, t, i)):
                 continue
             if not (KEPT * at(record, rows + TERMS, i) < variance and 1e-30 < variance < 1e30):

@@ -29,13 +29,13 @@ def python(code, folder, **settings):
     subprocess.run(command, cwd=folder, env=kept | settings, check=True)
 
 
-def test_importing_compiles_and_loads_nothing_and_every_kernel_frees_the_gil(tmp_path):
+def test_importing_compiles_and_loads_nothing_and_every_kernel_frees_the_gil():
     python(
         "assert len(kernels()) > 50\n"
         "assert not any(k.signatures for k in kernels())\n"
         "assert all(k.targetoptions['nogil'] for k in kernels())\n"
         "import sys; assert not {'matplotlib', 'polars', 'dask', 'tqdm'} & set(sys.modules)",
-        tmp_path,
+        Path(skstate.__file__).parents[1],
     )
 
 

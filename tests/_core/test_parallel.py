@@ -96,10 +96,15 @@ def test_two_workers_are_in_kernels_at_once_and_blas_is_handed_back(
     assert set(blas) == {1}
 
 
-def test_worker_processes_give_the_same(many_shards):
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize(
+    "choice", [{"backend": "loky"}, {"backend": "multiprocessing"}, {"prefer": "processes"}]
+)
+def test_other_backends_give_the_same(choice, many_shards):
     serial = fit(LEARNERS["hmm"](n_init=1), SEQUENCES)
-    with joblib.parallel_config(backend="loky", n_jobs=2):
-        assert_same(everything(fit(LEARNERS["hmm"](n_init=1), SEQUENCES)), everything(serial))
+    with joblib.parallel_config(**choice, n_jobs=2):
+        found = fit(LEARNERS["hmm"](n_init=1), SEQUENCES).transform(SEQUENCES)
+    assert_array_equal(flat(found), flat(serial.transform(SEQUENCES)))
 
 
 def workers_allowed(model, X, y=None):

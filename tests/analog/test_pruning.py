@@ -124,5 +124,7 @@ def test_looking_ahead_stands_in_for_the_second_pass_of_a_rough_model(monkeypatc
     monkeypatch.setattr(passes, "SHORT_BLOCK", 700)
     assert_allclose(refinement.estimates(packed, False).plain, whole.plain, atol=1e-6)
     assert_array_equal(refinement.estimates(packed, False).log_density, whole.log_density)
-    monkeypatch.setattr(passes, "LOOKAHEAD", 1)
+    monkeypatch.setattr(passes, "LOOKAHEAD", 30)  # all within the gap, so the second pass is made
+    assert_array_equal(refinement.estimates(packed, False).plain, whole.plain)
+    monkeypatch.setattr(passes.Passes, "_sees_ahead", lambda self: True)
     assert np.abs(refinement.estimates(packed, False).plain - whole.plain).max() > 1e-3

@@ -107,12 +107,20 @@ def test_ambiguous_dates_and_undeclared_ones(make):
         frame(waves(200), freq="D").sample(frac=1, random_state=0),
         frame(waves(400), freq="D").loc[lambda table: table.index.day < 8],
         frame((150 * waves(200)).clip(-100, 999)),
-        TABLE.assign(**{"note, free; text; here": pd.Categorical(["a; b"] * 240)}),
+        TABLE.assign(**{"note, free; text; here": ["a; b; c"] * 240}),
     ],
     ids=["months", "shuffled", "a week a month", "saturated", "punctuation"],
 )
 def test_honest_tables_raise_no_suspicion(table):
     assert len(KalmanImputer(1).fit_transform(table)) == len(table)
+
+
+def test_a_monthly_panel_and_a_column_named_after_its_symbols_raise_none_either():
+    months = pd.date_range("2020-01-01", periods=12, freq="MS").repeat(5)
+    panel = pd.DataFrame({"a": X[:60, 0], "id": np.tile(np.arange(5), 12), "t": months})
+    assert KalmanImputer(id_column="id", time_column="t").fit(panel).time_step_ == "1MS"
+    weather = pd.DataFrame({"weather (sun, rain, snow)": RNG.choice(["sun", "rain", "snow"], 100)})
+    assert len(*fit(DiscreteHMM(random_state=0), weather).symbols_.values()) == 3
 
 
 @pytest.mark.parametrize("name", IMPUTERS)
@@ -136,6 +144,8 @@ def test_the_marker_applies_to_states_labels_and_symbols():
     )
     assert_same(model.params_, fit(DiscreteHMM(random_state=0), symbols).params_)
     assert model.stream().update([-1]).log_likelihood == pytest.approx(0)
+    single = np.nan_to_num(labels, nan=-99.9).astype(np.float32)
+    assert list(fit(LEARNERS["hmm"](missing_values=-99.9), X, single).classes_) == [0, 2]
     with pytest.warns(UserWarning, match="of y holds -200"):
         fit(LEARNERS["kalman"](), X, marked[1])
 

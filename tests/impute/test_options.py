@@ -1,9 +1,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
-from skstate import KalmanImputer
+from skstate import AnalogHMMImputer, KalmanImputer
 
 from ..data import frame, gappy, waves
 
@@ -53,3 +53,9 @@ def test_bounds_hold_everywhere_but_in_observed_cells(make):
 def test_a_bad_parameter_is_named(params):
     with pytest.raises(ValueError, match=next(iter(params))):
         KalmanImputer(**params).fit(frame(waves(100)))
+
+
+def test_a_refined_stream_follows_the_mode_as_its_filter_does():
+    model, rows = AnalogHMMImputer(estimate="mode").fit(waves(200)), gappy(waves(20, seed=1), 0.4)
+    stream = model.stream()
+    assert_allclose([stream.update(row).mean for row in rows], model.filter(rows).mean, atol=1e-9)

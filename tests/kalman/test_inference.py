@@ -317,3 +317,16 @@ def test_a_gap_in_the_first_of_very_many_columns():
         PairwiseKalman.from_params(**params).smooth(X).mean[1],
         DensePairs(params, 9).given(X[1])[0][:, :1],
     )
+
+
+def test_rounding_does_not_add_up_along_a_trend_without_noise():
+    model = PairwiseKalman.from_state_space(
+        transition=[[1, 1, -1], [0, 1, -0.5], [0, 0, 0.5]],
+        observation=[[1, 0, 1]],
+        transition_cov=[[0, 0, 0], [0, 1, 1], [0, 1, 1]],
+        observation_cov=1,
+        initial_mean=[0, 0, 0],
+        initial_cov=[[1, 0, 0], [0, 2, 1], [0, 1, 1]],
+    )
+    X = gappy(np.random.default_rng(1).normal(size=(100_000, 1)), 0.2)
+    assert_allclose(model.smooth(X).std[-1], model.filter(X).std[-1], rtol=1e-6)
