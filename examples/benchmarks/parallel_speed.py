@@ -1,7 +1,5 @@
 """Two workers against one, on many sequences."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 from models import estimators, gappy_sensors
 from sklearn.base import clone
@@ -19,16 +17,9 @@ def gain(model: object, method: str, X: np.ndarray) -> None:
     report(task, f"{1e3 * took:9.0f} ms {ratio:6.2f} x (target 1.6)", ratio >= 1.6)
 
 
-def sines(n_jobs: int) -> None:
-    with ThreadPoolExecutor(n_jobs) as pool:
-        list(pool.map(lambda _: np.sin(np.arange(5e5)).sum(), range(40)))
-
-
 def run() -> None:
-    allowed = median_ratio(lambda: sines(1), lambda: sines(2), 6)[0]
-    report("what the machine allows: sines in two threads", f"{allowed:19.2f} x")
     for model in estimators():
-        X = gappy_sensors(40 if type(model).__name__ == "AnalogHMMImputer" else 2000, 500)
+        X = gappy_sensors(80 if type(model).__name__ == "AnalogHMMImputer" else 2000, 500)
         gain(clone(model).fit(X[:10]), "transform", X)
         if hasattr(model, "max_iter"):
-            gain(model.set_params(max_iter=20), "fit", X[:400])
+            gain(model.set_params(max_iter=20), "fit", X[:500])

@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -20,7 +20,26 @@ from .progress import task_meter, watching
 
 Value = TypeVar("Value")
 
-_N_JOBS: ContextVar[int | None] = ContextVar("n_jobs", default=1)
+_OPTIONS = {"return_as": "generator", "batch_size": 1, "pre_dispatch": "all"}
+
+
+class _Run(ExitStack):
+    """One call of an estimator. Its threads last, since EM needs them hundreds of times."""
+
+    def __init__(self, n_jobs: Any) -> None:
+        super().__init__()
+        self.n_jobs = n_jobs
+        self.pools: dict[int, Parallel] = {}
+
+    def threads(self, size: int) -> Parallel:
+        if size not in self.pools:
+            pool = Parallel(size, prefer="threads", require="sharedmem", **_OPTIONS)
+            self.pools[size] = self.enter_context(pool)
+        return self.pools[size]
+
+
+_SERIAL = _Run(1)
+_RUN = ContextVar("run", default=_SERIAL)
 
 
 @contextmanager
@@ -30,12 +49,12 @@ def running(n_jobs: Any, verbose: Any) -> Iterator[None]:
         raise ValueError(
             f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}."
         )
-    token = _N_JOBS.set(None if n_jobs is None else int(n_jobs))
+    token = _RUN.set(_Run(n_jobs))
     try:
-        with watching(verbose):
+        with _RUN.get(), watching(verbose):
             yield
     finally:
-        _N_JOBS.reset(token)
+        _RUN.reset(token)
 
 
 class Workers(NamedTuple):
@@ -48,7 +67,7 @@ class Workers(NamedTuple):
 
 def find_workers(local: bool = False) -> Workers:
     """With ``local``, only threads of this process will do."""
-    n_jobs = _N_JOBS.get()
+    n_jobs = _RUN.get().n_jobs
     if n_jobs == 1 or _in_dask_task():
         return Workers()
     configured = get_active_backend()[1]
@@ -111,12 +130,12 @@ class _Task:
         arguments = [each.result() if hasattr(each, "result") else each for each in shared]
         for at, argument in self.own.items():
             arguments.insert(at, argument)
-        token = _N_JOBS.set(1)
+        token = _RUN.set(_SERIAL)
         try:
             with np.errstate(**self.errors):
                 return self.function(*arguments)
         finally:
-            _N_JOBS.reset(token)
+            _RUN.reset(token)
 
 
 def run_tasks(
@@ -176,15 +195,11 @@ def _start(
     ]
     if workers.size == 1:
         return (task(*shared) for task, shared in calls)
-    options = {"return_as": "generator", "batch_size": 1, "pre_dispatch": "all"}
-    size = min(workers.size, len(tasks))
     if workers.threads:
-        return _in_threads(
-            Parallel(size, prefer="threads", require="sharedmem", **options), calls, stop
-        )
-    if not get_active_backend()[0].supports_return_generator:
-        options["return_as"] = "list"
-    return _passing_on(Parallel(size, **options)((task, shared, {}) for task, shared in calls))
+        return _in_threads(_RUN.get().threads(workers.size), calls, stop)
+    lazy = get_active_backend()[0].supports_return_generator
+    parallel = Parallel(workers.size, **_OPTIONS | ({} if lazy else {"return_as": "list"}))
+    return _passing_on(parallel((task, shared, {}) for task, shared in calls))
 
 
 def _passing_on(results: Iterable[Any]) -> Iterator[Any]:

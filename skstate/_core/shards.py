@@ -13,15 +13,16 @@ from .._sequences.arrays import Floats, Integers
 from .impossible import ImpossibleStep
 from .parallel import Shared, map_tasks, run_tasks
 
-#: About how long a shard takes, in nanoseconds: enough to outweigh starting it, and so little
-#: that its arrays are recycled and the workers finish together.
-WORK = 5e6
+#: About how long a shard takes at least, in nanoseconds: enough to outweigh starting it. Once there
+#: are a few, they take four times as long, so that threads seldom wait for each other's Python.
+WORK, FEW_SHARDS = 5e6, 8
 MOST_SHARDS = 512
 
 
 def cut(bounds: Integers, cost: float) -> list[slice]:
     """The steps of each shard, if a step takes about ``cost`` nanoseconds."""
-    count = int(min(bounds[-1] * cost / WORK, MOST_SHARDS, len(bounds) - 1))
+    least = bounds[-1] * cost / WORK
+    count = int(min(least, max(least / 4, FEW_SHARDS), MOST_SHARDS, len(bounds) - 1))
     if count < 2:
         return [slice(0, int(bounds[-1]))]
     count = 1 << (count - 1).bit_length()  # which divides evenly among the usual numbers of cores

@@ -24,7 +24,7 @@ KEPT = 1e-5
 #: must then have, in every direction, this share of the variances that were rounded.
 LASTING, FRESH = 0.99, 1e-7
 #: Rows of the record of one block of steps, which should stay in the cache.
-BLOCK_ROWS = 2**15
+BLOCK_ROWS = 2**14
 
 #: A step's record is its filtered covariance, the gain of each cell, and then these rows: the mean;
 #: the size of the terms of each predicted variance; each cell's error over its variance; and one
