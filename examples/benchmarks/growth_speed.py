@@ -21,7 +21,8 @@ def growth(
     memory: float = 12,
     copies: int = 10,
 ) -> None:
-    peaks = [peak_megabytes(partial(call, data)) + 0.1 for data in (small, large)]
+    # Half a megabyte is added, so that Python's own free lists do not count as growth.
+    peaks = [peak_megabytes(partial(call, data)) + 0.5 for data in (small, large)]
     share, took = median_ratio(
         lambda: [call(small) for _ in range(copies)], partial(call, large), 2
     )

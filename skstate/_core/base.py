@@ -199,11 +199,12 @@ class SequenceEstimator(TableEstimator):
         ``own`` makes a last argument for each group, from its steps.
         """
         spans, shared = cut(packed.bounds, self._step_cost()), Shared(self)
-        tasks = [
-            (shared, method.__name__, packed.part(span), *arguments, *([own(span)] if own else []))
-            for span in spans
-        ]
+        extras = [(*arguments, own(span)) if own else arguments for span in spans]
         with running(self.n_jobs, self.verbose):
+            if len(spans) == 1 and not self.verbose:
+                return method(packed, *extras[0])
+            parts = zip(spans, extras, strict=True)
+            tasks = [(shared, method.__name__, packed.part(span), *extra) for span, extra in parts]
             return stitch(type(self).__name__, _call, tasks, spans)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> AnyArray:

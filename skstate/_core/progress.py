@@ -35,6 +35,12 @@ def watching(verbose: Any, stop: Event | None = None, nested: bool = False) -> I
         _WATCH.reset(token)
 
 
+def unwatched() -> bool:
+    """Whether a short piece of work has nobody to report to."""
+    watch = _WATCH.get()
+    return watch is None or not (watch.verbose or watch.stop)
+
+
 @contextmanager
 def meter(label: str, total: int, unit: str = "rows") -> Iterator[Callable[..., None]]:
     """Give ``advance(count, **figures)``, to call after each piece of work."""
@@ -73,7 +79,7 @@ def paced(
 ) -> Iterator[slice]:
     """Cut a loop whose rows take about ``cost`` nanoseconds each into spans of `PACE`."""
     size = max(min(int(PACE / max(cost, 1)), most), 1)
-    if n_rows <= size and _WATCH.get() is None:
+    if n_rows <= size and unwatched():
         yield slice(0, n_rows)
         return
     starts = range(0, max(n_rows, 1), size)

@@ -55,6 +55,7 @@ class Trellis:
     """Step ``t`` has the log-likelihoods ``logs[index[t]]``, so equal rows are worked out once.
 
     If the first sequence began earlier, ``before`` is the log filtered law of the step before.
+    With ``disposable``, `run` may overwrite ``logs``, since fresh memory costs as much as a pass.
     """
 
     start: Floats
@@ -63,6 +64,7 @@ class Trellis:
     index: Integers
     bounds: Integers
     before: Floats | None = None
+    disposable: bool = False
 
     @property
     def age(self) -> Integers:
@@ -74,7 +76,7 @@ class Trellis:
         """The bounds within each span of steps, and whether it goes on from the span before."""
         for span in paced("chain", len(self.index), step_cost(len(self.start)), backward):
             edge = span.stop if backward else span.start
-            within = bool(self.bounds[np.searchsorted(self.bounds, edge)] != edge)
+            within = bool(self.bounds[self.bounds.searchsorted(edge)] != edge)
             yield (
                 bounds_within(self.bounds, span),
                 within or (edge == 0 and self.before is not None),
@@ -83,15 +85,16 @@ class Trellis:
     def run(self, wanted: str) -> Pass:
         """``wanted`` is "density", "filter", "smooth" or "pairs". Impossible data is no error."""
         count, n_steps, size = len(self.start), len(self.index), _small.size_of(len(self.start))
-        table, shifts = _scaled.likelihoods(self.logs)
+        # If every transition is possible, a state that underflows is refilled at the next step.
+        careful = bool(min(self.transition.min(), self.start.min()) < 1e-60)
+        overwrite = self.disposable and not careful and self.logs.min() > -np.inf  # no logs needed
+        table, shifts = _scaled.likelihoods(self.logs, overwrite)
         table, work = table if size else padded(table), blank(2, count + LANES)
         laws, totals = (
             np.empty(((n_steps + LANES) * (wanted != "density"), count)),
             np.empty(n_steps),
         )
         laws[n_steps:], pairs = 0.0, blank(count * (wanted == "pairs"), count)
-        # If every transition is possible, a state that underflows is refilled at the next step.
-        careful = bool(min(self.transition.min(), self.start.min()) < 1e-60)
         if self.before is not None:
             work[1, :count] = np.exp(self.before)
             if careful and (work[1, :count] < _scaled.RISKY)[self.before > -np.inf].any():

@@ -187,9 +187,9 @@ def trace_back(reverse: Floats, bounds: Integers, scores: Floats, path: Integers
     return -1
 
 
-def likelihoods(logs: Floats) -> tuple[Floats, Floats]:
+def likelihoods(logs: Floats, overwrite: bool = False) -> tuple[Floats, Floats]:
     """Each row's likelihoods over its largest, none lost to underflow, and the log of that."""
-    table, shifts = np.empty(logs.shape), np.empty(len(logs))
+    table, shifts = logs if overwrite else np.empty(logs.shape), np.empty(len(logs))
     _rescale((0,) * logs.shape[1] * (logs.shape[1] <= LANES), logs, table, shifts)
     return np.exp(table, out=table), shifts
 

@@ -80,7 +80,7 @@ def look_back(
     d, size = packed.values.shape[1], len(bridge.mean)
     gaps = np.flatnonzero(np.isnan(packed.values)) // d
     if size == d and not given_row:  # nothing looks back
-        rough = np.unique(gaps)
+        rough = np.unique(gaps) if len(gaps) else gaps
         return Window(packed.values, rough, np.zeros((len(rough), d, d)))
     age, depth = packed.age if age is None else age, size // d
     marks = np.append(age < depth - 1, np.zeros(depth, bool))

@@ -43,7 +43,9 @@ class Counts(NamedTuple):
 
 
 def as_trellis(switching: Switching, logs: Floats, bounds: Integers) -> Trellis:
-    return Trellis(switching.start, switching.transition, logs, np.arange(len(logs)), bounds)
+    """``logs`` may be overwritten."""
+    index = np.arange(len(logs))
+    return Trellis(switching.start, switching.transition, logs, index, bounds, disposable=True)
 
 
 def filter_regimes(
