@@ -27,8 +27,7 @@ default_role = "py:obj"
 smartquotes = False  # the docstrings quote values, which must stay fit to be copied
 
 # Patterns of Markdown files whose Python blocks are run, from this folder.
-executed_pages = ["*.md"]
-# executed_pages += ["../README.md"]
+executed_pages = ["*.md", "../README.md"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
