@@ -125,6 +125,11 @@ def gather(data: Any, name: str = "X") -> Source:
         else:
             source = Source(values)
     shape = source.table.shape
+    if source.is_frame and not shape[1]:
+        raise ValueError(
+            f"{name} has no columns. If it comes from a file, check the sep= and index_col= "
+            "options of read_csv."
+        )
     if len(shape) != 2 or 0 in shape or (not source.is_frame and source.table.dtype.kind == "c"):
         # scikit-learn's own errors, which say how to reshape.
         check_array(np.asarray(source.table), ensure_all_finite=False, dtype=None, input_name=name)

@@ -81,6 +81,7 @@ def test_a_loggers_file_read_rightly_gives_the_result_of_the_tidy_table(name, ma
     [
         ({"layout": None}, "sep=';'"),
         ({"layout": None, "sep": "\t"}, "sep=';'"),
+        ({"layout": None, "sep": "\t", "index_col": 0}, "no columns.*sep="),
         ({"sep": ";"}, "'a' should hold numbers.*decimal=','"),
         ({"layout": None, **RIGHT, "header": None}, "header=0"),
         ({"layout": None, **RIGHT}, "'Date' holds dates or times as text.*time_column='Date'"),
