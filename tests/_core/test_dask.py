@@ -132,7 +132,7 @@ def test_a_partitioned_parquet_table(client, tmp_path):
 
 def test_a_worker_is_stopped_midway(client, monkeypatch):
     expected, add_up, passes = fit(LEARNERS["hmm"](n_init=1), SEQUENCES), _learning.add_up, []
-    # A third worker keeps the cluster parallel after the first loss, and not after the second.
+    # Two of three workers are killed, each while it holds some of the data.
     client.cluster.scale(3)
     client.wait_for_workers(3, timeout=120)
 
