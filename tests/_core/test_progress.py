@@ -1,6 +1,7 @@
 import _thread
 import gc
 import itertools
+import signal
 import sys
 import threading
 import tracemalloc
@@ -111,8 +112,16 @@ def test_a_bar_counts_every_row(monkeypatch):
     assert all(done == total for _, done, total in bars)
 
 
+@pytest.fixture
+def keyboard():
+    """A process started in the background ignores Ctrl-C."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_ctrl_c_stops_the_caller_and_its_workers(n_jobs, monkeypatch):
+def test_ctrl_c_stops_the_caller_and_its_workers(n_jobs, keyboard, monkeypatch):
     forward, calls, raised, workers = _small.forward, itertools.count(), threading.Event(), set()
 
     def interrupted(*arguments):
@@ -122,6 +131,7 @@ def test_ctrl_c_stops_the_caller_and_its_workers(n_jobs, monkeypatch):
             _thread.interrupt_main()
         if number >= 20:
             raised.wait(30)
+            raised.set()  # so that a failure takes one wait, and not one for each call
         return forward(*arguments)
 
     monkeypatch.setattr(progress, "PACE", 100)
