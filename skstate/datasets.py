@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from ._core.checks import as_finite, check_fraction, check_integer, check_positive, make_generator
-from ._core.compiled import kernel
-from ._sequences.arrays import Booleans, Floats, check_memory
+from ._runtime.compilation import kernel
+from ._runtime.memory import check_memory
 from ._sequences.output import rewrite
 from ._sequences.packed import ranges
 from ._sequences.schema import learn_schema
 from ._sequences.source import gather
 from ._sequences.table import read_table
+from ._typing import Booleans, Floats
 
 __all__ = ["erase_cells", "erase_rows", "erase_runs", "make_lorenz63"]
 

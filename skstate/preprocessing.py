@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.utils import Tags, get_tags
 
 from ._core.base import TableEstimator
-from ._sequences.arrays import AnyArray
+from ._typing import AnyArray
 
 __all__ = ["RowWise"]
 

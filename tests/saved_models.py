@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import clone
 
 from skstate import AnalogHMMImputer, DiscreteHMM, JumpFilter, KalmanImputer, PairwiseKalman
-from skstate._core.saving import FORMAT_VERSION
+from skstate._saving.versioned import FORMAT_VERSION
 from skstate.datasets import make_lorenz63
 
 from .data import gappy, waves

@@ -9,7 +9,7 @@ import skops.io
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from skstate._core import saving
+from skstate._saving import versioned
 
 from .data import gappy, long_frame, waves
 from .estimators import ESTIMATORS, fit
@@ -29,7 +29,7 @@ def load(version):
         return pickle.load(file)
 
 
-@pytest.mark.parametrize("version", range(1, saving.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, versioned.FORMAT_VERSION + 1))
 def test_models_and_streams_of_every_format_open_and_answer_as_they_did(version):
     for model, stream, X, expected in load(version):
         for now, then in zip(answers(model, X), expected, strict=True):
@@ -38,7 +38,7 @@ def test_models_and_streams_of_every_format_open_and_answer_as_they_did(version)
 
 
 def test_joblib_with_read_only_memory_maps(tmp_path):
-    for number, (model, _, X, expected) in enumerate(load(saving.FORMAT_VERSION)):
+    for number, (model, _, X, expected) in enumerate(load(versioned.FORMAT_VERSION)):
         joblib.dump(model, tmp_path / str(number))
         opened = joblib.load(tmp_path / str(number), mmap_mode="r")
         assert_allclose(opened.transform(X), expected[0], rtol=1e-5, atol=1e-6)
@@ -85,7 +85,7 @@ def foreign_parts(thing):
 def test_fitted_state_is_plain_data_with_a_version(fresh):
     for model, _ in fresh:
         state = model.__getstate__()
-        assert state["_format_version"] == saving.FORMAT_VERSION
+        assert state["_format_version"] == versioned.FORMAT_VERSION
         assert not foreign_parts(state)
 
 
@@ -96,6 +96,6 @@ def test_parameters_younger_than_a_saved_model_have_their_defaults():
 
 
 def test_a_newer_format_is_refused(monkeypatch):
-    monkeypatch.setattr(saving, "FORMAT_VERSION", 0)
+    monkeypatch.setattr(versioned, "FORMAT_VERSION", 0)
     with pytest.raises(ValueError, match="Upgrade skstate"):
         load(1)

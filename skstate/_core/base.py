@@ -12,20 +12,20 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._sequences.advice import warn
-from .._sequences.arrays import AnyArray, Floats
+from .._runtime.parallel import Shared, running
+from .._runtime.shards import cut, stitch
+from .._runtime.user_warnings import warn
+from .._saving.versioned import Versioned
 from .._sequences.misread import warn_of_markers
 from .._sequences.output import OUTPUTS, write_table
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
 from .._sequences.table import Table, read_table
+from .._typing import AnyArray, Floats
 from .checks import check_choice, make_generator
-from .impossible import naming_rows
+from .errors import naming_rows
 from .limits import MOST_COLUMNS, check_size
-from .parallel import Shared, running
-from .saving import Versioned
-from .shards import cut, stitch
 
 
 # scikit-learn's own wrapping of the output knows neither lists of sequences nor text columns.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from .._sequences.arrays import Floats
+from .._typing import Floats
 
 
 def is_among(value: Any, choices: tuple[str | None, ...]) -> bool:
@@ -51,6 +51,21 @@ def as_finite(name: str, value: Any) -> Floats:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity. Give finite numbers.")
     return array
+
+
+def as_probabilities(name: str, value: object, shape: tuple[int, ...]) -> Floats:
+    array = as_finite(name, value)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}; got {array.shape}.")
+    if (array < 0).any() or np.abs(array.sum(axis=-1) - 1).max() > 1e-6:
+        raise ValueError(
+            f"{name} must be non-negative and sum to 1 along its last axis. Normalise it."
+        )
+    return (
+        array / array.sum(axis=-1, keepdims=True)
+        if np.abs(array.sum(axis=-1) - 1).max() > 1e-14
+        else array
+    )
 
 
 def check_covariance(name: str, matrix: Floats, definite: bool = False) -> None:

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn.utils.validation import check_is_fitted
 
-from .._sequences.arrays import Floats, check_memory
+from .._runtime.memory import check_memory
+from .._runtime.zero_probability import ImpossibleStep
 from .._sequences.packed import Packed
 from .._sequences.table import Table
+from .._typing import Floats
 from .base import SequenceEstimator
 from .checks import check_fraction, check_integer
-from .impossible import ImpossibleStep, naming_rows
+from .errors import naming_rows
 from .results import Forecast, StateEstimate
 from .stream import Stream, Tracker
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import r2_score
 
-from .._sequences.arrays import AnyArray, Floats, Integers
 from .._sequences.misread import warn_of_markers
 from .._sequences.table import Table
 from .._sequences.targets import Targets
+from .._typing import AnyArray, Floats, Integers
 from .continuous import ContinuousEstimator
-from .learnt import EMEstimator
+from .em_estimator import EMEstimator
 
 
 class StateRegressor(EMEstimator, ContinuousEstimator):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._sequences.arrays import Booleans
 from .._sequences.gaps import hide_like
 from .._sequences.packed import Packed
+from .._typing import Booleans
 
 NOTHING_TO_HIDE = "Every cell of X is missing, so none can be hidden. Score other rows."
 

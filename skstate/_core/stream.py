@@ -4,12 +4,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._sequences.arrays import Floats
+from .._saving.versioned import Versioned
 from .._sequences.columns import Column
 from .._sequences.row import read_row, steps_between
 from .._sequences.schema import Schema
+from .._typing import Floats
 from .results import StateEstimate
-from .saving import Versioned
 
 
 class Tracker(Protocol):

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .arrays import AnyArray, Booleans, Floats, Integers
+from .._typing import AnyArray, Booleans, Floats, Integers
 from .columns import Column
 
 Unit = Literal["seconds", "business_days", "months", "number"]

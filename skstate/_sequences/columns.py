@@ -12,7 +12,7 @@ from typing import Any, Literal
 import narwhals as nw
 import numpy as np
 
-from .arrays import AnyArray, Booleans, Floats, Integers
+from .._typing import AnyArray, Booleans, Floats, Integers
 
 Kind = Literal["number", "time", "text", "number_as_text", "quantity_as_text", "time_as_text"]
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Booleans, Floats, Integers
+from .._typing import Booleans, Floats, Integers
 from .packed import Packed, ranges
 
 

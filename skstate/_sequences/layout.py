@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import AnyArray, Booleans, Floats, Integers, check_memory
+from .._runtime.memory import check_memory
+from .._typing import AnyArray, Booleans, Floats, Integers
 from .clock import Clock, learn_step, show
 from .columns import Column
 from .misread import warn_of_swapped_dates

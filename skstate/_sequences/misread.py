@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .advice import warn
-from .arrays import AnyArray, Floats
+from .._runtime.user_warnings import warn
+from .._typing import AnyArray, Floats
 from .clock import show
 from .columns import Column
 from .source import Source

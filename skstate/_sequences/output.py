@@ -6,7 +6,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from .arrays import Floats
+from .._typing import Floats
 from .columns import is_pandas
 from .layout import Layout
 from .schema import Schema

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Booleans, Floats, Integers, check_memory
+from .._runtime.memory import check_memory
+from .._typing import Booleans, Floats, Integers
 
 
 def bounds_of(lengths: Integers) -> Integers:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats
+from .._typing import Floats
 from .clock import Clock, show
 from .columns import Column, is_pandas, read_column
 from .schema import Schema, find_keys

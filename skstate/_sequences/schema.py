@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .advice import warn
-from .arrays import AnyArray, Integers
+from .._runtime.user_warnings import warn
+from .._typing import AnyArray, Integers
 from .clock import LONGEST_HOLE, Clock, parse_step
 from .columns import Column
 from .misread import refuse_misread_frame

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from .arrays import AnyArray, Floats, Integers
+from .._typing import AnyArray, Floats, Integers
 from .columns import Column, is_marker, is_pandas, read_column
 
 

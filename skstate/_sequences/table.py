@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Floats, Integers
+from .._typing import Floats, Integers
 from .columns import Column, read_column
 from .layout import Layout, arrange
 from .packed import Packed

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .advice import warn
-from .arrays import AnyArray, Floats
+from .._runtime.user_warnings import warn
+from .._typing import AnyArray, Floats
 from .columns import Column, is_pandas, read_column
 from .layout import Layout
 from .source import Source, erase, gather

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import narwhals as nw
 import numpy as np
 
-from .arrays import AnyArray, Floats, Integers
+from .._typing import AnyArray, Floats, Integers
 from .columns import Column, is_pandas
 from .layout import Layout
 from .schema import Schema, find_keys

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import check_integer, make_generator
-from .._core.impossible import ImpossibleStep
+from .._core.checks import as_probabilities, check_integer, make_generator
 from .._core.results import StateEstimate
-from .._core.simplex import as_probabilities
-from .._sequences.arrays import Floats, Integers, check_memory
+from .._runtime.memory import check_memory
+from .._runtime.zero_probability import ImpossibleStep
+from .._typing import Floats, Integers
 from ._inference import Trellis, log
-from ._logs import walk
+from ._log_space import walk
 
 
 def filter_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEstimate:

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from .._core.impossible import ImpossibleStep, require_possible
-from .._core.lanes import LANES, blank, padded
-from .._core.progress import paced
-from .._sequences.arrays import Floats, Integers
+from .._runtime.progress import paced
+from .._runtime.simd import LANES, blank, padded
+from .._runtime.zero_probability import ImpossibleStep, require_possible
 from .._sequences.packed import Packed, bounds_within
-from . import _logs, _scaled, _small
+from .._typing import Floats, Integers
+from . import _log_space, _scaled, _small
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Trellis:
         laws, densities = np.zeros((len(age) + 1, len(self.start))), np.empty(len(age))
         laws[0] = 0.0 if self.before is None else self.before
         for span in paced("chain", len(age), 10 * self.transition.size):
-            _logs.forward(
+            _log_space.forward(
                 *model, self.logs, self.index[span], age[span], laws[span.start :], densities[span]
             )
         return laws[1:], densities
@@ -129,7 +129,7 @@ class Trellis:
             np.exp(laws, out=laws)
         else:
             for span in paced("chain", len(age), 20 * self.transition.size, backward=True):
-                _logs.backward(log(self.transition), age, laws, pairs, span.start, span.stop)
+                _log_space.backward(log(self.transition), age, laws, pairs, span.start, span.stop)
         return Pass(laws, pairs, last, np.ones(len(age)), log_density, np.arange(len(age)))
 
     def viterbi(self) -> Integers:
@@ -152,4 +152,4 @@ class Trellis:
     def draw(self, n_draws: int, rng: np.random.Generator) -> Integers:
         laws, log_density = self._log_filter()
         require_possible(log_density)
-        return _logs.draw(log(self.transition), self.age, laws, n_draws, rng)
+        return _log_space.draw(log(self.transition), self.age, laws, n_draws, rng)

@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from .._core.lanes import address, splat
+from .._runtime.simd import address, splat
 
 _INDEX = ir.IntType(32)
 

@@ -7,9 +7,9 @@ call, or their last ``continues`` into a later one, ``work`` carries what joins 
 
 import numpy as np
 
-from .._core.compiled import inlined, kernel, lean, unsigned
-from .._core.lanes import LANES, add_product, at, combine, larger_sum, load, store, zeros
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import inlined, kernel, lean, unsigned
+from .._runtime.simd import LANES, add_product, at, combine, larger_sum, load, store, zeros
+from .._typing import Floats, Integers
 
 #: Below this, a probability might underflow before it matters again.
 RISKY = 1e-200

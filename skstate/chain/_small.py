@@ -6,8 +6,8 @@ one product with the transition matrix and nothing else. Tables need no padding.
 
 import numpy as np
 
-from .._core.compiled import lean, unsigned
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import lean, unsigned
+from .._typing import Floats, Integers
 from ._registers import (
     add_outer,
     best_moves,

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from .._core.compiled import lean, unsigned
-from .._core.conditioning import NO_DOUBT, NO_MAPS, NO_SHARES, condition
-from .._core.gaussians import Bank, Rows, log_densities
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import lean, unsigned
+from .._stats.conditioning import NO_DOUBT, NO_MAPS, NO_SHARES, condition
+from .._stats.gaussian_regressions import Bank, Rows, log_densities
+from .._typing import Floats, Integers
 from ..chain._inference import log
 
 Values = dict[str, Floats]

@@ -8,20 +8,21 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import as_finite, check_integer, check_positive
-from .._core.impossible import naming_rows
-from .._core.learnt import EMEstimator, warm_values
+from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
+from .._core.em_estimator import EMEstimator, warm_values
+from .._core.errors import naming_rows
 from .._core.limits import MOST_STATES, check_size
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import ratio
-from .._core.states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._core.stream import Stream
-from .._sequences.advice import warn
-from .._sequences.arrays import AnyArray, Booleans, Floats, Integers, check_memory
+from .._runtime.memory import check_memory
+from .._runtime.user_warnings import warn
 from .._sequences.packed import Packed, ranges
 from .._sequences.table import Table
+from .._typing import AnyArray, Booleans, Floats, Integers
 from ..chain import expected_durations, sample_states, stationary_law
 from ..chain._inference import Trellis
-from ..chain._laws import persistence
+from ..chain._mixing import persistence
 from ._emissions import Categorical, Emission, Values
 from ._learning import Learning
 from ._model import (
@@ -34,7 +35,7 @@ from ._model import (
     reordered,
     rising_order,
 )
-from ._tracker import HMMTracker
+from ._online import HMMTracker
 
 
 class DiscreteHMM(EMEstimator):

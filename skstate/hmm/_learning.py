@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._core.bank_learner import BankLearner
-from .._core.clusters import agreeing, cluster, memberships, pair_counts, window_for
-from .._core.gaussians import Bank
-from .._core.parallel import Shared
-from .._core.scaling import Scaling
-from .._core.shards import add_up, cut
-from .._core.simplex import SimplexLearner
-from .._sequences.arrays import Booleans, Floats
+from .._runtime.parallel import Shared
+from .._runtime.shards import add_up, cut
 from .._sequences.packed import Packed
+from .._stats.gaussian_learner import BankLearner
+from .._stats.gaussian_regressions import Bank
+from .._stats.initialisation import agreeing, cluster, memberships, pair_counts, window_for
+from .._stats.scaling import Scaling
+from .._stats.simplex import SimplexLearner
+from .._typing import Booleans, Floats
 from ._emissions import Categorical, Emission, Gaussian, Poisson, Values, bank_of
 from ._model import Model
 from ._statistics import Shard

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import check_choice, check_covariance
-from .._core.gaussians import row_cost
-from .._core.learnt import check_names, fixed_masks
-from .._core.scaling import Scaling
-from .._core.simplex import as_probabilities
-from .._sequences.arrays import Booleans, Floats, Integers
+from .._core.checks import as_probabilities, check_choice, check_covariance
+from .._core.em_estimator import check_names, fixed_masks
 from .._sequences.schema import Schema
+from .._stats.gaussian_regressions import row_cost
+from .._stats.scaling import Scaling
+from .._typing import Booleans, Floats, Integers
 from ..chain._inference import Trellis, step_cost
 from ._emissions import Categorical, Emission, Gaussian, Poisson, Values, bank_of
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.compiled import lean, unsigned
-from .._core.gaussians import weighted_moments
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import lean, unsigned
+from .._stats.gaussian_regressions import weighted_moments
+from .._typing import Floats, Integers
 from ._emissions import Categorical, Emission, Gaussian, Values, bank_of
 from ._model import Model
 

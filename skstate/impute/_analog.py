@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._analog.catalog import Recipe
+from .._analog.model import AnalogModel
+from .._analog.training_matches import cells_in_training
 from .._core.checks import check_choice, check_integer, check_positive, is_among
-from .._sequences.advice import warn
-from .._sequences.arrays import Booleans, Floats
+from .._runtime.user_warnings import warn
 from .._sequences.packed import Packed
-from ..analog.catalog import Recipe
-from ..analog.model import AnalogModel
-from ..analog.twins import cells_in_training
+from .._typing import Booleans, Floats
 from ._base import BaseImputer
 from ._blend import Blend
 from ._model import Model

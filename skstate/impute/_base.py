@@ -9,13 +9,13 @@ import numpy as np
 
 from .._core.checks import check_integer
 from .._core.continuous import ContinuousEstimator, Moments
-from .._core.parallel import running
 from .._core.stream import Tracker
-from .._sequences.advice import warn
-from .._sequences.arrays import AnyArray, Booleans, Floats, Integers
+from .._runtime.parallel import running
+from .._runtime.user_warnings import warn
 from .._sequences.gaps import distances_to_data, gap_lengths
 from .._sequences.packed import Packed
 from .._sequences.table import Table
+from .._typing import AnyArray, Booleans, Floats, Integers
 from ._blend import Blend
 from ._bounds import read_bounds
 from ._model import Model

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from .._analog.model import simulate
+from .._analog.refinement import AnalogEstimates, Refinement, RefinementTracker
+from .._autoregression.filter import forget, resume_filter, run_filter
+from .._autoregression.process import Process
 from .._core.continuous import Moments, variances
-from .._core.progress import paced
-from .._sequences.arrays import Booleans, Floats
+from .._runtime.progress import paced
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
-from ..analog.model import simulate
-from ..analog.refinement import AnalogEstimates, Refinement, RefinementTracker
-from ..autoregression.filter import forget, resume_filter, run_filter
-from ..autoregression.process import Process
+from .._typing import Booleans, Floats
 from . import _level, _texture
 from ._trust import Cells, Trust
 

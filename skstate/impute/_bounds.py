@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._sequences.arrays import Floats
+from .._typing import Floats
 
 
 def read_bounds(min_value: Any, max_value: Any, names: list[Any]) -> Floats:

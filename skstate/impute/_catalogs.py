@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from .._core.parallel import map_tasks
-from .._sequences.arrays import Booleans, Floats
+from .._analog.catalog import Catalog, Recipe, build_catalog, embed, find_states, memory_span
+from .._analog.completion import count_pairs, own_states, usable_steps
+from .._analog.local import LocalDynamics
+from .._analog.matcher import Recogniser
+from .._analog.refinement import FINE, AnalogEstimates, Refinement
+from .._analog.training_matches import cells_in_training
+from .._autoregression.lags import longest_lag
+from .._autoregression.learning import learn_process
+from .._runtime.parallel import map_tasks
 from .._sequences.packed import Packed, sample_stretches
-from ..analog.catalog import Catalog, Recipe, build_catalog, embed, find_states, memory_span
-from ..analog.completion import count_pairs, own_states, usable_steps
-from ..analog.local import LocalDynamics
-from ..analog.recognition import Recogniser
-from ..analog.refinement import FINE, AnalogEstimates, Refinement
-from ..analog.twins import cells_in_training
-from ..autoregression.lags import longest_lag
-from ..autoregression.learning import learn_process
+from .._typing import Booleans, Floats
 from ._blend import Sources
 from ._trials import Trials
 

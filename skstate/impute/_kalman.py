@@ -7,8 +7,9 @@ import numpy as np
 
 from .._core.checks import is_among
 from .._core.limits import LONGEST_LAG, check_size
-from .._sequences.arrays import Booleans, Floats, Integers, check_memory
+from .._runtime.memory import check_memory
 from .._sequences.packed import Packed
+from .._typing import Booleans, Floats, Integers
 from ._base import BaseImputer
 from ._model import Model
 from ._validation import Settings, learn_blend

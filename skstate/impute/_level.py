@@ -5,10 +5,10 @@ A stationary model would pull every fill back to the old level, so it is given t
 
 import numpy as np
 
-from .._core.compiled import kernel
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import kernel
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
+from .._typing import Floats, Integers
 
 #: The running mean remembers about this many observations.
 SPAN = 50.0

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core.continuous import Moments
 from .._core.stream import Tracker
-from .._sequences.arrays import Floats
 from .._sequences.packed import Packed
+from .._typing import Floats
 
 
 class Model(Protocol):

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._core.parallel import Shared, map_tasks
 from .._core.scoring import NOTHING_TO_HIDE, hide_for_scoring, ratio
-from .._sequences.arrays import Booleans, Floats
+from .._runtime.parallel import Shared, map_tasks
 from .._sequences.packed import Packed, ranges
+from .._typing import Booleans, Floats
 from ._model import Model
 from ._units import Units
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from .._core.compiled import kernel
-from .._sequences.arrays import Booleans, Floats, Integers
+from .._runtime.compilation import kernel
 from .._sequences.packed import Packed
+from .._typing import Booleans, Floats, Integers
 
 #: The weight that a local mean gives to the past at each new amount.
 FADING = 0.9

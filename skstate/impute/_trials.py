@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.gaps import Runs, hide_like, paint
 from .._sequences.packed import Packed, join, sample_stretches
+from .._typing import Booleans, Floats, Integers
 
 #: Fewer rows than this cannot spare any.
 LEAST_ROWS = 60

@@ -14,7 +14,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
-from .._sequences.arrays import Booleans, Floats, Integers
+from .._typing import Booleans, Floats, Integers
 
 ESTIMATES = ("interpolation", "linear", "analog", "joined", "local")
 INTERPOLATION, LINEAR, ANALOG, JOINED, LOCAL = range(5)

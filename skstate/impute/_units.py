@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import as_finite, check_covariance
-from .._core.scaling import Scaling
 from .._core.stream import Tracker
-from .._sequences.arrays import Booleans, Floats, Integers
 from .._sequences.gaps import distances_to_data, interpolate
 from .._sequences.packed import Packed
+from .._stats.scaling import Scaling
+from .._typing import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.parallel import map_tasks
-from .._core.progress import task_meter
-from .._sequences.arrays import Floats, Integers
+from .._analog.catalog import Recipe
+from .._autoregression.learning import learn_process
+from .._runtime.parallel import map_tasks
+from .._runtime.progress import task_meter
 from .._sequences.gaps import gap_lengths
 from .._sequences.packed import Packed
-from ..analog.catalog import Recipe
-from ..autoregression.learning import learn_process
+from .._typing import Floats, Integers
 from . import _texture
 from ._blend import Blend, Sources
 from ._catalogs import CatalogMaker, Choice

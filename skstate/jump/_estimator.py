@@ -9,27 +9,28 @@ import numpy as np
 
 from .._core.checks import as_finite, check_integer, check_positive
 from .._core.continuous import Moments
-from .._core.em import best_ascent
-from .._core.gaussians import Rows
-from .._core.learnt import warm_values
+from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
+from .._core.em_estimator import warm_values
 from .._core.limits import LONGEST_LAG, MOST_CELLS, MOST_REGIMES, check_size
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
-from .._core.scaling import Scaling
-from .._core.states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._core.stream import Tracker
-from .._sequences.arrays import Booleans, Floats, Integers, check_memory
+from .._runtime.memory import check_memory
 from .._sequences.packed import Packed, ranges
-from ..chain._laws import persistence
-from ._bridge import opening_law
+from .._stats.em import best_ascent
+from .._stats.gaussian_regressions import Rows
+from .._stats.scaling import Scaling
+from .._typing import Booleans, Floats, Integers
+from ..chain._mixing import persistence
 from ._forecast import forecast_sequence
 from ._given import centred, free_entries, ignoring, reordered, side
+from ._lag_model import opening_law
 from ._learning import Learning
 from ._model import PROBABILITIES, Form, Model, Values
+from ._online import JumpTracker
 from ._regimes import Filtered, as_trellis, best_path, draw_regimes, filter_regimes, smooth_regimes
 from ._sampling import simulate
 from ._states import draw_states, state_moments
-from ._tracker import JumpTracker
 
 #: A fit that owes more than this, for each step, to how it matched missing lags is made again.
 BRIDGE_SLACK = 0.1

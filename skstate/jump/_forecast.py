@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._core.continuous import deviations
-from .._sequences.arrays import Floats
 from .._sequences.packed import Packed
-from ._bridge import look_back
+from .._typing import Floats
+from ._lag_model import look_back
 from ._model import Model
 from ._regimes import filter_regimes
 from ._states import Dynamics, state_moments

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.learnt import fixed_masks
-from .._sequences.arrays import Booleans, Floats, Integers
+from .._core.em_estimator import fixed_masks
+from .._typing import Booleans, Floats, Integers
 from ._model import PROBABILITIES, Form, Model, Values
 
 

@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from .._core.bank_learner import BankLearner
-from .._core.clusters import agreeing, cluster, memberships, pair_counts, window_for
-from .._core.gaussians import Bank, Rows, weighted_moments
-from .._core.parallel import Shared
-from .._core.scaling import Scaling
-from .._core.shards import add_up, cut, stitch
-from .._core.simplex import SimplexLearner
-from .._sequences.arrays import Booleans, Floats, Integers
+from .._runtime.parallel import Shared
+from .._runtime.shards import add_up, cut, stitch
 from .._sequences.gaps import find_runs, interpolate
 from .._sequences.packed import Packed
-from ._bridge import Window, look_back, make_bridge
+from .._stats.gaussian_learner import BankLearner
+from .._stats.gaussian_regressions import Bank, Rows, weighted_moments
+from .._stats.initialisation import agreeing, cluster, memberships, pair_counts, window_for
+from .._stats.scaling import Scaling
+from .._stats.simplex import SimplexLearner
+from .._typing import Booleans, Floats, Integers
+from ._lag_model import Window, look_back, make_bridge
 from ._model import PROBABILITIES, Form, Model, Values, observation_rows
 from ._statistics import Guess, Shard
 

@@ -5,14 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.checks import check_covariance
-from .._core.gaussians import Bank, Rows, log_densities, project_rough
-from .._core.learnt import check_names
-from .._core.simplex import as_probabilities
-from .._sequences.arrays import Floats, Integers
+from .._core.checks import as_probabilities, check_covariance
+from .._core.em_estimator import check_names
 from .._sequences.packed import Packed
+from .._stats.gaussian_regressions import Bank, Rows, log_densities, project_rough
+from .._typing import Floats, Integers
 from ..chain import stationary_law
-from ._bridge import Bridge, Law, Window, look_back, make_bridge
+from ._lag_model import Bridge, Law, Window, look_back, make_bridge
 from ._regimes import Switching
 from ._states import Dynamics
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel, lean, plain
-from .._core.progress import paced
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import kernel, lean, plain
+from .._runtime.progress import paced
+from .._typing import Floats, Integers
 from ..chain._inference import Trellis
-from ..chain._logs import choose
+from ..chain._log_space import choose
 from ..chain._scaled import likelihoods
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._core.compiled import kernel
-from .._core.gaussians import Rows
-from .._sequences.arrays import Floats, Integers
-from ..chain._logs import choose
+from .._runtime.compilation import kernel
+from .._stats.gaussian_regressions import Rows
+from .._typing import Floats, Integers
+from ..chain._log_space import choose
 from ._model import Model, context_center
 from ._regimes import Switching
 from ._states import draw_states

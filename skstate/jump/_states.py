@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel, plain
-from .._core.progress import paced
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import kernel, plain
+from .._runtime.progress import paced
+from .._typing import Floats, Integers
 from ._regimes import Switching
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.gaussians import Rows, log_densities, weighted_moments
-from .._sequences.arrays import Floats, Integers
 from .._sequences.packed import Packed, bounds_within
-from ._bridge import Bridge, look_back
+from .._stats.gaussian_regressions import Rows, log_densities, weighted_moments
+from .._typing import Floats, Integers
+from ._lag_model import Bridge, look_back
 from ._model import Form, Values, observation_rows
 from ._regimes import Switching, as_trellis, filter_regimes, smooth_regimes
 

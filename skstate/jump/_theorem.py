@@ -7,7 +7,7 @@ import numpy as np
 from .._core.checks import as_finite, check_choice, check_covariance
 from .._core.continuous import deviations
 from .._core.results import StateEstimate
-from .._sequences.arrays import Floats
+from .._typing import Floats
 from ._regimes import Switching, filter_regimes, smooth_regimes
 from ._states import Dynamics, state_moments
 

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, solve_discrete_lyapunov
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import as_finite, check_choice, check_integer, check_positive
-from .._sequences.arrays import Floats, Integers
+from .._typing import Floats, Integers
 from ._estimator import PairwiseKalman
 from ._parameters import STRUCTURES
 from ._system import System, companion

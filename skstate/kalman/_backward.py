@@ -6,9 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import kernel, lean
-from .._core.lanes import LANES, add_product, at, combine, load, multiply, short_loops, store, zeros
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import kernel, lean
+from .._runtime.simd import (
+    LANES,
+    add_product,
+    at,
+    combine,
+    load,
+    multiply,
+    short_loops,
+    store,
+    zeros,
+)
+from .._typing import Floats, Integers
 from ._factor import Scratch
 from ._forward import Track, repeat
 from ._gains import CONVERGED, EARLIER, IMPLIED, OBSERVED, REST, ROW, UNKNOWN, Gains

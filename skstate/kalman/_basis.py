@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._sequences.arrays import Floats
+from .._typing import Floats
 from ._learning import Learning
 from ._parameters import Parameters
 

@@ -9,19 +9,20 @@ import numpy as np
 
 from .._core.checks import as_finite, check_choice, check_integer, check_positive
 from .._core.continuous import Moments
-from .._core.impossible import naming_rows, require_possible
-from .._core.learnt import WINDOW, warm_values
+from .._core.em_estimator import WINDOW, warm_values
+from .._core.errors import naming_rows
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
-from .._core.scaling import Scaling
 from .._core.stream import Tracker
-from .._sequences.advice import warn
-from .._sequences.arrays import Booleans, Floats, Integers
+from .._runtime.user_warnings import warn
+from .._runtime.zero_probability import require_possible
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema
 from .._sequences.source import select_columns
 from .._sequences.table import Table
+from .._stats.scaling import Scaling
+from .._typing import Booleans, Floats, Integers
 from ._basis import standard_basis
 from ._constructors import KnownModels
 from ._forward import Output
@@ -34,11 +35,11 @@ from ._inference import (
     simulate,
     step_cost,
 )
+from ._online import KalmanTracker
 from ._parameters import STRUCTURES, Parameters
 from ._plan import Plan, make_plan
 from ._start import prepare
 from ._system import Steps, make_steps, persistence, with_hidden
-from ._tracker import KalmanTracker
 
 
 class PairwiseKalman(KnownModels, StateRegressor):

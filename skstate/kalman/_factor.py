@@ -8,9 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import lean, unsigned
-from .._core.lanes import LANES, add_product, at, combine, load, multiply, short_loops, store, zeros
-from .._sequences.arrays import Floats
+from .._runtime.compilation import lean, unsigned
+from .._runtime.simd import (
+    LANES,
+    add_product,
+    at,
+    combine,
+    load,
+    multiply,
+    short_loops,
+    store,
+    zeros,
+)
+from .._typing import Floats
 from ._gains import EARLIER, IMPLIED, OBSERVED, OPENING, REST, ROW, UNKNOWN, Gains
 
 #: A cell whose spread shrinks by this factor within a step is known exactly.

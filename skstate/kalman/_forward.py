@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.compiled import inlined, lean
-from .._core.lanes import LANES, at, combine, load, short_loops, store, zeros
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import inlined, lean
+from .._runtime.simd import LANES, at, combine, load, short_loops, store, zeros
+from .._typing import Floats, Integers
 from ._factor import FILTER, Operands, Scratch, make_gain
 from ._gains import (
     EARLIER,

@@ -19,9 +19,9 @@ reused: along a sequence once they converge, and between sequences with the same
 
 from typing import NamedTuple
 
-from .._core.compiled import inlined
-from .._core.lanes import at
-from .._sequences.arrays import Floats, Integers
+from .._runtime.compilation import inlined
+from .._runtime.simd import at
+from .._typing import Floats, Integers
 
 #: Columns of ``Gains.facts``: the first row in the pool; the numbers of observed cells, unknown
 #: cells, earlier unknown cells and rows of v; a hash of the gaps; and the links to later gains.

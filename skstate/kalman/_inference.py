@@ -6,11 +6,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from .._core.checkpoints import blocks_backward
-from .._core.compiled import lean, plain
-from .._core.lanes import LANES, blank, padded
-from .._core.progress import meter
-from .._sequences.arrays import Floats, Integers, check_memory
+from .._runtime.checkpoints import blocks_backward
+from .._runtime.compilation import lean, plain
+from .._runtime.memory import check_memory
+from .._runtime.progress import meter
+from .._runtime.simd import LANES, blank, padded
+from .._typing import Floats, Integers
 from . import _small
 from ._backward import Sums, draw_block, smooth_means, smooth_spreads
 from ._factor import DRAW, FILTER, SMOOTH, Operands, Scratch

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import as_finite, check_covariance
-from .._sequences.arrays import Floats
+from .._typing import Floats
 from ._system import square_root
 
 

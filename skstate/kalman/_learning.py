@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.covariances import misfit
-from .._core.parallel import Shared
-from .._core.regression import FLOOR, Equation, Regression
-from .._core.scaling import Scaling
-from .._core.shards import add_up, cut
-from .._sequences.arrays import Booleans, Floats
+from .._runtime.parallel import Shared
+from .._runtime.shards import add_up, cut
 from .._sequences.packed import Packed
+from .._stats.constrained_regression import FLOOR, Equation, Regression
+from .._stats.covariances import misfit
+from .._stats.scaling import Scaling
+from .._typing import Booleans, Floats
 from ._inference import make_sums, step_cost
 from ._parameters import Form, Line, Parameters
 from ._statistics import Shard

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.checks import check_covariance
-from .._core.learnt import check_names
-from .._sequences.arrays import Floats, Integers
+from .._core.em_estimator import check_names
+from .._typing import Floats, Integers
 from ._system import System, square_root, staircase
 
 #: The blocks that each structure holds at zero.

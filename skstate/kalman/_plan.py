@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import is_among
-from .._core.learnt import fixed_masks, fixed_names
+from .._core.em_estimator import fixed_masks, fixed_names
 from .._core.limits import MOST_CELLS, check_size
-from .._sequences.arrays import Booleans, Floats
+from .._typing import Booleans, Floats
 from ._parameters import PAIR_ONLY, REQUIRED, STRUCTURES, Form, Parameters
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checkpoints import blocks_backward
-from .._core.compiled import inlined, lean, plain
-from .._core.lanes import LANES, add_product, at, blank, combine, load, padded, store, zeros
-from .._sequences.arrays import Floats, Integers
+from .._runtime.checkpoints import blocks_backward
+from .._runtime.compilation import inlined, lean, plain
+from .._runtime.simd import LANES, add_product, at, blank, combine, load, padded, store, zeros
+from .._typing import Floats, Integers
 from ._backward import Sums
 from ._forward import Output
 from ._system import Steps, System, companion, persistence

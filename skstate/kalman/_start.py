@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.scaling import Scaling
-from .._sequences.arrays import Floats
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
+from .._stats.scaling import Scaling
+from .._typing import Floats
 from ._inference import make_output, run_smoother
 from ._learning import Learning
 from ._parameters import REQUIRED, STRUCTURES, Parameters

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._sequences.arrays import Floats, Integers
 from .._sequences.packed import Packed
+from .._typing import Floats, Integers
 from ._backward import Sums
 from ._inference import make_output, make_sums, run_smoother
 from ._parameters import Form

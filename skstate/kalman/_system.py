@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.lanes import padded
-from .._sequences.arrays import Floats, Integers
+from .._runtime.simd import padded
 from .._sequences.packed import Packed
+from .._typing import Floats, Integers
 
 
 class System(NamedTuple):

@@ -9,14 +9,14 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._core.checks import check_choice, check_fraction, check_integer
-from .._core.learnt import EMEstimator
-from .._core.scaling import Scaling
+from .._core.em_estimator import EMEstimator
 from .._core.scoring import hide_for_scoring
-from .._sequences.arrays import Floats
 from .._sequences.output import rewrite
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
 from .._sequences.table import read_table, refuse_infinity
+from .._stats.scaling import Scaling
+from .._typing import Floats
 from ..preprocessing import RowWise
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from .._core.checks import check_choice, check_integer
-from .._sequences.arrays import Integers
 from .._sequences.schema import learn_keys
 from .._sequences.source import gather
 from .._sequences.table import read_table
+from .._typing import Integers
 
 
 class SequenceKFold(BaseCrossValidator):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._sequences.arrays import AnyArray, Booleans, Floats
 from .._sequences.columns import read_column
+from .._typing import AnyArray, Booleans, Floats
 
 INK = "0.15"
 TRUTH = "tab:orange"

@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._sequences.arrays import AnyArray, Booleans, Floats
 from .._sequences.source import gather
 from .._sequences.table import refuse_infinity
+from .._typing import AnyArray, Booleans, Floats
 from ..impute._base import BaseImputer
 from ._drawing import INK, TRUTH, axes_for, band, interval_label, legend, line, series, time_axis
 from ._reading import Reading, place, read, steps_of, through, title

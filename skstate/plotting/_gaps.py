@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.base import SequenceEstimator
-from .._sequences.arrays import Floats
 from .._sequences.schema import learn_schema
 from .._sequences.source import gather
 from .._sequences.table import read_table
 from .._sequences.timeline import Timeline, read_timeline
+from .._typing import Floats
 from ._drawing import INK, axes_for, bars, edges, grid, legend, require_matplotlib, time_axis
 from ._reading import place, read, steps_to_first_model, title
 

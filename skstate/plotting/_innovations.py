@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core.checks import check_choice
-from .._sequences.arrays import Floats
+from .._typing import Floats
 from ..kalman import PairwiseKalman
 from ._drawing import axes_for, band, legend, line, series, time_axis
 from ._reading import Reading, place, read, steps_of, title

@@ -12,12 +12,12 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.base import SequenceEstimator
-from .._sequences.arrays import Floats
 from .._sequences.layout import Layout
 from .._sequences.schema import Schema, find_keys, learn_keys
 from .._sequences.source import gather
 from .._sequences.table import Table, read_table
 from .._sequences.timeline import Timeline, read_timeline
+from .._typing import Floats
 from ._drawing import require_matplotlib
 
 

@@ -3,8 +3,8 @@
 from typing import Any, Self
 
 from .._core.continuous import ContinuousEstimator
-from .._sequences.arrays import Floats
 from .._sequences.targets import read_states
+from .._typing import Floats
 from ..impute._base import BaseImputer
 from ..jump import JumpFilter
 from ._drawing import INK, axes_for, band, interval_label, legend, line, series, time_axis

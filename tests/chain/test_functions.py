@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skstate import chain
-from skstate._core import progress
+from skstate._runtime import progress
 from skstate.chain._inference import Trellis
 
 from .oracle import Paths, random_chain

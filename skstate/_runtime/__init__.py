@@ -1,0 +1,1 @@
+"""Compilation and its cache, vector instructions, workers, progress and memory limits."""

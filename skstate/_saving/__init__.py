@@ -1,0 +1,1 @@
+"""The saved format, and the table that opens older ones."""

@@ -1,0 +1,1 @@
+"""Statistical building blocks: EM, regressions, Gaussian conditioning and initialisation."""
