@@ -40,7 +40,7 @@ class RowWise(TableEstimator):
     """
 
     _default_output = "same"
-    _most_columns = 2**31
+    _max_columns = 2**31
 
     def __init__(
         self,

@@ -5,7 +5,7 @@ P(state i at t | state j at t + 1, all the data) is proportional to filtered[i] 
 
 import numpy as np
 
-from .._runtime.compilation import inlined, kernel, lean, signed
+from .._runtime.compilation import inline_kernel, inplace_kernel, kernel, signed
 from .._typing import Floats, Integers
 from .exact import UNSURE, faint_flows
 from .forward import Laws
@@ -16,7 +16,7 @@ from .pruning import keep_above, seeded_state
 NEGLIGIBLE = 1e-24
 
 
-@inlined
+@inline_kernel
 def _escape_into(j: int, escape: float, n_states: int, stride: int, age: int) -> float:
     count = n_states // stride
     if escape == 0 or j // stride >= count or seeded_state(j // stride, stride, age) != j:
@@ -24,7 +24,7 @@ def _escape_into(j: int, escape: float, n_states: int, stride: int, age: int) ->
     return escape / count
 
 
-@inlined
+@inline_kernel
 def _flows(graph: Graph, filtered: Floats, j: int, escape: float, flows: Floats) -> float:
     """Write the flow into ``j`` along each edge, rescaled if all are faint; return their sum."""
     first, total = graph.starts[j], 0.0
@@ -85,7 +85,7 @@ def smooth_block(
         later_weights = laws.weights[first : laws.stops[slot]]
 
 
-@lean
+@inplace_kernel
 def _pull_back(
     graph: Graph,
     filtered: Floats,
@@ -110,7 +110,7 @@ def _pull_back(
     return escaped
 
 
-@lean
+@inplace_kernel
 def _in_order(states: Integers) -> bool:
     astray = 0
     for k in range(len(states)):
@@ -118,7 +118,7 @@ def _in_order(states: Integers) -> bool:
     return astray == 0
 
 
-@lean
+@inplace_kernel
 def _scatter(states: Integers, weights: Floats, dense: Floats) -> None:
     for k in range(len(states)):
         dense[states[k]] = weights[k]

@@ -13,11 +13,11 @@ from .passes import Chain
 from .pruning import Pruning
 
 #: The least coarseness, as a variance in standard units: an exact repeat would give zero.
-COARSENESS_FLOOR = 1e-6
+FORECAST_MSE_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CatalogSettings:
     """How states are joined. ``kernel`` is None for the RBF kernel."""
 
     n_neighbors: int
@@ -31,13 +31,13 @@ class Catalog:
     """State ``i`` is step ``origin[i]`` of the training data, and has ``values[i]``.
 
     ``doubt`` is the variance of the values that were filled in, and has no rows if none was.
-    ``coarseness`` is, by column, the squared error of a forecast from the nearest analog.
+    ``forecast_mse`` is, by column, the squared error of a forecast from the nearest analog.
     """
 
     values: Floats
     doubt: Floats
     origin: Integers
-    coarseness: Floats
+    forecast_mse: Floats
     graph: Graph
 
     @property
@@ -47,7 +47,7 @@ class Catalog:
 
     def chain(self, noise: Floats | None, pruning: Pruning) -> Chain:
         """Without a known noise, a row is as far from its state as the catalog is coarse."""
-        noise = np.diag(self.coarseness) if noise is None else noise
+        noise = np.diag(self.forecast_mse) if noise is None else noise
         return Chain(self.graph, make_emission(self.values, noise), pruning)
 
 
@@ -65,23 +65,25 @@ def embed(filled: Packed, origin: Integers, n_lags: int) -> Floats:
     return np.hstack([filled.values[origin - lag] for lag in range(n_lags + 1)])
 
 
-def build_catalog(filled: Packed, doubt: Floats, usable: Booleans, recipe: Recipe) -> Catalog:
+def build_catalog(
+    filled: Packed, doubt: Floats, usable: Booleans, settings: CatalogSettings
+) -> Catalog:
     """Join the usable steps of data without gaps. There must be at least one pair."""
-    origin, successor = find_states(filled, usable, recipe.n_lags)
+    origin, successor = find_states(filled, usable, settings.n_lags)
     analogs = np.flatnonzero(successor >= 0)
-    n_neighbors = min(recipe.n_neighbors, len(analogs))
-    width = (recipe.n_lags + 1) * filled.values.shape[1]
+    n_neighbors = min(settings.n_neighbors, len(analogs))
+    width = (settings.n_lags + 1) * filled.values.shape[1]
     check_memory(
         len(origin) * (64.0 * n_neighbors + 32.0 * width),
         f"A catalog of {len(origin):,} states of {width:,} values with {n_neighbors:,} neighbours",
         "Lower n_neighbors or n_lags.",
     )
-    search = Neighbours(embed(filled, origin, recipe.n_lags), analogs)
-    graph = connect(search, successor, n_neighbors, recipe.sigma, recipe.kernel)
+    search = Neighbours(embed(filled, origin, settings.n_lags), analogs)
+    graph = connect(search, successor, n_neighbors, settings.sigma, settings.kernel)
     values, doubt = filled.values[origin], doubt[origin]
-    exclusion = recipe.n_lags + memory_span(filled)
-    coarseness = _coarseness(search, analogs, values, doubt == 0, exclusion)
-    return Catalog(values, doubt if doubt.any() else doubt[:0], origin, coarseness, graph)
+    exclusion = settings.n_lags + memory_span(filled)
+    forecast_mse = _forecast_mse(search, analogs, values, doubt == 0, exclusion)
+    return Catalog(values, doubt if doubt.any() else doubt[:0], origin, forecast_mse, graph)
 
 
 def memory_span(filled: Packed, longest: int = 50) -> int:
@@ -95,7 +97,7 @@ def memory_span(filled: Packed, longest: int = 50) -> int:
     return longest
 
 
-def _coarseness(
+def _forecast_mse(
     search: Neighbours, analogs: Integers, values: Floats, known: Booleans, exclusion: int
 ) -> Floats:
     """New data cannot follow its own neighbours in time, so those are passed over."""
@@ -113,4 +115,4 @@ def _coarseness(
     # Where few errors could be measured, those between filled-in values make up the number.
     fallback = squares.mean(axis=0) if len(squares) else np.ones(values.shape[1])
     lacking = np.maximum(10 - count, 0)
-    return np.maximum((total + lacking * fallback) / (count + lacking), COARSENESS_FLOOR)
+    return np.maximum((total + lacking * fallback) / (count + lacking), FORECAST_MSE_FLOOR)

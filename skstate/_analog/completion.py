@@ -9,7 +9,7 @@ import numpy as np
 from .._sequences.gaps import distances_to_data, gap_lengths, interpolate
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
-from .catalog import Catalog, Recipe, build_catalog, find_states, memory_span
+from .catalog import Catalog, CatalogSettings, build_catalog, find_states, memory_span
 from .passes import Passes
 from .pruning import choose_pruning
 from .summaries import moments
@@ -19,23 +19,23 @@ LONGEST_BRIDGE = 3
 
 
 def learn_catalog(
-    packed: Packed, recipe: Recipe, noise: Floats | None, causal: bool = False
+    packed: Packed, settings: CatalogSettings, noise: Floats | None, causal: bool = False
 ) -> Catalog:
     """If ``causal``, no gap is filled from the rows after it."""
-    usable = usable_steps(packed, recipe.n_lags)
+    usable = usable_steps(packed, settings.n_lags)
     filled, doubt = (
         packed.with_values(interpolate(packed, causal)),
         interpolation_variance(packed, causal),
     )
-    catalog = build_catalog(filled, doubt, usable, recipe)
+    catalog = build_catalog(filled, doubt, usable, settings)
     if not len(catalog.doubt):
         return catalog
     mean, variance = _estimate_from_others(
-        packed, catalog, recipe.n_lags + memory_span(filled), noise, causal
+        packed, catalog, settings.n_lags + memory_span(filled), noise, causal
     )
     share = doubt / (doubt + variance)
     filled = filled.with_values(filled.values + share * (mean - filled.values))
-    return build_catalog(filled, share * variance, usable, recipe)
+    return build_catalog(filled, share * variance, usable, settings)
 
 
 def usable_steps(packed: Packed, n_lags: int) -> Booleans:
@@ -103,13 +103,13 @@ def own_states(packed: Packed, catalog: Catalog, margin: int) -> Integers:
 def _estimate_from_others(
     packed: Packed, catalog: Catalog, margin: int, noise: Floats | None, causal: bool
 ) -> tuple[Floats, Floats]:
-    noise = None if noise is None else noise + np.diag(catalog.coarseness)
+    noise = None if noise is None else noise + np.diag(catalog.forecast_mse)
     chain = catalog.chain(noise, choose_pruning("auto", len(catalog.values), limit=300))
     # Each state speaks for a column as far as it knows it.
-    trust = catalog.coarseness / (catalog.coarseness + catalog.doubt)
+    trust = catalog.forecast_mse / (catalog.forecast_mse + catalog.doubt)
     squares = catalog.values**2 + catalog.doubt
     table = np.hstack([trust, trust * catalog.values, trust * squares])
     blocks = Passes(chain, packed, own_states(packed, catalog, margin)).blocks(causal)
     weight, first, second = np.hsplit(moments(blocks, len(packed), table, table[:0])[0], 3)
     mean = first / weight
-    return mean, np.maximum(second / weight - mean**2, 0) + catalog.coarseness
+    return mean, np.maximum(second / weight - mean**2, 0) + catalog.forecast_mse

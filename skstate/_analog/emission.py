@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import lean
+from .._runtime.compilation import inplace_kernel
 from .._typing import Floats, Integers
 
 
@@ -21,7 +21,7 @@ def make_emission(values: Floats, noise: Floats) -> Emission:
     return Emission(values, np.ascontiguousarray(noise), full)
 
 
-@lean
+@inplace_kernel
 def prepare_row(
     emission: Emission, cells: Floats, row: Floats, whitener: Floats
 ) -> tuple[int, float]:
@@ -59,7 +59,7 @@ def prepare_row(
     return n_observed, normaliser
 
 
-@lean
+@inplace_kernel
 def add_misfits(
     emission: Emission, row: Floats, whitener: Floats, states: Integers, misfits: Floats
 ) -> None:

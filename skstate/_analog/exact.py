@@ -7,7 +7,7 @@ negative, which tells it apart. Only faint states pay for logarithms in a transi
 
 import numpy as np
 
-from .._runtime.compilation import inlined, kernel, lean, unsigned
+from .._runtime.compilation import inline_kernel, inplace_kernel, kernel, unsigned
 from .._typing import Floats
 from .emission import Emission, add_misfits, prepare_row
 from .forward import Laws, Scratch, Steps
@@ -19,19 +19,19 @@ FAINT = 1e-270
 UNSURE = 1e-240
 
 
-@inlined
+@inline_kernel
 def _logarithm(weight: float) -> float:
     return weight if weight < 0 else np.log(weight)
 
 
-@inlined
+@inline_kernel
 def _encode(logarithm: float) -> float:
     if logarithm == -np.inf:
         return 0.0
     return logarithm if logarithm < np.log(FAINT) else np.exp(logarithm)
 
 
-@lean
+@inplace_kernel
 def faint_flows(graph: Graph, filtered: Floats, j: int, flows: Floats) -> float:
     """Write the flows into ``j``, relative to the largest; return the log of that, or -inf."""
     first, top = graph.starts[j], -np.inf
@@ -73,11 +73,11 @@ def forward_exact(
         if steps.age[t]:
             _advance(graph, laws.weights[first:end], law, best_path, scratch.weights)
         escape = 0.0
-        if len(steps.barred) and steps.barred[t, 0] < steps.barred[t, 1]:
-            law[steps.barred[t, 0] : steps.barred[t, 1]] = 0.0
+        if len(steps.excluded_states) and steps.excluded_states[t, 0] < steps.excluded_states[t, 1]:
+            law[steps.excluded_states[t, 0] : steps.excluded_states[t, 1]] = 0.0
             if law.max() <= 0:  # everything likely was barred: start afresh
                 escape, law[:] = 1.0, 1 / n_states
-                law[steps.barred[t, 0] : steps.barred[t, 1]] = 0.0
+                law[steps.excluded_states[t, 0] : steps.excluded_states[t, 1]] = 0.0
             _normalise(law)
         n_observed, log_density[t] = prepare_row(emission, steps.rows[t], row, whitener)
         if n_observed:
@@ -131,7 +131,7 @@ def _weigh(
     return _normalise(law) + top - best
 
 
-@lean
+@inplace_kernel
 def _normalise(law: Floats) -> float:
     total = 0.0
     for j in range(len(law)):

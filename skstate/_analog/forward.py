@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import kernel, lean, signed, unsigned
+from .._runtime.compilation import inplace_kernel, kernel, signed, unsigned
 from .._typing import Floats, Integers
 from .emission import Emission, add_misfits, prepare_row
 from .graph import Graph
@@ -34,14 +34,14 @@ class Laws(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The data. ``age`` is 0 where a sequence starts; step ``t`` bars the states in ``barred[t]``.
+    """The data. ``age`` is 0 where a sequence starts; step ``t`` bars the states in ``excluded_states[t]``.
 
-    ``barred`` holds half-open ranges, and has no rows if nothing is barred.
+    ``excluded_states`` holds half-open ranges, and has no rows if nothing is barred.
     """
 
     rows: Floats
     age: Integers
-    barred: Integers
+    excluded_states: Integers
 
 
 class Scratch(NamedTuple):
@@ -87,7 +87,11 @@ def forward(
         if slot + 1 >= len(laws.starts) or end + pruning.limit > len(laws.states):
             return t
         n_observed, normaliser = prepare_row(emission, steps.rows[t], row, whitener)
-        bar_from, bar_to = (steps.barred[t, 0], steps.barred[t, 1]) if len(steps.barred) else (0, 0)
+        bar_from, bar_to = (
+            (steps.excluded_states[t, 0], steps.excluded_states[t, 1])
+            if len(steps.excluded_states)
+            else (0, 0)
+        )
         sources, chances = laws.states[first:end], laws.weights[first:end]
         sparse = (end - first) * 8 < n_states
         escape = 0.0
@@ -163,7 +167,7 @@ def _advance(
     return signed(n)
 
 
-@lean
+@inplace_kernel
 def _spread(mass: Floats, stride: int, age: int, escape: float, best_path: bool) -> None:
     count = len(mass) // stride
     for block in range(count):
@@ -171,7 +175,7 @@ def _spread(mass: Floats, stride: int, age: int, escape: float, best_path: bool)
         mass[j] = max(mass[j], escape / count) if best_path else mass[j] + escape / count
 
 
-@lean
+@inplace_kernel
 def _collect(scratch: Scratch, n: int, listed: bool, bar_from: int, bar_to: int) -> int:
     """Move the predicted law out of ``mass`` and into the list of live states."""
     mass, live, weights = scratch.mass, scratch.live, scratch.weights
@@ -185,7 +189,7 @@ def _collect(scratch: Scratch, n: int, listed: bool, bar_from: int, bar_to: int)
     return signed(kept)
 
 
-@lean
+@inplace_kernel
 def _store(
     states: Integers, weights: Floats, factor: float, into: Integers, scaled: Floats
 ) -> None:

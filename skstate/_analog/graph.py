@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from sklearn.neighbors import NearestNeighbors
 
 from .._runtime.parallel import map_tasks
-from .._runtime.progress import paced
+from .._runtime.progress import chunks
 from .._typing import Floats, Integers
 
 Kernel = Callable[[Floats], Floats]
@@ -86,7 +86,7 @@ class Neighbours:
 
     def distances(self, neighbours: Integers) -> Floats:
         distances = np.empty(neighbours.shape)
-        for span in paced(
+        for span in chunks(
             "distances",
             len(neighbours),
             1,

@@ -15,7 +15,7 @@ from .._runtime.parallel import map_tasks
 from .._sequences.packed import Packed
 from .._typing import Floats
 from .graph import BATCH, Neighbours
-from .particles import Rules, smooth_swarm
+from .particles import LocalLinearModels, particle_smoother
 from .trend import Trend
 
 N_NEAREST = 30
@@ -33,20 +33,20 @@ class LocalDynamics:
     away from the trend.
     """
 
-    rules: Rules
+    rules: LocalLinearModels
     trend: Trend
     remainder: Floats
 
     @classmethod
-    def learn(cls, delays: Floats, following: Floats, coarseness: Floats) -> "LocalDynamics":
+    def learn(cls, delays: Floats, following: Floats, forecast_mse: Floats) -> "LocalDynamics":
         search = Neighbours(delays, np.arange(len(delays)))
         trend = Trend.learn(delays, following)
         remainder = following - trend.value(delays)
         slopes, offsets, covariances = _regress(search, delays, trend, remainder, delays)
         # Noise of about the catalog's own spacing keeps the particles from all missing the truth.
-        spread = np.sqrt(np.einsum("taa->ta", covariances)) + 0.6 * np.sqrt(coarseness.mean())
+        spread = np.sqrt(np.einsum("taa->ta", covariances)) + 0.6 * np.sqrt(forecast_mse.mean())
         ahead = search.around(np.hstack([following, delays])[:, : delays.shape[1]], 12)
-        return cls(Rules(delays, slopes, offsets, spread, ahead), trend, remainder)
+        return cls(LocalLinearModels(delays, slopes, offsets, spread, ahead), trend, remainder)
 
     @property
     def n_lags(self) -> int:
@@ -57,7 +57,7 @@ class LocalDynamics:
     ) -> Floats:
         """``analog`` is the posterior mean and variance, and ``width`` the variance of a match."""
         search = Neighbours(self.rules.delays, np.arange(len(self.remainder)))
-        starts = analog, smooth_swarm(self.rules, packed, width)
+        starts = analog, particle_smoother(self.rules, packed, width)
         (first, cost), (second, rival) = (self._descend(search, packed, *s, noise) for s in starts)
         # Either start can be on a wrong track. Nearby costs tell, and a tie is a fair average.
         totals, steps = (

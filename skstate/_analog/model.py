@@ -10,10 +10,10 @@ from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .backward import walk
-from .catalog import Catalog, Recipe
+from .catalog import Catalog, CatalogSettings
 from .completion import learn_catalog
 from .forward import Steps
-from .passes import NOTHING_BARRED, OPENING, Chain, Filter, Passes
+from .passes import NO_EXCLUDED_STATES, OPENING, Chain, Filter, Passes
 from .pruning import choose_pruning
 from .summaries import modes, moments
 
@@ -23,7 +23,7 @@ class AnalogModel:
     """``noise`` is None when the observations are taken as the truth."""
 
     training: Packed
-    recipe: Recipe
+    settings: CatalogSettings
     catalog: Catalog
     noise: Floats | None
     causal: bool
@@ -32,9 +32,11 @@ class AnalogModel:
 
     @classmethod
     def learn(
-        cls, training: Packed, recipe: Recipe, noise: Floats | None, causal: bool
+        cls, training: Packed, settings: CatalogSettings, noise: Floats | None, causal: bool
     ) -> "AnalogModel":
-        return cls(training, recipe, learn_catalog(training, recipe, noise, causal), noise, causal)
+        return cls(
+            training, settings, learn_catalog(training, settings, noise, causal), noise, causal
+        )
 
     @property
     def step_cost(self) -> float:
@@ -61,12 +63,12 @@ class AnalogModel:
         observations exceed that by.
         """
         mean, variance, *_ = self.moments(packed, causal, full=False)
-        usual = self.catalog.coarseness + (0 if self.noise is None else self.noise.diagonal())
+        usual = self.catalog.forecast_mse + (0 if self.noise is None else self.noise.diagonal())
         excess = np.maximum((packed.values - mean) ** 2 - 2 * usual, 0)
         count = packed.observed.sum(axis=1)
         shared = np.nansum(excess, axis=1) / np.where(count, count, np.nan)
         excess = interpolate(packed.with_values(np.column_stack([excess, shared])), causal)
-        variance = np.maximum(variance, self.catalog.coarseness)
+        variance = np.maximum(variance, self.catalog.forecast_mse)
         variance += np.maximum(excess[:, :-1], excess[:, -1:])
         reach = ndtri(0.5 + coverage / 2) * np.sqrt(variance)
         return mean - reach, mean + reach
@@ -80,8 +82,8 @@ class AnalogModel:
     def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         return simulate(self.catalog, self.chain.emission.noise, n_steps, rng)
 
-    def tracker(self) -> "AnalogTracker":
-        return AnalogTracker(self.catalog, self.chain)
+    def tracker(self) -> "OnlineAnalogFilter":
+        return OnlineAnalogFilter(self.catalog, self.chain)
 
 
 def simulate(
@@ -114,7 +116,7 @@ def estimate_states(
     return mean, variance
 
 
-class AnalogTracker:
+class OnlineAnalogFilter:
     """The forward recursion, a step at a time."""
 
     def __init__(self, catalog: Catalog, chain: Chain) -> None:
@@ -127,9 +129,11 @@ class AnalogTracker:
     def restart(self) -> None:
         self.before, self.age = OPENING, 0
 
-    def step(self, row: Floats, barred: Integers = NOTHING_BARRED) -> tuple[Floats, Floats, float]:
+    def step(
+        self, row: Floats, excluded_states: Integers = NO_EXCLUDED_STATES
+    ) -> tuple[Floats, Floats, float]:
         self._engine = self._engine or Filter(self.chain, depth=1)
-        steps, log_density = Steps(row[None], np.array([self.age]), barred), np.zeros(1)
+        steps, log_density = Steps(row[None], np.array([self.age]), excluded_states), np.zeros(1)
         block, self.before = self._engine.run(steps, 0, 1, self.before, log_density)
         self.age += 1
         catalog = self.catalog

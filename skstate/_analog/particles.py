@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import kernel, lean
-from .._runtime.progress import paced
+from .._runtime.compilation import inplace_kernel, kernel
+from .._runtime.progress import chunks
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .pruning import lottery
@@ -19,7 +19,7 @@ N_PARTICLES = 3000
 LAG = 160
 
 
-class Rules(NamedTuple):
+class LocalLinearModels(NamedTuple):
     """Near ``delays[i]``, the next row is ``slopes[i] @ delays + offsets[i]``, give or take
     ``spread[i]``, and the next state is near one of ``ahead[i]``.
     """
@@ -31,7 +31,7 @@ class Rules(NamedTuple):
     ahead: Integers
 
 
-class Swarm(NamedTuple):
+class Particles(NamedTuple):
     """The particles, each with its nearest state and minus its log weight.
 
     ``history`` and ``parents`` are rings of their latest rows, and of whom each descended from.
@@ -44,27 +44,31 @@ class Swarm(NamedTuple):
     parents: Integers
 
 
-def smooth_swarm(rules: Rules, packed: Packed, width: Floats) -> tuple[Floats, Floats]:
+def particle_smoother(
+    rules: LocalLinearModels, packed: Packed, width: Floats
+) -> tuple[Floats, Floats]:
     """The mean and variance of each step. ``width`` is the variance of each observed cell."""
     n, (n_steps, d) = N_PARTICLES, packed.values.shape
     mean, variance = np.empty((2, n_steps, d))
     particles = np.empty((n, rules.delays.shape[1])), np.empty(n, np.int64), np.zeros(n)
-    swarm = Swarm(*particles, np.empty((2 * LAG, n, d)), np.empty((2 * LAG, n), np.int64))
+    swarm = Particles(*particles, np.empty((2 * LAG, n, d)), np.empty((2 * LAG, n), np.int64))
     steps, settled = (np.ascontiguousarray(packed.values), packed.age, packed.remaining), 0
-    for span in paced("particles", n_steps, 20 * swarm.points.size):
-        settled = _fly(rules, steps, span.start, span.stop, settled, width, swarm, mean, variance)
+    for span in chunks("particles", n_steps, 20 * swarm.points.size):
+        settled = _particle_filter(
+            rules, steps, span.start, span.stop, settled, width, swarm, mean, variance
+        )
     return mean, variance
 
 
 @kernel
-def _fly(
-    rules: Rules,
+def _particle_filter(
+    rules: LocalLinearModels,
     steps: tuple[Floats, Integers, Integers],
     start: int,
     stop: int,
     settled: int,
     width: Floats,
-    swarm: Swarm,
+    swarm: Particles,
     mean: Floats,
     variance: Floats,
 ) -> int:
@@ -108,9 +112,15 @@ def _fly(
     return settled
 
 
-@lean
+@inplace_kernel
 def _settle(
-    swarm: Swarm, t: int, start: int, stop: int, lineage: Integers, mean: Floats, variance: Floats
+    swarm: Particles,
+    t: int,
+    start: int,
+    stop: int,
+    lineage: Integers,
+    mean: Floats,
+    variance: Floats,
 ) -> None:
     """The moments, from ``start`` to ``stop``, of the ancestors of the particles of step ``t``."""
     n = len(lineage)
@@ -130,7 +140,7 @@ def _settle(
 
 
 @kernel
-def _move(rules: Rules, points: Floats, nearest: Integers, age: int) -> None:
+def _move(rules: LocalLinearModels, points: Floats, nearest: Integers, age: int) -> None:
     delays, slopes, offsets, spread, ahead = rules
     d, size = slopes.shape[1:]
     row = np.empty(d)
@@ -154,7 +164,7 @@ def _move(rules: Rules, points: Floats, nearest: Integers, age: int) -> None:
                 points[p, b] = delays[nearest[p], b]
 
 
-@lean
+@inplace_kernel
 def _misfits(points: Floats, every: int, row: Floats, width: Floats, misfits: Floats) -> float:
     """Those of one point in ``every``; returns the least."""
     least = np.inf
@@ -168,7 +178,7 @@ def _misfits(points: Floats, every: int, row: Floats, width: Floats, misfits: Fl
     return least
 
 
-@lean
+@inplace_kernel
 def _resample(
     misfits: Floats, age: int, always: bool, cumulative: Floats, chosen: Integers
 ) -> bool:

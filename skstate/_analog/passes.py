@@ -11,7 +11,7 @@ import numpy as np
 
 from .._runtime.checkpoints import blocks_backward
 from .._runtime.memory import check_memory
-from .._runtime.progress import meter
+from .._runtime.progress import progress_bar
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .backward import smooth_block, trace_block
@@ -57,7 +57,7 @@ class Checkpoint(NamedTuple):
 
 Law = tuple[Integers, Floats]
 OPENING = Checkpoint(np.empty(0, np.uint32), np.empty(0), np.zeros(1))
-NOTHING_BARRED = np.empty((0, 2), np.int64)
+NO_EXCLUDED_STATES = np.empty((0, 2), np.int64)
 
 
 class Filter:
@@ -99,11 +99,11 @@ class Passes:
         self,
         chain: Chain,
         packed: Packed,
-        barred: Integers = NOTHING_BARRED,
+        excluded_states: Integers = NO_EXCLUDED_STATES,
         forgetful: bool = False,
     ) -> None:
         self.chain, self.forgetful = chain, forgetful
-        self.steps = Steps(np.ascontiguousarray(packed.values), packed.age, barred)
+        self.steps = Steps(np.ascontiguousarray(packed.values), packed.age, excluded_states)
         self.log_density = np.zeros(len(packed))
         self._age = np.append(self.steps.age, 0)
         self._longest = int(packed.lengths.max())
@@ -124,7 +124,7 @@ class Passes:
     def filtered(self) -> Iterator[Block]:
         room = self.chain.pruning.limit
         engine, start, before = Filter(self.chain, max(4, 2**18 // room)), 0, OPENING
-        with meter("filter", len(self.log_density)) as advance:
+        with progress_bar("filter", len(self.log_density)) as advance:
             while start < len(self.log_density):
                 block, before = engine.run(
                     self.steps, start, len(self.log_density), before, self.log_density
@@ -147,7 +147,7 @@ class Passes:
             Filter(self.chain, min(SHORT_BLOCK, end)),
             Filter(self.chain, min(LOOKAHEAD, end)),
         )
-        with meter("smoother", end) as advance:
+        with progress_bar("smoother", end) as advance:
             while start < end:
                 block, before = engine.run(
                     self.steps, start, min(start + SHORT_BLOCK, end), before, self.log_density

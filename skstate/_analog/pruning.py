@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import inlined, kernel, lean, signed, unsigned
+from .._runtime.compilation import inline_kernel, inplace_kernel, kernel, signed, unsigned
 from .._typing import Floats, Integers
 
 #: "auto" discards at most this much probability at a step, and holds at most this many states.
@@ -65,7 +65,7 @@ def prune(
     return n
 
 
-@lean
+@inplace_kernel
 def keep_above(states: Integers, weights: Floats, keys: Floats, least: float) -> int:
     """Move the entries whose key is above ``least`` to the front, and count them."""
     kept = unsigned(0)
@@ -76,7 +76,7 @@ def keep_above(states: Integers, weights: Floats, keys: Floats, least: float) ->
     return signed(kept)
 
 
-@lean
+@inplace_kernel
 def _split(weights: Floats, least: float) -> tuple[int, float]:
     """How many weights are above ``least``, and the sum of the others."""
     above, below = 0, 0.0
@@ -109,7 +109,7 @@ def _select(keys: Floats, rank: int) -> float:
         n = signed(kept)
 
 
-@inlined
+@inline_kernel
 def lottery(state: int, age: int) -> float:
     """A number in (0, 1) fixed by the state and the step, so that every pass draws the same."""
     bits = unsigned(state) * unsigned(0x9E3779B97F4A7C15)
@@ -119,7 +119,7 @@ def lottery(state: int, age: int) -> float:
     return (float(signed(bits >> unsigned(12))) + 0.5) * 2.0**-52
 
 
-@inlined
+@inline_kernel
 def seeded_state(block: int, stride: int, age: int) -> int:
     """The one state of a block of ``stride`` that a search of the whole catalog looks at."""
     return block * stride + int(lottery(block, -2 - age) * stride)

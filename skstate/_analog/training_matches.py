@@ -18,7 +18,7 @@ COPIES = 512
 TOLERANCE = 1e-5
 
 
-def find_twins(table: Packed, training: Packed) -> Integers:
+def find_training_matches(table: Packed, training: Packed) -> Integers:
     """For each step of ``table``, the step of ``training`` that is the same record, or -1.
 
     A stretch is the same if the two agree wherever both are observed. It is found from a row
@@ -35,12 +35,18 @@ def cells_in_training(table: Packed, marked: Booleans, training: Packed) -> Bool
 
     A repeat within one sequence is the dynamics recurring, and not a copy.
     """
-    twins = find_twins(table, training)
-    rows = np.flatnonzero((twins >= 0) & marked.any(axis=1))
-    order, first, count = _equal_rows(training.values[twins[rows]], training.values)
+    training_matches = find_training_matches(table, training)
+    rows = np.flatnonzero((training_matches >= 0) & marked.any(axis=1))
+    order, first, count = _equal_rows(training.values[training_matches[rows]], training.values)
     found = np.zeros(training.values.shape, bool)
     _mark(
-        _side(training), twins[rows], marked[rows], order, first, np.minimum(count, COPIES), found
+        _side(training),
+        training_matches[rows],
+        marked[rows],
+        order,
+        first,
+        np.minimum(count, COPIES),
+        found,
     )
     return found
 
@@ -77,7 +83,7 @@ def _side(packed: Packed) -> Side:
 @kernel
 def _mark(
     training: Side,
-    twins: Integers,
+    training_matches: Integers,
     marked: Booleans,
     order: Integers,
     first: Integers,
@@ -85,7 +91,7 @@ def _mark(
     found: Booleans,
 ) -> None:
     values, age, remaining = training
-    for k, t in enumerate(twins):
+    for k, t in enumerate(training_matches):
         found[t] |= marked[k]
         for i in order[first[k] : first[k] + count[k]]:
             if i - age[i] != t - age[t]:
@@ -101,9 +107,9 @@ def _mark(
 def _grow(
     table: Side, training: Side, seeds: Integers, order: Integers, first: Integers, count: Integers
 ) -> Integers:
-    twins = np.full(len(first), -1)
+    training_matches = np.full(len(first), -1)
     for t in seeds:
-        if twins[t] >= 0:
+        if training_matches[t] >= 0:
             continue
         most, best = 0, (0, 0, 0)
         for i in order[first[t] : first[t] + count[t]]:
@@ -115,9 +121,9 @@ def _grow(
             if earlier + later > most and (whole or earlier + later >= EVIDENCE):
                 most, best = earlier + later, (i, back, ahead)
         for shift in range(-best[1], best[2]):
-            if twins[t + shift] < 0:
-                twins[t + shift] = best[0] + shift
-    return twins
+            if training_matches[t + shift] < 0:
+                training_matches[t + shift] = best[0] + shift
+    return training_matches
 
 
 @kernel

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.continuous import Moments
-from .._runtime.compilation import kernel, lean, unsigned
-from .._runtime.progress import paced
-from .._runtime.simd import LANES, add_product, at, combine, load, store, zeros
+from .._runtime.compilation import inplace_kernel, kernel, unsigned
+from .._runtime.progress import chunks
+from .._runtime.simd import LANES, at, combine, load, multiply_add, store, zeros
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
-from .process import Process
+from .process import VARProcess
 
 
-class Memory(NamedTuple):
+class FilterState(NamedTuple):
     """The means of the latest rows, in a ring by age, and the unknown cells among them.
 
     A cell is ``age * n_columns + column``, the oldest first.
@@ -24,18 +24,23 @@ class Memory(NamedTuple):
     covariance: Floats
 
 
-def forget(process: Process) -> Memory:
+def initial_state(process: VARProcess) -> FilterState:
     means = np.zeros((process.lags[-1] + 1, process.offsets.shape[1]))
-    return Memory(means, np.empty(0, np.int64), np.empty((0, 0)))
+    return FilterState(means, np.empty(0, np.int64), np.empty((0, 0)))
 
 
-def run_filter(process: Process, packed: Packed, noise: Floats | None, full: bool) -> Moments:
-    return resume_filter(process, packed.values, packed.age, noise, full, forget(process))[0]
+def run_filter(process: VARProcess, packed: Packed, noise: Floats | None, full: bool) -> Moments:
+    return resume_filter(process, packed.values, packed.age, noise, full, initial_state(process))[0]
 
 
 def resume_filter(
-    process: Process, rows: Floats, age: Integers, noise: Floats | None, full: bool, memory: Memory
-) -> tuple[Moments, Memory]:
+    process: VARProcess,
+    rows: Floats,
+    age: Integers,
+    noise: Floats | None,
+    full: bool,
+    memory: FilterState,
+) -> tuple[Moments, FilterState]:
     (n_steps, d), k = rows.shape, len(memory.cells)
     mean, spread = np.empty((n_steps, d)), np.zeros((n_steps, d if full else 1, d))
     log_density, means, rows = np.zeros(n_steps), memory.means.copy(), np.ascontiguousarray(rows)
@@ -48,7 +53,7 @@ def resume_filter(
     work = np.zeros((3, d, room + d + LANES))
     model = process.lags, process.coefficients, process.offsets, process.covariances
     noise = np.empty((0, 0)) if noise is None else noise
-    for span in paced(
+    for span in chunks(
         "linear filter", n_steps, d * (counts[-1] / n_steps * len(means) + d) ** 2 / 4
     ):
         output = mean[span], spread[span], log_density[span]
@@ -57,7 +62,7 @@ def resume_filter(
         )
     left = slice(*live)
     moments = Moments(mean, spread if full else spread[:, 0], log_density)
-    return moments, Memory(means, cells[left].copy(), covariance[left, left].copy())
+    return moments, FilterState(means, cells[left].copy(), covariance[left, left].copy())
 
 
 @kernel
@@ -128,7 +133,7 @@ def _filter(
     return low, high
 
 
-@lean
+@inplace_kernel
 def _move_back(cells: Integers, covariance: Floats, low: int, high: int) -> None:
     for i in range(high - low):
         cells[i] = cells[low + i]
@@ -136,7 +141,7 @@ def _move_back(cells: Integers, covariance: Floats, low: int, high: int) -> None
             covariance[i, j] = covariance[low + i, low + j]
 
 
-@lean
+@inplace_kernel
 def _predict(
     covariance: Floats,
     noise: Floats,
@@ -151,7 +156,7 @@ def _predict(
         for column in range(low, high, LANES):
             total = zeros()
             for k in range(len(used)):
-                total = add_product(total, at(weights, a, k), load(covariance, used[k], column))
+                total = multiply_add(total, at(weights, a, k), load(covariance, used[k], column))
             store(joint, a, column, total)
     for a in range(len(joint)):
         for b in range(a + 1):
@@ -161,7 +166,7 @@ def _predict(
             joint[a, high + b] = joint[b, high + a] = entry
 
 
-@lean
+@inplace_kernel
 def _whiten(
     joint: Floats,
     noise: Floats,
@@ -194,7 +199,7 @@ def _whiten(
                     roots,
                     n,
                     column,
-                    add_product(load(roots, n, column), -share, load(roots, s, column)),
+                    multiply_add(load(roots, n, column), -share, load(roots, s, column)),
                 )
         scale = 1 / np.sqrt(max(roots[n, high + a] + roots[n, high + d + a], 1e-300))
         for i in range(unsigned(low), unsigned(high + 2 * d)):
@@ -205,7 +210,7 @@ def _whiten(
     return n, log_density
 
 
-@lean
+@inplace_kernel
 def _update(
     joint: Floats, roots: Floats, cells: Integers, low: int, high: int, end: int, covariance: Floats
 ) -> None:
@@ -221,5 +226,5 @@ def _update(
         for column in range(low, end, LANES):
             total = zeros()
             for s in range(len(roots)):
-                total = add_product(total, at(roots, s, i), load(roots, s, column))
-            store(covariance, i, column, add_product(load(covariance, i, column), -1.0, total))
+                total = multiply_add(total, at(roots, s, i), load(roots, s, column))
+            store(covariance, i, column, multiply_add(load(covariance, i, column), -1.0, total))

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._sequences.gaps import interpolate
-from .._sequences.packed import Packed, sample_stretches
+from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats, Integers
 from .lags import longest_lag, select_lags
-from .process import Process
+from .process import VARProcess
 from .regression import choose_shrinkage, design, fit_process, gram
 
 #: The degrees of freedom of the weights.
@@ -22,12 +22,12 @@ TAILS = 6.0
 MOST_ROWS = 60_000
 
 
-def learn_process(
+def learn_var_process(
     packed: Packed,
     noise: Floats | None,
     lags: Integers | None = None,
     aside: Booleans | None = None,
-) -> tuple[Process, Process]:
+) -> tuple[VARProcess, VARProcess]:
     """The process, and one whose last regression leaves out the steps set ``aside``, to validate.
 
     ``noise`` is that of the training data itself. Without ``lags``, they are selected.
@@ -82,12 +82,12 @@ def learn_process(
 def _pick(packed: Packed, reach: int) -> Integers:
     """Stretches that are long beside the longest lag, or else every step."""
     n_steps = max(MOST_ROWS, 4 * reach)
-    picked = sample_stretches(packed, n_steps, min(12, n_steps // (4 * reach + 1) or 1))
+    picked = sample_segments(packed, n_steps, min(12, n_steps // (4 * reach + 1) or 1))
     enough = 2 * np.sum(packed.at(picked).age >= reach) >= len(picked)
     return picked if enough else np.arange(len(packed))
 
 
-def _misfits(process: Process, values: Floats, steps: Integers) -> Floats:
+def _misfits(process: VARProcess, values: Floats, steps: Integers) -> Floats:
     lags, weights, offsets = process.equations()
     whitener = np.column_stack([offsets[-1], weights[-1]]).T
     parts = np.array_split(steps, len(steps) * len(whitener) // 2**21 + 1)
@@ -96,7 +96,7 @@ def _misfits(process: Process, values: Floats, steps: Integers) -> Floats:
     )
 
 
-def _stabilise(process: Process) -> Process:
+def _stabilise(process: VARProcess) -> VARProcess:
     """Pull explosive roots back to the unit circle, so that no long gap runs away."""
     d, lags = process.offsets.shape[1], process.lags
     radius = process.radius()

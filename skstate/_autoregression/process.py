@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._runtime.compilation import lean
+from .._runtime.compilation import inplace_kernel
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .smoother import Equations, Posterior, smooth
@@ -13,7 +13,7 @@ LARGEST_COMPANION = 1000
 
 
 @dataclass(frozen=True)
-class Process:
+class VARProcess:
     """``z[t] = coefficients[n] @ (z[t - lag] for lag in lags) + offsets[n] + noise``.
 
     The noise has ``covariances[n]``. Early in a sequence only ``n`` of the lags are within reach,
@@ -80,7 +80,7 @@ class Process:
         return rows
 
 
-@lean
+@inplace_kernel
 def _propagate(
     lags: Integers,
     coefficients: Floats,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from .._typing import Floats, Integers
-from .process import Process
+from .process import VARProcess
 
 #: Every cell is fitted as if it had this much noise. A smooth series would otherwise get huge
 #: coefficients, which are superb for one step and wild for many.
@@ -86,7 +86,7 @@ def _own_lags(scatter: Floats, count: float) -> Floats:
     return np.linalg.solve(past + ridge * np.eye(size), scatter[:, 1:, :1])[..., 0]
 
 
-def fit_process(moments: Floats, lags: Integers, d: int, shrinkage: Shrinkage) -> Process:
+def fit_process(moments: Floats, lags: Integers, d: int, shrinkage: Shrinkage) -> VARProcess:
     coefficients = np.zeros((len(lags) + 1, d, d * len(lags)))
     offsets, covariances = np.zeros((len(lags) + 1, d)), np.zeros((len(lags) + 1, d, d))
     for n in range(len(lags) + 1):
@@ -94,7 +94,7 @@ def fit_process(moments: Floats, lags: Integers, d: int, shrinkage: Shrinkage) -
         coefficients[n, :, : n * d], offsets[n], covariances[n] = regress(
             moments[:size, :size], d, shrinkage
         )
-    return Process(lags, coefficients, offsets, covariances)
+    return VARProcess(lags, coefficients, offsets, covariances)
 
 
 def choose_shrinkage(folds: list[Floats], d: int) -> Shrinkage:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import inlined, lean, unsigned
-from .._runtime.progress import paced
+from .._runtime.compilation import inline_kernel, inplace_kernel, unsigned
+from .._runtime.progress import chunks
 from .._typing import Floats, Integers
 
 
@@ -25,7 +25,7 @@ def make_skyline(first: Integers) -> Skyline:
     return Skyline(first, ends - 1 - rows, np.zeros(ends[-1] if len(ends) else 0))
 
 
-@inlined
+@inline_kernel
 def _dot(left: Floats, i: int, right: Floats, j: int, count: int) -> float:
     total, a, b = 0.0, unsigned(i), unsigned(j)
     for k in range(unsigned(count)):
@@ -38,11 +38,11 @@ def _row_cost(matrix: Skyline) -> float:
 
 
 def factorise(matrix: Skyline) -> None:
-    for span in paced("linear smoother", len(matrix.first), _row_cost(matrix)):
+    for span in chunks("linear smoother", len(matrix.first), _row_cost(matrix)):
         _factorise(matrix, span.start, span.stop)
 
 
-@lean
+@inplace_kernel
 def _factorise(matrix: Skyline, begin: int, end: int) -> None:
     first, base, entries = matrix
     for i in range(begin, end):
@@ -54,7 +54,7 @@ def _factorise(matrix: Skyline, begin: int, end: int) -> None:
         entries[row + i] = np.sqrt(max(entries[row + i] - overlap, 1e-14 * entries[row + i]))
 
 
-@lean
+@inplace_kernel
 def solve_lower(factor: Skyline, vector: Floats) -> None:
     first, base, entries = factor
     for i in range(len(first)):
@@ -62,7 +62,7 @@ def solve_lower(factor: Skyline, vector: Floats) -> None:
         vector[i] = (vector[i] - overlap) / entries[base[i] + i]
 
 
-@lean
+@inplace_kernel
 def solve_upper(factor: Skyline, vector: Floats) -> None:
     first, base, entries = factor
     for i in range(len(first) - 1, -1, -1):
@@ -80,11 +80,11 @@ def near_inverse(factor: Skyline, near: Floats) -> None:
     n = len(factor.first)
     reach = int((np.arange(n) - factor.first).max(initial=0)) + 1
     window, column, cursor = np.zeros(4 * reach**2), np.zeros(reach), (n - 1, 2 * reach)
-    for span in paced("variances", n, 2 * _row_cost(factor), backward=True):
+    for span in chunks("variances", n, 2 * _row_cost(factor), backward=True):
         cursor = _invert(factor, span.start, span.stop, *cursor, window, column, near)
 
 
-@lean
+@inplace_kernel
 def _invert(
     factor: Skyline,
     start: int,

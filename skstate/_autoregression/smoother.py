@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.compilation import kernel, unsigned
-from .._runtime.progress import paced
+from .._runtime.progress import chunks
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
 from .skyline import Skyline, factorise, make_skyline, near_inverse, solve_lower, solve_upper
@@ -35,7 +35,7 @@ class Posterior(NamedTuple):
     """``spread`` is variances, covariances or None; ``deviations`` is (steps, draws, columns)."""
 
     mean: Floats
-    spread: Floats | None
+    covariance: Floats | None
     deviations: Floats
 
 
@@ -63,7 +63,7 @@ def smooth(
         right, known = np.zeros(len(rows)), np.where(cells, 0.0, packed.values[wide])
         task = equations, grams, which[wide], age[wide], known, counts, columns, factor, right
         cost = grams.shape[1] * n_columns / 2 + (grams.shape[1] * len(rows) / cells.size) ** 2
-        for span in paced("linear smoother", len(known), cost):
+        for span in chunks("linear smoother", len(known), cost):
             _assemble(*task, span.start, span.stop)
         if noise is not None:
             _observe(packed.values[wide], noise, factor, right)

@@ -13,7 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._runtime.parallel import Shared, running
-from .._runtime.shards import cut, stitch
+from .._runtime.shards import concatenate_shards, make_shards
 from .._runtime.user_warnings import warn
 from .._saving.versioned import Versioned
 from .._sequences.misread import warn_of_markers
@@ -25,7 +25,7 @@ from .._sequences.table import Table, read_table
 from .._typing import AnyArray, Floats
 from .checks import check_choice, make_generator
 from .errors import naming_rows
-from .limits import MOST_COLUMNS, check_size
+from .limits import MAX_COLUMNS, check_size
 
 
 # scikit-learn's own wrapping of the output knows neither lists of sequences nor text columns.
@@ -35,7 +35,7 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
     _schema: Schema
     _output: str | None = None
     _default_output = "default"
-    _most_columns = MOST_COLUMNS
+    _max_columns = MAX_COLUMNS
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(auto_wrap_output_keys=None, **options)
@@ -92,7 +92,7 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         check_size(
             "The number of columns",
             len(schema.features),
-            self._most_columns,
+            self._max_columns,
             "Model groups of columns apart. If each row of X is a sequence, reshape it to "
             "(sequences, steps, 1).",
         )
@@ -194,18 +194,18 @@ class SequenceEstimator(TableEstimator):
         *arguments: Any,
         own: Callable[[slice], Any] | None = None,
     ) -> Any:
-        """``method(packed, *arguments)``, by groups of sequences; see `stitch`.
+        """``method(packed, *arguments)``, by groups of sequences; see `concatenate_shards`.
 
         ``own`` makes a last argument for each group, from its steps.
         """
-        spans, shared = cut(packed.bounds, self._step_cost()), Shared(self)
+        spans, shared = make_shards(packed.bounds, self._step_cost()), Shared(self)
         extras = [(*arguments, own(span)) if own else arguments for span in spans]
         with running(self.n_jobs, self.verbose):
             if len(spans) == 1 and not self.verbose:
                 return method(packed, *extras[0])
             parts = zip(spans, extras, strict=True)
             tasks = [(shared, method.__name__, packed.part(span), *extra) for span, extra in parts]
-            return stitch(type(self).__name__, _call, tasks, spans)
+            return concatenate_shards(type(self).__name__, _call, tasks, spans)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> AnyArray:
         """Posterior paths, with the steps first and then the draws."""

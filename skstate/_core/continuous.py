@@ -16,14 +16,14 @@ from .base import SequenceEstimator
 from .checks import check_fraction, check_integer
 from .errors import naming_rows
 from .results import Forecast, StateEstimate
-from .stream import Stream, Tracker
+from .stream import OnlineFilter, Stream
 
 
 class Moments(NamedTuple):
     """For each step: the state's mean, its variances or covariance, and the row's log density."""
 
     mean: Floats
-    spread: Floats
+    covariance: Floats
     log_density: Floats
     #: The probability of each regime, if the model has any.
     proba: Floats | None = None
@@ -34,7 +34,7 @@ def variances(spread: Floats) -> Floats:
     return spread if spread.ndim == 2 else spread.diagonal(axis1=1, axis2=2)
 
 
-def deviations(spread: Floats) -> Floats:
+def standard_deviations(spread: Floats) -> Floats:
     clipped = np.maximum(variances(spread), 0)
     return np.sqrt(clipped, out=clipped)
 
@@ -48,7 +48,7 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     @abstractmethod
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments: ...
 
-    def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
+    def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         """For `forecast`: the filtered mean and variances of the state, then of an observation."""
         raise NotImplementedError
 
@@ -56,14 +56,14 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
 
     @abstractmethod
-    def _tracker(self) -> Tracker: ...
+    def _online_filter(self) -> OnlineFilter: ...
 
-    def _point(self, packed: Packed, causal: bool) -> Floats:
+    def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
         return self._moments(packed, causal, full=False).mean
 
     def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
         mean, spread, *_ = self._moments(packed, causal, full=False)
-        reach = ndtri(0.5 + coverage / 2) * deviations(spread)
+        reach = ndtri(0.5 + coverage / 2) * standard_deviations(spread)
         return mean - reach, mean + reach
 
     def _as_target(self, states: Floats) -> Floats:
@@ -90,12 +90,18 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
 
     def _summarise(self, packed: Packed, causal: bool, full: bool) -> tuple[Any, ...]:
         mean, spread, log_density, proba = self._moments(packed, causal, full)
-        return mean, deviations(spread), spread if full else None, proba, float(log_density.sum())
+        return (
+            mean,
+            standard_deviations(spread),
+            spread if full else None,
+            proba,
+            float(log_density.sum()),
+        )
 
     def _states(self, table: Table) -> Floats:
         """The estimate of each step, as ``inference`` says."""
         with naming_rows(table):
-            return self._in_shards(self._point, table.packed, self._causal())
+            return self._in_shards(self._point_estimate, table.packed, self._causal())
 
     def filter(
         self, X: Any, *, sequence_ids: Any = None, return_covariance: bool = False
@@ -161,7 +167,7 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     def _forecast(self, table: Table, extended: Packed, future: Any) -> Forecast:
         try:
             mean, variance, observation_mean, observation_variance = self._in_shards(
-                self._outlook, extended
+                self._forecast_moments, extended
             )
         except ImpossibleStep:
             self._estimate(table, causal=True, full=False)  # raises, with the caller's row
@@ -169,9 +175,9 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         arrange = table.layout.per_sequence
         return Forecast(
             mean=arrange(mean[future]),
-            std=arrange(deviations(variance)[future]),
+            std=arrange(standard_deviations(variance)[future]),
             observation_mean=arrange(observation_mean[future]),
-            observation_std=arrange(deviations(observation_variance)[future]),
+            observation_std=arrange(standard_deviations(observation_variance)[future]),
             sequence_ids=table.layout.labels(),
         )
 
@@ -217,4 +223,4 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     def stream(self) -> Stream:
         """Start filtering one sequence row by row; see `Stream.update`."""
         check_is_fitted(self)
-        return Stream(self._tracker(), self._stream_schema())
+        return Stream(self._online_filter(), self._stream_schema())

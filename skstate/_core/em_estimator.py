@@ -7,22 +7,22 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._runtime.progress import paced
+from .._runtime.progress import chunks
 from .._runtime.user_warnings import warn
-from .._sequences.clock import LONGEST_HOLE, parse_step
+from .._sequences.clock import MAX_HOLE, parse_step
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema, learn_schema, missing_value
 from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
 from .._sequences.targets import Targets, read_classes, read_states
-from .._stats.em import Parameters, Problem, best_ascent
+from .._stats.em import EMProblem, Parameters, run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
 from .base import SequenceEstimator
 from .checks import as_finite, check_integer, check_positive, is_among
-from .limits import MOST_STARTS, check_size
-from .scoring import ratio
+from .limits import MAX_STARTS, check_size
+from .scoring import weighted_mean
 
-LONGEST_BRIDGED = 10**6
+MAX_BRIDGED_HOLE = 10**6
 #: The log-likelihood is worked out for so many numbers at a time.
 WINDOW = 2**17
 
@@ -45,9 +45,9 @@ class EMEstimator(SequenceEstimator):
 
     def __sklearn_clone__(self) -> Self:
         clone = super().__sklearn_clone__()
-        return clone if self._knows_columns else clone._ready()
+        return clone if self._knows_columns else clone._use_given_parameters()
 
-    def _ready(self) -> Self:
+    def _use_given_parameters(self) -> Self:
         """Take the parameters in ``init`` as they are, so that no fit is needed."""
         raise NotImplementedError
 
@@ -70,22 +70,22 @@ class EMEstimator(SequenceEstimator):
             table = super()._read_table(X, sequence_ids, borrow)
         else:
             source = gather(X)
-            table = read_table(source, self._adopt(source), sequence_ids, borrow)
+            table = read_table(source, self._schema_for(source), sequence_ids, borrow)
         cut = len(table.packed.lengths) > len(table.layout.last)
-        if cut and self._schema.longest_hole == LONGEST_BRIDGED:
+        if cut and self._schema.max_hole == MAX_BRIDGED_HOLE:
             warn(
-                f"A hole of more than {LONGEST_BRIDGED:,} steps starts a new sequence, although "
+                f"A hole of more than {MAX_BRIDGED_HOLE:,} steps starts a new sequence, although "
                 "the model would remember the rows before it. Use a longer time_step."
             )
         return table
 
-    def _remember(self, persistence: float) -> None:
+    def _set_max_gap(self, persistence: float) -> None:
         """Bridge holes for as long as a memory that fades by this factor each step matters."""
         steps = np.log(1e-9) / np.log(max(persistence, 0.5)) if persistence < 1 else np.inf
-        longest = int(np.clip(steps, LONGEST_HOLE, LONGEST_BRIDGED))
-        self._schema = replace(self._schema, longest_hole=longest)
+        longest = int(np.clip(steps, MAX_HOLE, MAX_BRIDGED_HOLE))
+        self._schema = replace(self._schema, max_hole=longest)
 
-    def _adopt(self, source: Source) -> Schema:
+    def _schema_for(self, source: Source) -> Schema:
         schema = learn_schema(
             source,
             id_column=self.id_column,
@@ -100,7 +100,7 @@ class EMEstimator(SequenceEstimator):
                 f"model has {self.n_features_in_}. Drop the others, or name them in id_column or "
                 "time_column."
             )
-        return replace(schema, longest_hole=self._schema.longest_hole)
+        return replace(schema, max_hole=self._schema.max_hole)
 
     def _stream_schema(self) -> Schema:
         if self._knows_columns:
@@ -121,7 +121,7 @@ class EMEstimator(SequenceEstimator):
         check_positive("tol", self.tol, or_zero=True)
         check_integer("n_init", self.n_init, 1, *n_init_choices)
         if not isinstance(self.n_init, str):
-            check_size("n_init", self.n_init, MOST_STARTS, "Lower it.")
+            check_size("n_init", self.n_init, MAX_STARTS, "Lower it.")
         if not (self.init is None or isinstance(self.init, Mapping)):
             raise ValueError(
                 f"init must be None or a dict of parameters by name; got {self.init!r}."
@@ -131,8 +131,8 @@ class EMEstimator(SequenceEstimator):
         given = (self.init or {}).items()
         return {name: as_finite(name, value) for name, value in given if value is not None}
 
-    def _climb(self, problem: Problem[Parameters], starts: list[Parameters]) -> Parameters:
-        ascent = best_ascent(problem, starts, self.max_iter, self.tol)
+    def _run_em(self, problem: EMProblem[Parameters], starts: list[Parameters]) -> Parameters:
+        ascent = run_em_restarts(problem, starts, self.max_iter, self.tol)
         if not np.isfinite(ascent.history[-1]):
             raise ValueError(
                 "What init and fixed hold gives the training data a probability of zero. Free "
@@ -154,7 +154,7 @@ class EMEstimator(SequenceEstimator):
 
     def _windows(self, packed: Packed, width: int) -> Iterator[slice]:
         """``width`` is about how many numbers the filter holds for each step."""
-        return paced("filter", len(packed), self._step_cost(), most=max(WINDOW // width, 16))
+        return chunks("filter", len(packed), self._step_cost(), most=max(WINDOW // width, 16))
 
     def _log_density(self, packed: Packed) -> Floats:
         logs = np.concatenate([each for _, each in self._log_densities(packed)])
@@ -174,7 +174,7 @@ class EMEstimator(SequenceEstimator):
         return total, weight
 
     def _mean_log_density(self, table: Table, sample_weight: Any) -> float:
-        return ratio(*self._log_likelihood(table, sample_weight))
+        return weighted_mean(*self._log_likelihood(table, sample_weight))
 
     def _counted(self, rows: Floats) -> Booleans:
         return np.asarray(~np.isnan(rows).all(axis=1))

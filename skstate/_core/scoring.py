@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from .._sequences.gaps import hide_like
+from .._sequences.gaps import sample_gap_mask
 from .._sequences.packed import Packed
 from .._typing import Booleans
 
 NOTHING_TO_HIDE = "Every cell of X is missing, so none can be hidden. Score other rows."
 
 
-def hide_for_scoring(packed: Packed, fraction: float = 0.1, seed: int = 0) -> Booleans:
+def mask_for_scoring(packed: Packed, fraction: float = 0.1, seed: int = 0) -> Booleans:
     """The seed is not the estimator's, so that every candidate is scored on the same cells."""
     if not packed.observed.any():
         raise ValueError(NOTHING_TO_HIDE)
-    return hide_like(packed, fraction, np.random.default_rng(seed))
+    return sample_gap_mask(packed, fraction, np.random.default_rng(seed))
 
 
-def ratio(total: float, weight: float) -> float:
+def weighted_mean(total: float, weight: float) -> float:
     """A weighted mean, from its two sums."""
     if not weight > 0:
         raise ValueError(

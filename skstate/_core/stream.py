@@ -12,7 +12,7 @@ from .._typing import Floats
 from .results import StateEstimate
 
 
-class Tracker(Protocol):
+class OnlineFilter(Protocol):
     """A model's filter, holding the law of the latest step.
 
     One with discrete states also has ``probabilities``: those fields of its latest estimate.
@@ -31,8 +31,8 @@ class Stream(Versioned):
     Get one from an estimator's ``stream()``.
     """
 
-    def __init__(self, tracker: Tracker, schema: Schema) -> None:
-        self._tracker = tracker
+    def __init__(self, tracker: OnlineFilter, schema: Schema) -> None:
+        self._online_filter = tracker
         self._schema = schema
         self._stamp: Column | None = None
         self._log_likelihood = 0.0
@@ -56,20 +56,20 @@ class Stream(Versioned):
         values, stamp = read_row(row, self._schema, time)
         if stamp is not None:
             self._cross(steps_between(self._stamp, stamp, self._schema.clock) - 1, len(values))
-        mean, covariance, log_density = self._tracker.step(values)
+        mean, covariance, log_density = self._online_filter.step(values)
         self._stamp = stamp
         self._log_likelihood += log_density
         return StateEstimate(
             mean=mean,
             std=None if covariance is None else np.sqrt(np.maximum(covariance.diagonal(), 0.0)),
-            **getattr(self._tracker, "probabilities", {}),
+            **getattr(self._online_filter, "probabilities", {}),
             covariance=covariance,
             log_likelihood=self._log_likelihood,
         )
 
     def _cross(self, hole: int, n_features: int) -> None:
-        if hole > self._schema.longest_hole:
-            self._tracker.restart()
+        if hole > self._schema.max_hole:
+            self._online_filter.restart()
         else:
             for _ in range(hole):
-                self._tracker.step(np.full(n_features, np.nan))
+                self._online_filter.step(np.full(n_features, np.nan))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from .._typing import Integers
-from .progress import meter
+from .progress import progress_bar
 
 Checkpoint = TypeVar("Checkpoint")
 
@@ -22,7 +22,7 @@ def blocks_backward(
     """
     start, end, before = 0, len(age), opening
     waiting: list[tuple[int, int, Checkpoint]] = []
-    with meter("smoother", 2 * end) as advance:  # once forward and once back
+    with progress_bar("smoother", 2 * end) as advance:  # once forward and once back
         while start < end:
             stop, after = run(start, end, before)
             closed = stop if stop == end else stop - int(age[stop])  # where a sequence last ended

@@ -13,7 +13,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 signed = cast(Callable[[Any], int], np.int64)
 unsigned = cast(Callable[[Any], int], np.uint64)
 #: Numba recognises a plain tuple far faster than a named one, which counts when calls are short.
-plain = cast(Callable[[Any], Any], tuple)
+as_tuple = cast(Callable[[Any], Any], tuple)
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -39,11 +39,11 @@ def kernel(function: Function) -> Function:
     return _compile(function, _nrt=True)
 
 
-def lean(function: Function) -> Function:
+def inplace_kernel(function: Function) -> Function:
     """A kernel that makes no array, and so need not count references, which is slow."""
     return _compile(function, _nrt=False)
 
 
-def inlined(function: Function) -> Function:
+def inline_kernel(function: Function) -> Function:
     """A lean kernel so small that calling it would cost more than running it."""
     return _compile(function, _nrt=False, forceinline=True)

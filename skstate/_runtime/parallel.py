@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from .native_threads import ONE_BLAS_THREAD, one_openmp_thread
-from .progress import task_meter, watching
+from .progress import task_progress, watching
 
 Value = TypeVar("Value")
 
@@ -151,7 +151,7 @@ def run_tasks(
     ``sizes`` are the tasks' numbers of rows, for the progress bar.
     """
     unit, sizes = ("rows", sizes) if sizes else ("tasks", [1] * len(tasks))
-    with task_meter(label, sum(sizes), unit) as advance:
+    with task_progress(label, sum(sizes), unit) as advance:
         if len(tasks) == 1:
             receive(0, function(*(a.value if isinstance(a, Shared) else a for a in tasks[0])))
             advance(sizes[0])

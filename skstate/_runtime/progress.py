@@ -42,7 +42,7 @@ def unwatched() -> bool:
 
 
 @contextmanager
-def meter(label: str, total: int, unit: str = "rows") -> Iterator[Callable[..., None]]:
+def progress_bar(label: str, total: int, unit: str = "rows") -> Iterator[Callable[..., None]]:
     """Give ``advance(count, **figures)``, to call after each piece of work."""
     watch = _WATCH.get() or _Watch()
 
@@ -67,14 +67,14 @@ def meter(label: str, total: int, unit: str = "rows") -> Iterator[Callable[..., 
 
 
 @contextmanager
-def task_meter(label: str, total: int, unit: str) -> Iterator[Callable[..., None]]:
-    """A `meter` whose pieces of work may have meters of their own."""
+def task_progress(label: str, total: int, unit: str) -> Iterator[Callable[..., None]]:
+    """A `progress_bar` whose pieces of work may have meters of their own."""
     verbose = (_WATCH.get() or _Watch()).verbose
-    with meter(label, total, unit) as advance, watching(verbose, nested=True):
+    with progress_bar(label, total, unit) as advance, watching(verbose, nested=True):
         yield advance
 
 
-def paced(
+def chunks(
     label: str, n_rows: int, cost: float, backward: bool = False, most: int = 2**62
 ) -> Iterator[slice]:
     """Cut a loop whose rows take about ``cost`` nanoseconds each into spans of `PACE`."""
@@ -83,7 +83,7 @@ def paced(
         yield slice(0, n_rows)
         return
     starts = range(0, max(n_rows, 1), size)
-    with meter(label, n_rows) as advance:
+    with progress_bar(label, n_rows) as advance:
         for start in reversed(starts) if backward else starts:
             stop = min(start + size, n_rows)
             yield slice(start, stop)

@@ -19,7 +19,7 @@ WORK, FEW_SHARDS = 5e6, 8
 MOST_SHARDS = 512
 
 
-def cut(bounds: Integers, cost: float) -> list[slice]:
+def make_shards(bounds: Integers, cost: float) -> list[slice]:
     """The steps of each shard, if a step takes about ``cost`` nanoseconds."""
     least = bounds[-1] * cost / WORK
     count = int(min(least, max(least / 4, FEW_SHARDS), MOST_SHARDS, len(bounds) - 1))
@@ -32,7 +32,7 @@ def cut(bounds: Integers, cost: float) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges)]
 
 
-def stitch(
+def concatenate_shards(
     label: str, function: Callable[..., Any], tasks: Sequence[Sequence[Any]], spans: list[slice]
 ) -> Any:
     """Join what the tasks return: an array, or a tuple of them, with a row for each step.
@@ -70,7 +70,7 @@ def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
         return error
 
 
-def add_up(
+def sum_statistics(
     function: Callable[..., dict[str, Floats]], shards: Sequence[Shared[Any]], parameters: Any
 ) -> dict[str, Floats]:
     """The sum over the shards of ``function(shard, parameters)``: their sufficient statistics."""

@@ -2,7 +2,7 @@
 
 ``load`` and ``store`` touch eight successive cells, so a matrix needs room beyond its content.
 Lanes never mix, so whatever is read from there, even from the next row, stays in lanes that nobody
-looks at. All but ``blank`` and ``padded`` run only inside kernels.
+looks at. All but ``aligned_zeros`` and ``padded`` run only inside kernels.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from .._typing import Floats
-from .compilation import inlined, lean, unsigned
+from .compilation import inline_kernel, inplace_kernel, unsigned
 
 LANES = 8
 Corner = tuple[Floats, int, int]
@@ -30,7 +30,7 @@ _LANES = _Lanes()
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def blank(n_rows: int, n_columns: int) -> Floats:
+def aligned_zeros(n_rows: int, n_columns: int) -> Floats:
     """Zeros in rows of whole lanes, each aligned with a cache line."""
     width = -(-n_columns // LANES) * LANES
     cells = np.zeros(n_rows * width + LANES)
@@ -39,7 +39,7 @@ def blank(n_rows: int, n_columns: int) -> Floats:
 
 
 def padded(matrix: Floats) -> Floats:
-    wider = blank(*matrix.shape)
+    wider = aligned_zeros(*matrix.shape)
     wider[:, : matrix.shape[1]] = matrix
     return wider
 
@@ -110,12 +110,12 @@ def zeros(typing: Any) -> Any:
 
 
 @intrinsic
-def everywhere(typing: Any, number: Any) -> Any:
+def broadcast(typing: Any, number: Any) -> Any:
     return _LANES(types.float64), lambda _, builder, __, arguments: splat(builder, arguments[0])
 
 
 @intrinsic
-def add_product(typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
+def multiply_add(typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
     """``total + factor * lanes``, where ``factor`` is a number or lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -129,7 +129,7 @@ def add_product(typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def larger_sum(typing: Any, best: Any, term: Any, lanes: Any) -> Any:
+def max_plus(typing: Any, best: Any, term: Any, lanes: Any) -> Any:
     """``maximum(best, term + lanes)``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -147,17 +147,17 @@ def splat(builder: Any, number: Any, width: int = LANES) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)(None))
 
 
-@inlined
+@inline_kernel
 def combine(
     total: Any, weights: Floats, i: int, j: int, rows: Floats, first: int, column: int, count: int
 ) -> Any:
     """``total + weights[i, j:j + count] @ rows[first:first + count, column:column + 8]``."""
     for c in range(count):
-        total = add_product(total, at(weights, i, j + c), load(rows, first + c, column))
+        total = multiply_add(total, at(weights, i, j + c), load(rows, first + c, column))
     return total
 
 
-@lean
+@inplace_kernel
 def multiply(
     out: Floats, left: Corner, right: Corner, shape: tuple[int, int, int], upper: bool
 ) -> None:
@@ -173,17 +173,17 @@ def multiply(
             a, b, c, d = zeros(), zeros(), zeros(), zeros()
             for inner in range(n_inner):
                 lanes = load(second, k + inner, m + column)
-                a = add_product(a, _cell(first, i + inner, j + row), lanes)
-                b = add_product(b, _cell(first, i + inner, j + row + 1), lanes)
-                c = add_product(c, _cell(first, i + inner, j + row + 2), lanes)
-                d = add_product(d, _cell(first, i + inner, j + row + 3), lanes)
+                a = multiply_add(a, _cell(first, i + inner, j + row), lanes)
+                b = multiply_add(b, _cell(first, i + inner, j + row + 1), lanes)
+                c = multiply_add(c, _cell(first, i + inner, j + row + 2), lanes)
+                d = multiply_add(d, _cell(first, i + inner, j + row + 3), lanes)
             store(out, row, column, a)
             store(out, row + 1, column, b)
             store(out, row + 2, column, c)
             store(out, row + 3, column, d)
 
 
-@inlined
+@inline_kernel
 def at(matrix: Floats, i: int, j: int) -> float:
     """``matrix[i, j]`` without the test for negative indexes."""
     return matrix[unsigned(i), unsigned(j)]

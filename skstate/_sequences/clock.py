@@ -18,7 +18,7 @@ JITTER = 0.25
 #: From this many steps on, a logger may have restarted on another beat, and rounding is harmless.
 RESTART = 10
 #: A hole of more steps than this starts a new sequence, unless the model remembers longer.
-LONGEST_HOLE = 1000
+MAX_HOLE = 1000
 
 _DAY = 86400.0
 _SECONDS = {"W": 7 * _DAY, "D": _DAY, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6}

@@ -73,7 +73,7 @@ def interpolate(packed: Packed, causal: bool = False) -> Floats:
     return filled
 
 
-def hide_like(packed: Packed, fraction: float, rng: np.random.Generator) -> Booleans:
+def sample_gap_mask(packed: Packed, fraction: float, rng: np.random.Generator) -> Booleans:
     """Choose about ``fraction`` of the observed cells, in gaps shaped like the table's own.
 
     A shape is a length and the columns that are missing together for just that long. Shapes are

@@ -130,7 +130,7 @@ def arrange(
         clock = clock or learn_step(stamps, within)
         if clock is not None:
             advance = clock.steps(stamps, within)
-    cut = ~within | (advance > schema.longest_hole + 1)
+    cut = ~within | (advance > schema.max_hole + 1)
     last = np.flatnonzero(np.append(~within[cut], True))
     if time is not None and (rows is not placed or (within & (advance > 1)).any()):
         warn_of_swapped_dates(time.take(placed))

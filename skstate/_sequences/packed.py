@@ -65,7 +65,7 @@ class Packed:
     def with_values(self, values: Floats) -> "Packed":
         return Packed(np.ascontiguousarray(values, dtype=np.float64), self.bounds)
 
-    def hiding(self, cells: Booleans) -> "Packed":
+    def masked(self, cells: Booleans) -> "Packed":
         return self.with_values(np.where(cells, np.nan, self.values))
 
     def part(self, span: slice) -> "Packed":
@@ -128,7 +128,7 @@ class Packed:
         return Packed(values, bounds), bounds[1:, None] - n_steps + np.arange(n_steps)
 
 
-def sample_stretches(packed: Packed, n_steps: int, count: int = 12) -> Integers:
+def sample_segments(packed: Packed, n_steps: int, count: int = 12) -> Integers:
     """About ``n_steps`` in ``count`` evenly spread stretches, or all if there are no more."""
     if len(packed) <= n_steps:
         return np.arange(len(packed))

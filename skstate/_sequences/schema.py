@@ -8,7 +8,7 @@ import numpy as np
 
 from .._runtime.user_warnings import warn
 from .._typing import AnyArray, Integers
-from .clock import LONGEST_HOLE, Clock, parse_step
+from .clock import MAX_HOLE, Clock, parse_step
 from .columns import Column
 from .misread import refuse_misread_frame
 from .source import Source
@@ -31,7 +31,7 @@ class Schema:
     missing_value: float = np.nan
     #: For each feature that holds labels, by position, the labels that its numbers stand for.
     labels: dict[int, AnyArray] = field(default_factory=dict)
-    longest_hole: int = LONGEST_HOLE
+    max_hole: int = MAX_HOLE
     #: For a model that knows no names, what a stream does with these: (time, ids, last columns).
     roles: tuple[Any, list[Any], list[Any]] | None = None
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._runtime.compilation import kernel, lean
+from .._runtime.compilation import inplace_kernel, kernel
 from .._runtime.simd import (
     LANES,
-    add_product,
     at,
+    broadcast,
     combine,
-    everywhere,
     load,
+    multiply_add,
     short_loops,
     store,
     zeros,
@@ -17,35 +17,52 @@ from .._runtime.simd import (
 from .._typing import Floats, Integers
 
 #: For the arguments of `condition` that are not needed.
-NO_DOUBT, NO_SHARES, NO_MAPS = np.empty((0, 1, 1)), np.empty((0, 0)), np.empty((0, 0, 0))
+NO_REGRESSOR_COV, NO_RESPONSIBILITIES, NO_MAPS = (
+    np.empty((0, 1, 1)),
+    np.empty((0, 0)),
+    np.empty((0, 0, 0)),
+)
 
 
 def condition(
     weights: Floats,
     covariances: Floats,
     values: Floats,
-    rough: Integers,
-    doubt: Floats,
-    shares: Floats,
+    incomplete: Integers,
+    regressor_cov: Floats,
+    responsibilities: Floats,
     maps: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Make the joint law of v under each regression, and condition it on one cell after another.
 
-    Gives the log densities of the ``rough`` rows, their second moments weighted by ``shares``, and
+    Gives the log densities of the ``incomplete`` rows, their second moments weighted by ``responsibilities``, and
     their means and covariances through ``maps``.
     """
     count, n, m = len(weights), values.shape[1], maps.shape[1]
     table, moments = (
-        np.empty((len(rough), count)),
-        np.zeros((count * n * n * (len(shares) > 0), LANES)),
+        np.empty((len(incomplete), count)),
+        np.zeros((count * n * n * (len(responsibilities) > 0), LANES)),
     )
-    projected, spread = np.empty((len(rough), count, m)), np.empty((len(rough), count, m, m))
+    projected, spread = (
+        np.empty((len(incomplete), count, m)),
+        np.empty((len(incomplete), count, m, m)),
+    )
     _condition(
-        weights, covariances, values, rough, doubt, shares, maps, table, moments, projected, spread
+        weights,
+        covariances,
+        values,
+        incomplete,
+        regressor_cov,
+        responsibilities,
+        maps,
+        table,
+        moments,
+        projected,
+        spread,
     )
     return (
         table,
-        moments.sum(axis=1).reshape(count, n, n) if len(shares) else NO_MAPS,
+        moments.sum(axis=1).reshape(count, n, n) if len(responsibilities) else NO_MAPS,
         projected,
         spread,
     )
@@ -56,9 +73,9 @@ def _condition(
     weights: Floats,
     covariances: Floats,
     values: Floats,
-    rough: Integers,
-    doubt: Floats,
-    shares: Floats,
+    incomplete: Integers,
+    regressor_cov: Floats,
+    responsibilities: Floats,
     maps: Floats,
     table: Floats,
     moments: Floats,
@@ -68,18 +85,18 @@ def _condition(
     """Every array made here has a lane for each row. ``joint[b * n + c]`` is kept for c <= b."""
     short_loops()
     (count, _, p), n = weights.shape, values.shape[1]
-    low = 0 if len(doubt) else p  # the variables before this one are certain
+    low = 0 if len(regressor_cov) else p  # the variables before this one are certain
     cells, prior, mean = np.empty((n, LANES)), np.empty((p * p, LANES)), np.empty((n, LANES))
     joint, column, spare = np.zeros((n * n, LANES)), np.empty((n, LANES)), np.empty((4, LANES))
-    for first in range(0, len(rough), LANES):
-        size = min(LANES, len(rough) - first)
+    for first in range(0, len(incomplete), LANES):
+        size = min(LANES, len(incomplete) - first)
         for lane in range(LANES):
             g = first + min(lane, size - 1)
             for b in range(n):
-                cells[b, lane] = values[rough[g], b]
+                cells[b, lane] = values[incomplete[g], b]
             for b in range(low, p):
                 for c in range(b + 1):
-                    prior[b * p + c, lane] = doubt[g, b, c]
+                    prior[b * p + c, lane] = regressor_cov[g, b, c]
         for k in range(count):
             for b in range(p):
                 store(mean, b, 0, load(cells, b, 0))
@@ -88,34 +105,36 @@ def _condition(
             for a in range(p, n):
                 total = zeros()
                 for b in range(p):
-                    total = add_product(total, weights[k, a - p, b], load(mean, b, 0))
+                    total = multiply_add(total, weights[k, a - p, b], load(mean, b, 0))
                 store(mean, a, 0, total)
                 for c in range(low, a + 1):
-                    total = everywhere(covariances[k, a - p, c - p] if c >= p else 0.0)
+                    total = broadcast(covariances[k, a - p, c - p] if c >= p else 0.0)
                     for b in range(low, p):
-                        total = add_product(
+                        total = multiply_add(
                             total, weights[k, a - p, b], load(joint, max(b, c) * n + min(b, c), 0)
                         )
                     store(joint, a * n + c, 0, total)
             _observe(cells, low, p, mean, joint, column, spare)
             for lane in range(size):
                 table[first + lane, k] = -0.5 * (spare[2, lane] + np.log(spare[3, lane]))
-            if len(shares):
+            if len(responsibilities):
                 for lane in range(LANES):
-                    spare[0, lane] = shares[rough[first + lane], k] if lane < size else 0.0
+                    spare[0, lane] = (
+                        responsibilities[incomplete[first + lane], k] if lane < size else 0.0
+                    )
                 _add_moments(spare, mean, joint, k * n * n, moments)
             for i in range(maps.shape[1]):
                 _project(maps[k], i, mean, joint, column, spare, first, k, projected, spread)
 
 
-@lean
+@inplace_kernel
 def _observe(
     cells: Floats, low: int, p: int, mean: Floats, joint: Floats, column: Floats, spare: Floats
 ) -> None:
     """Minus twice the log density is left as ``spare[2] + log(spare[3])``."""
     n = len(cells)
     store(spare, 2, 0, zeros())
-    store(spare, 3, 0, everywhere(1.0))
+    store(spare, 3, 0, broadcast(1.0))
     for a in range(p, n):
         for lane in range(LANES):
             seen, variance = (
@@ -133,29 +152,33 @@ def _observe(
         for b in range(low, n):
             store(column, b, 0, load(joint, max(a, b) * n + min(a, b), 0))
         for b in range(low, n):
-            store(mean, b, 0, add_product(load(mean, b, 0), load(spare, 1, 0), load(column, b, 0)))
-            gain = add_product(zeros(), load(spare, 0, 0), load(column, b, 0))
+            store(mean, b, 0, multiply_add(load(mean, b, 0), load(spare, 1, 0), load(column, b, 0)))
+            gain = multiply_add(zeros(), load(spare, 0, 0), load(column, b, 0))
             for c in range(low, b + 1):
                 store(
                     joint,
                     b * n + c,
                     0,
-                    add_product(load(joint, b * n + c, 0), gain, load(column, c, 0)),
+                    multiply_add(load(joint, b * n + c, 0), gain, load(column, c, 0)),
                 )
 
 
-@lean
-def _add_moments(shares: Floats, mean: Floats, joint: Floats, first: int, moments: Floats) -> None:
+@inplace_kernel
+def _add_moments(
+    responsibilities: Floats, mean: Floats, joint: Floats, first: int, moments: Floats
+) -> None:
     n = len(mean)
     for b in range(n):
         for c in range(b + 1):
-            second = add_product(load(joint, b * n + c, 0), load(mean, b, 0), load(mean, c, 0))
-            total = add_product(load(moments, first + b * n + c, 0), load(shares, 0, 0), second)
+            second = multiply_add(load(joint, b * n + c, 0), load(mean, b, 0), load(mean, c, 0))
+            total = multiply_add(
+                load(moments, first + b * n + c, 0), load(responsibilities, 0, 0), second
+            )
             store(moments, first + b * n + c, 0, total)
             store(moments, first + c * n + b, 0, total)
 
 
-@lean
+@inplace_kernel
 def _project(
     maps: Floats,
     i: int,
@@ -174,7 +197,7 @@ def _project(
     for c in range(n):
         total = zeros()
         for b in range(n):
-            total = add_product(total, at(maps, i, b), load(joint, max(b, c) * n + min(b, c), 0))
+            total = multiply_add(total, at(maps, i, b), load(joint, max(b, c) * n + min(b, c), 0))
         store(column, c, 0, total)
     store(spare, 0, 0, combine(zeros(), maps, i, 0, mean, 0, 0, n))
     for j in range(i + 1):

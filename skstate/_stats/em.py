@@ -8,7 +8,7 @@ import numpy as np
 
 from .._runtime.native_threads import ONE_BLAS_THREAD
 from .._runtime.parallel import Shared, find_workers, map_tasks
-from .._runtime.progress import task_meter
+from .._runtime.progress import task_progress
 from .._typing import Floats
 
 Parameters = TypeVar("Parameters")
@@ -17,15 +17,15 @@ Parameters = TypeVar("Parameters")
 SCREENING = 6
 
 
-class Problem(Protocol[Parameters]):
+class EMProblem(Protocol[Parameters]):
     @property
     def shards(self) -> Sequence[Shared[Any]]:
-        """The pieces of the data, whose statistics ``expect`` adds up."""
+        """The pieces of the data, whose statistics ``e_step`` adds up."""
 
-    def expect(self, parameters: Parameters) -> tuple[float, Any]:
+    def e_step(self, parameters: Parameters) -> tuple[float, Any]:
         """The objective, per observed step, and the sufficient statistics."""
 
-    def maximise(self, statistics: Any, parameters: Parameters) -> Parameters:
+    def m_step(self, statistics: Any, parameters: Parameters) -> Parameters:
         """Parameters whose objective is no lower than that of ``parameters``."""
 
     def alternatives(self, parameters: Parameters) -> list[Parameters]:
@@ -38,7 +38,7 @@ class Problem(Protocol[Parameters]):
         """The inverse of ``flatten``; None if the vector is no valid model."""
 
 
-class Ascent(NamedTuple, Generic[Parameters]):
+class EMResult(NamedTuple, Generic[Parameters]):
     """``history`` has the objective at the start and after each iteration. It never falls."""
 
     parameters: Parameters
@@ -46,64 +46,64 @@ class Ascent(NamedTuple, Generic[Parameters]):
     converged: bool
 
 
-def climb(
-    problem: Problem[Parameters], start: Parameters, max_iter: int, tol: float
-) -> Ascent[Parameters]:
+def run_em(
+    problem: EMProblem[Parameters], start: Parameters, max_iter: int, tol: float
+) -> EMResult[Parameters]:
     """EM, accelerated by Varadhan and Roland's squared extrapolation.
 
     An iteration takes two plain steps, leaps along the curve through them, and takes a third from
     there. The leap is kept only if that beats the plain steps.
     """
-    with task_meter("EM", max_iter, "iterations") as advance:
-        current = _Point(start, *problem.expect(start))
+    with task_progress("EM", max_iter, "iterations") as advance:
+        current = _Point(start, *problem.e_step(start))
         history, longest, calm = [current.objective], 4.0, 0
         while len(history) <= max_iter and calm < 2 and np.isfinite(current.objective):
-            first = problem.maximise(current.statistics, current.parameters)
+            first = problem.m_step(current.statistics, current.parameters)
             origin = problem.flatten(current.parameters)
             step = problem.flatten(first) - origin
             if np.abs(step).max(initial=0) < 1e-9:
-                return Ascent(current.parameters, [*history, current.objective], True)
-            plain, statistics = problem.expect(first)
-            second = problem.maximise(statistics, first)
+                return EMResult(current.parameters, [*history, current.objective], True)
+            plain, statistics = problem.e_step(first)
+            second = problem.m_step(statistics, first)
             bend = problem.flatten(second) - origin - 2 * step
             length = float(
                 np.clip(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300), 1, longest)
             )
-            found = _leap(problem, origin + 2 * length * step + length**2 * bend, second)
+            found = _squarem_step(problem, origin + 2 * length * step + length**2 * bend, second)
             if found is None or not plain <= found.objective < np.inf:
-                found, longest = _Point(second, *problem.expect(second)), max(4.0, length / 4)
+                found, longest = _Point(second, *problem.e_step(second)), max(4.0, length / 4)
             elif length == longest:
                 longest *= 4
             if not found.objective >= current.objective:  # only rounding is left
-                return Ascent(current.parameters, [*history, current.objective], True)
+                return EMResult(current.parameters, [*history, current.objective], True)
             calm = calm + 1 if found.objective - current.objective < tol else 0
             for other in problem.alternatives(found.parameters) if calm == 2 else []:
-                rival = _Point(other, *problem.expect(other))
+                rival = _Point(other, *problem.e_step(other))
                 if rival.objective > found.objective + tol:
                     found, calm = rival, 0
             current = found
             history.append(current.objective)
             advance(1, objective=current.objective)
-    return Ascent(current.parameters, history, calm >= 2)
+    return EMResult(current.parameters, history, calm >= 2)
 
 
-def best_ascent(
-    problem: Problem[Parameters], starts: Sequence[Parameters], max_iter: int, tol: float
-) -> Ascent[Parameters]:
+def run_em_restarts(
+    problem: EMProblem[Parameters], starts: Sequence[Parameters], max_iter: int, tol: float
+) -> EMResult[Parameters]:
     """With many starts, all take a few iterations, and only the two best go on."""
     shared, n_shards = Shared(problem), len(problem.shards)
 
-    def climb_all(points: Sequence[Parameters], limit: int) -> list[Ascent[Parameters]]:
+    def climb_all(points: Sequence[Parameters], limit: int) -> list[EMResult[Parameters]]:
         # Either the starts or the shards go to the workers. Other machines get the data one way.
         workers = find_workers()
         if len(points) == 1 or (
             n_shards > 1 and (workers.client or len(points) < min(workers.size, n_shards))
         ):
             with ONE_BLAS_THREAD:
-                return [climb(problem, point, limit, tol) for point in points]
-        return map_tasks("EM starts", climb, [(shared, point, limit, tol) for point in points])
+                return [run_em(problem, point, limit, tol) for point in points]
+        return map_tasks("EM starts", run_em, [(shared, point, limit, tol) for point in points])
 
-    def height(ascent: Ascent[Parameters]) -> float:
+    def height(ascent: EMResult[Parameters]) -> float:
         return float(np.nan_to_num(ascent.history[-1], nan=-np.inf, neginf=-np.inf))
 
     if len(starts) <= 3 or max_iter <= SCREENING:
@@ -125,13 +125,15 @@ class _Point(NamedTuple):
     statistics: Any
 
 
-def _leap(problem: Problem[Parameters], vector: Floats, like: Parameters) -> _Point | None:
+def _squarem_step(
+    problem: EMProblem[Parameters], vector: Floats, like: Parameters
+) -> _Point | None:
     # A wild leap may overflow, and is then turned down.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         parameters = problem.unflatten(vector, like) if np.abs(vector).max() < 1e8 else None
         if parameters is not None:
-            objective, statistics = problem.expect(parameters)
+            objective, statistics = problem.e_step(parameters)
             if np.isfinite(objective):
-                parameters = problem.maximise(statistics, parameters)
-                return _Point(parameters, *problem.expect(parameters))
+                parameters = problem.m_step(statistics, parameters)
+                return _Point(parameters, *problem.e_step(parameters))
     return None

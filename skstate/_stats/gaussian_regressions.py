@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.compilation import kernel, unsigned
-from .._runtime.progress import paced
+from .._runtime.progress import chunks
 from .._typing import Booleans, Floats, Integers
-from .conditioning import NO_DOUBT, NO_MAPS, NO_SHARES, condition
+from .conditioning import NO_MAPS, NO_REGRESSOR_COV, NO_RESPONSIBILITIES, condition
 
 #: Complete rows are turned on their side so many at a time, so that loops over them vectorise.
 STRIP = 256
 
 
-class Bank(NamedTuple):
+class GaussianRegressions(NamedTuple):
     """``targets = weights[k] @ regressors + noise``, whose covariance is ``covariances[k]``."""
 
     weights: Floats
@@ -32,87 +32,125 @@ class Bank(NamedTuple):
         matrices[:, :, 0] += matrices @ center
         return matrices
 
-    def about(self, center: Floats) -> "Bank":
+    def centered_at(self, center: Floats) -> "GaussianRegressions":
         """The same regressions, of ``v - center``."""
         weights = -self.residuals(center)[:, :, : self.weights.shape[2]]
-        return Bank(np.ascontiguousarray(weights), np.ascontiguousarray(self.covariances))
+        return GaussianRegressions(
+            np.ascontiguousarray(weights), np.ascontiguousarray(self.covariances)
+        )
 
 
-class Rows(NamedTuple):
-    """``values`` is ``v - center``. ``rough`` rows have gaps, or regressors with ``doubt``."""
+class RegressionRows(NamedTuple):
+    """``values`` is ``v - center``. ``incomplete`` rows have gaps, or regressors with ``regressor_cov``."""
 
     values: Floats
     center: Floats
-    rough: Integers
-    doubt: Floats
+    incomplete: Integers
+    regressor_cov: Floats
 
     @classmethod
     def of(
-        cls, v: Floats, center: Floats, rough: Integers | None = None, doubt: Floats | None = None
-    ) -> "Rows":
-        rough = np.flatnonzero(np.isnan(v @ np.zeros(v.shape[1]))) if rough is None else rough
+        cls,
+        v: Floats,
+        center: Floats,
+        incomplete: Integers | None = None,
+        regressor_cov: Floats | None = None,
+    ) -> "RegressionRows":
+        incomplete = (
+            np.flatnonzero(np.isnan(v @ np.zeros(v.shape[1]))) if incomplete is None else incomplete
+        )
         return cls(
-            np.subtract(v, center, order="C"), center, rough, NO_DOUBT if doubt is None else doubt
+            np.subtract(v, center, order="C"),
+            center,
+            incomplete,
+            NO_REGRESSOR_COV if regressor_cov is None else regressor_cov,
         )
 
-    def part(self, span: slice) -> "Rows":
-        within = slice(*np.searchsorted(self.rough, [span.start, span.stop]))
-        return Rows(
-            self.values[span], self.center, self.rough[within] - span.start, self.doubt[within]
+    def part(self, span: slice) -> "RegressionRows":
+        within = slice(*np.searchsorted(self.incomplete, [span.start, span.stop]))
+        return RegressionRows(
+            self.values[span],
+            self.center,
+            self.incomplete[within] - span.start,
+            self.regressor_cov[within],
         )
 
 
-def row_cost(bank: Bank) -> float:
+def row_cost(regressions: GaussianRegressions) -> float:
     """Roughly, the nanoseconds that the densities of a complete row take."""
-    count, d, p = bank.weights.shape
+    count, d, p = regressions.weights.shape
     return count * (1 + d * (d + p) / 8)
 
 
-def log_densities(bank: Bank, rows: Rows) -> Floats:
+def log_densities(regressions: GaussianRegressions, rows: RegressionRows) -> Floats:
     """Of the observed targets, with shape (rows, regressions)."""
-    residuals, factors = bank.residuals(rows.center), np.linalg.cholesky(bank.covariances)
+    residuals, factors = (
+        regressions.residuals(rows.center),
+        np.linalg.cholesky(regressions.covariances),
+    )
     table, whiteners = (
         np.empty((len(rows.values), len(factors))),
         np.linalg.solve(factors, residuals),
     )
     levels = -np.log(np.sqrt(2 * np.pi) * factors.diagonal(0, 1, 2)).sum(axis=1)
-    for span in paced("densities", len(table), row_cost(bank)):
+    for span in chunks("densities", len(table), row_cost(regressions)):
         _complete_densities(whiteners, levels, rows.values[span], table[span])
-    for span, conditioned in _condition_rough(bank, rows):
-        table[rows.rough[span]] = conditioned[0]
+    for span, conditioned in _condition_incomplete(regressions, rows):
+        table[rows.incomplete[span]] = conditioned[0]
     return table
 
 
-def weighted_moments(bank: Bank, rows: Rows, shares: Floats) -> Floats:
-    """The second moments of ``v - center`` for each regression, weighted by ``shares``."""
-    complete, n = np.ones(len(shares), np.bool_), len(rows.center)
-    complete[rows.rough], shares = False, np.ascontiguousarray(shares)
-    moments = np.zeros((shares.shape[1], n, n))
-    for span in paced("moments", len(shares), row_cost(bank)):
-        _complete_moments(rows.values[span], shares[span], complete[span], moments)
-    for _, conditioned in _condition_rough(bank, rows, shares=shares):
+def weighted_moments(
+    regressions: GaussianRegressions, rows: RegressionRows, responsibilities: Floats
+) -> Floats:
+    """The second moments of ``v - center`` for each regression, weighted by ``responsibilities``."""
+    complete, n = np.ones(len(responsibilities), np.bool_), len(rows.center)
+    complete[rows.incomplete], responsibilities = False, np.ascontiguousarray(responsibilities)
+    moments = np.zeros((responsibilities.shape[1], n, n))
+    for span in chunks("moments", len(responsibilities), row_cost(regressions)):
+        _complete_moments(rows.values[span], responsibilities[span], complete[span], moments)
+    for _, conditioned in _condition_incomplete(
+        regressions, rows, responsibilities=responsibilities
+    ):
         moments += conditioned[1]
     return moments
 
 
-def project_rough(bank: Bank, rows: Rows, maps: Floats) -> tuple[Floats, Floats]:
+def project_incomplete(
+    regressions: GaussianRegressions, rows: RegressionRows, maps: Floats
+) -> tuple[Floats, Floats]:
     """The mean and covariance of ``maps[k] @ (v - center)`` in the rough rows, under each k."""
-    mean = np.empty((len(rows.rough), *maps.shape[:2]))
+    mean = np.empty((len(rows.incomplete), *maps.shape[:2]))
     covariance = np.empty((*mean.shape, maps.shape[1]))
-    for span, conditioned in _condition_rough(bank, rows, maps=np.ascontiguousarray(maps)):
+    for span, conditioned in _condition_incomplete(
+        regressions, rows, maps=np.ascontiguousarray(maps)
+    ):
         mean[span], covariance[span] = conditioned[2:]
     return mean, covariance
 
 
-def _condition_rough(
-    bank: Bank, rows: Rows, shares: Floats = NO_SHARES, maps: Floats = NO_MAPS
+def _condition_incomplete(
+    regressions: GaussianRegressions,
+    rows: RegressionRows,
+    responsibilities: Floats = NO_RESPONSIBILITIES,
+    maps: Floats = NO_MAPS,
 ) -> Iterator[tuple[slice, tuple[Floats, ...]]]:
-    if len(rows.rough):
-        centred, cost = bank.about(rows.center), row_cost(bank) * (8 + len(rows.center))
-        for span in paced("gaps", len(rows.rough), cost):
+    if len(rows.incomplete):
+        centred, cost = (
+            regressions.centered_at(rows.center),
+            row_cost(regressions) * (8 + len(rows.center)),
+        )
+        for span in chunks("gaps", len(rows.incomplete), cost):
             yield (
                 span,
-                condition(*centred, rows.values, rows.rough[span], rows.doubt[span], shares, maps),
+                condition(
+                    *centred,
+                    rows.values,
+                    rows.incomplete[span],
+                    rows.regressor_cov[span],
+                    responsibilities,
+                    maps,
+                ),
             )
 
 
@@ -142,7 +180,9 @@ def _complete_densities(whiteners: Floats, levels: Floats, values: Floats, table
 
 
 @kernel
-def _complete_moments(values: Floats, shares: Floats, complete: Booleans, moments: Floats) -> None:
+def _complete_moments(
+    values: Floats, responsibilities: Floats, complete: Booleans, moments: Floats
+) -> None:
     count, n, _ = moments.shape
     strip, weights = np.empty((n, STRIP)), np.empty(STRIP)
     for start in range(0, len(values), STRIP):
@@ -152,7 +192,7 @@ def _complete_moments(values: Floats, shares: Floats, complete: Booleans, moment
                 strip[b, t] = values[first + t, b] if complete[first + t] else 0.0
         for k in range(count):
             for t in range(size):
-                weights[t] = shares[first + t, k]
+                weights[t] = responsibilities[first + t, k]
             for a in range(n):
                 for b in range(a + 1):
                     total = 0.0

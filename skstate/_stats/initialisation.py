@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from .._typing import Floats, Integers
 
 
-def cluster(features: Floats, count: int, window: int, rng: np.random.Generator) -> Integers:
+def kmeans_labels(features: Floats, count: int, window: int, rng: np.random.Generator) -> Integers:
     """k-means on the features' moving averages. A longer window finds more persistent states."""
     if window > 1:
         features = uniform_filter1d(features, window, axis=0, mode="reflect")
@@ -26,20 +26,20 @@ def cluster(features: Floats, count: int, window: int, rng: np.random.Generator)
     return vq(features, centers, check_finite=False)[0].astype(np.int64)
 
 
-def agreeing(guess: Floats, labels: Floats, count: int) -> Floats:
+def align_labels(guess: Floats, labels: Floats, count: int) -> Floats:
     """The guess renumbered to agree best with the known labels, which then overrule it."""
     known, votes = ~np.isnan(labels), np.zeros((count, count))
     np.add.at(votes, (guess[known].astype(np.int64), labels[known].astype(np.int64)), 1)
     return np.where(known, labels, linear_sum_assignment(-votes)[1][guess.astype(np.int64)])
 
 
-def window_for(attempt: int, n_steps: int, count: int) -> int:
+def smoothing_window(attempt: int, n_steps: int, count: int) -> int:
     """Successive starts go from diffuse chains to persistent ones, and round again."""
     longest = max(n_steps / (10 * count), 1)
     return round(longest ** (attempt % 4 / 3))
 
 
-def pair_counts(labels: Floats, age: Integers, count: int) -> Floats:
+def count_transitions(labels: Floats, age: Integers, count: int) -> Floats:
     """How often each label follows each other. NaN is unknown."""
     pairs = (labels[:-1] * count + labels[1:])[age[1:] > 0]
     return (
@@ -50,6 +50,6 @@ def pair_counts(labels: Floats, age: Integers, count: int) -> Floats:
     )
 
 
-def memberships(labels: Floats, count: int, doubt: float) -> Floats:
+def soft_labels(labels: Floats, count: int, doubt: float) -> Floats:
     """A row for each step: nearly all on its label, or nearly nothing if it has none."""
     return (labels[:, None] == np.arange(count)) + doubt / count

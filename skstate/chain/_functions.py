@@ -115,7 +115,7 @@ def _estimate(trellis: Trellis, wanted: str) -> StateEstimate:
     result = trellis.run(wanted)
     with _naming_steps():
         result.require_possible()
-    return StateEstimate(proba=result.laws, log_likelihood=float(result.log_density.sum()))
+    return StateEstimate(proba=result.probabilities, log_likelihood=float(result.log_density.sum()))
 
 
 @contextmanager

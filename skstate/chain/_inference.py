@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from .._runtime.progress import paced
-from .._runtime.simd import LANES, blank, padded
+from .._runtime.progress import chunks
+from .._runtime.simd import LANES, aligned_zeros, padded
 from .._runtime.zero_probability import ImpossibleStep, require_possible
 from .._sequences.packed import Packed, bounds_within
 from .._typing import Floats, Integers
@@ -15,15 +15,15 @@ from . import _log_space, _scaled, _small
 
 
 @dataclass(frozen=True)
-class Pass:
-    """``laws`` has a row a step, if asked for, and ``pairs`` the expected transitions.
+class ChainPosterior:
+    """``probabilities`` has a row a step, if asked for, and ``transition_counts`` the expected transitions.
 
     ``last`` is the log filtered law of the last step. Step ``t`` has the density
     ``totals[t] * exp(shifts[index[t]])``, whose logarithm not every caller needs.
     """
 
-    laws: Floats
-    pairs: Floats
+    probabilities: Floats
+    transition_counts: Floats
     last: Floats
     totals: Floats
     shifts: Floats
@@ -74,7 +74,7 @@ class Trellis:
 
     def _pieces(self, backward: bool = False) -> Iterator[tuple[Integers, bool]]:
         """The bounds within each span of steps, and whether it goes on from the span before."""
-        for span in paced("chain", len(self.index), step_cost(len(self.start)), backward):
+        for span in chunks("chain", len(self.index), step_cost(len(self.start)), backward):
             edge = span.stop if backward else span.start
             within = bool(self.bounds[self.bounds.searchsorted(edge)] != edge)
             yield (
@@ -82,59 +82,97 @@ class Trellis:
                 within or (edge == 0 and self.before is not None),
             )
 
-    def run(self, wanted: str) -> Pass:
+    def run(self, wanted: str) -> ChainPosterior:
         """``wanted`` is "density", "filter", "smooth" or "pairs". Impossible data is no error."""
         count, n_steps, size = len(self.start), len(self.index), _small.size_of(len(self.start))
         # If every transition is possible, a state that underflows is refilled at the next step.
         careful = bool(min(self.transition.min(), self.start.min()) < 1e-60)
         overwrite = self.disposable and not careful and self.logs.min() > -np.inf  # no logs needed
         table, shifts = _scaled.likelihoods(self.logs, overwrite)
-        table, work = table if size else padded(table), blank(2, count + LANES)
-        laws, totals = (
+        table, work = table if size else padded(table), aligned_zeros(2, count + LANES)
+        probabilities, totals = (
             np.empty(((n_steps + LANES) * (wanted != "density"), count)),
             np.empty(n_steps),
         )
-        laws[n_steps:], pairs = 0.0, blank(count * (wanted == "pairs"), count)
+        probabilities[n_steps:], transition_counts = (
+            0.0,
+            aligned_zeros(count * (wanted == "pairs"), count),
+        )
         if self.before is not None:
             work[1, :count] = np.exp(self.before)
             if careful and (work[1, :count] < _scaled.RISKY)[self.before > -np.inf].any():
                 return self._run_in_logs(wanted)
         forward = partial(_small.forward, size) if size else _scaled.forward
         task = padded(self.start[None]), padded(self.transition), table, self.index
-        if not all(forward(*task, *piece, careful, work, laws, totals) for piece in self._pieces()):
+        if not all(
+            forward(*task, *piece, careful, work, probabilities, totals) for piece in self._pieces()
+        ):
             return self._run_in_logs(wanted)
         last = log(work[1, :count])
         if wanted in ("smooth", "pairs"):
             backward = partial(_small.backward, size) if size else _scaled.backward
             reverse, work[1] = padded(self.transition.T), 1.0
             for piece in self._pieces(backward=True):
-                backward(reverse, table, self.index, *piece, totals, work, laws, pairs)
-        pairs = pairs[:, :count] * self.transition[: len(pairs)]
-        return Pass(laws[:n_steps], pairs, last, totals, shifts, self.index)
+                backward(
+                    reverse,
+                    table,
+                    self.index,
+                    *piece,
+                    totals,
+                    work,
+                    probabilities,
+                    transition_counts,
+                )
+        transition_counts = transition_counts[:, :count] * self.transition[: len(transition_counts)]
+        return ChainPosterior(
+            probabilities[:n_steps], transition_counts, last, totals, shifts, self.index
+        )
 
     def _log_filter(self) -> tuple[Floats, Floats]:
         model, age = (log(self.start), log(self.transition)), self.age
-        laws, densities = np.zeros((len(age) + 1, len(self.start))), np.empty(len(age))
-        laws[0] = 0.0 if self.before is None else self.before
-        for span in paced("chain", len(age), 10 * self.transition.size):
+        probabilities, densities = np.zeros((len(age) + 1, len(self.start))), np.empty(len(age))
+        probabilities[0] = 0.0 if self.before is None else self.before
+        for span in chunks("chain", len(age), 10 * self.transition.size):
             _log_space.forward(
-                *model, self.logs, self.index[span], age[span], laws[span.start :], densities[span]
+                *model,
+                self.logs,
+                self.index[span],
+                age[span],
+                probabilities[span.start :],
+                densities[span],
             )
-        return laws[1:], densities
+        return probabilities[1:], densities
 
-    def _run_in_logs(self, wanted: str) -> Pass:
-        (laws, log_density), pairs = self._log_filter(), np.zeros(self.transition.shape)
-        last, age = laws[-1].copy(), self.age
+    def _run_in_logs(self, wanted: str) -> ChainPosterior:
+        (probabilities, log_density), transition_counts = (
+            self._log_filter(),
+            np.zeros(self.transition.shape),
+        )
+        last, age = probabilities[-1].copy(), self.age
         if wanted in ("density", "filter"):
-            np.exp(laws, out=laws)
+            np.exp(probabilities, out=probabilities)
         else:
-            for span in paced("chain", len(age), 20 * self.transition.size, backward=True):
-                _log_space.backward(log(self.transition), age, laws, pairs, span.start, span.stop)
-        return Pass(laws, pairs, last, np.ones(len(age)), log_density, np.arange(len(age)))
+            for span in chunks("chain", len(age), 20 * self.transition.size, backward=True):
+                _log_space.backward(
+                    log(self.transition),
+                    age,
+                    probabilities,
+                    transition_counts,
+                    span.start,
+                    span.stop,
+                )
+        return ChainPosterior(
+            probabilities,
+            transition_counts,
+            last,
+            np.ones(len(age)),
+            log_density,
+            np.arange(len(age)),
+        )
 
     def viterbi(self) -> Integers:
         count, path = len(self.start), np.empty(len(self.index), np.int64)
-        start, transition = blank(2, count), padded(log(self.transition))
+        start, transition = aligned_zeros(2, count), padded(log(self.transition))
         start[0, :count], start[1] = log(self.start), -np.inf
         size = _small.size_of(count)
         if size and _small.viterbi(
@@ -150,6 +188,6 @@ class Trellis:
         return path
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> Integers:
-        laws, log_density = self._log_filter()
+        probabilities, log_density = self._log_filter()
         require_possible(log_density)
-        return _log_space.draw(log(self.transition), self.age, laws, n_draws, rng)
+        return _log_space.draw(log(self.transition), self.age, probabilities, n_draws, rng)

@@ -2,30 +2,30 @@
 
 import numpy as np
 
-from .._runtime.compilation import kernel, lean
+from .._runtime.compilation import inplace_kernel, kernel
 from .._typing import Floats, Integers
 
 
-@lean
-def _predict(laws: Floats, t: int, transition: Floats, j: int) -> float:
-    """The log probability of state ``j`` at the step after ``laws[t]``."""
+@inplace_kernel
+def _predict(probabilities: Floats, t: int, transition: Floats, j: int) -> float:
+    """The log probability of state ``j`` at the step after ``probabilities[t]``."""
     top, total = -np.inf, 0.0
     for i in range(len(transition)):
-        top = max(top, laws[t, i] + transition[i, j])
+        top = max(top, probabilities[t, i] + transition[i, j])
     for i in range(len(transition) if top > -np.inf else 0):
-        excess = laws[t, i] + transition[i, j] - top
+        excess = probabilities[t, i] + transition[i, j] - top
         total += np.exp(excess) if excess > -40 else 0.0
     return top + np.log(total)
 
 
-@lean
+@inplace_kernel
 def forward(
     start: Floats,
     transition: Floats,
     table: Floats,
     index: Integers,
     age: Integers,
-    laws: Floats,
+    probabilities: Floats,
     densities: Floats,
 ) -> None:
     """Fill the log densities, and the log filtered laws from row 1; row 0 has the one before.
@@ -35,36 +35,45 @@ def forward(
     for t in range(len(index)):
         row, top, total = index[t], -np.inf, 0.0
         for j in range(len(start)):
-            laws[t + 1, j] = _predict(laws, t, transition, j) if age[t] else start[j]
-            top = max(top, laws[t + 1, j] + table[row, j])
+            probabilities[t + 1, j] = (
+                _predict(probabilities, t, transition, j) if age[t] else start[j]
+            )
+            top = max(top, probabilities[t + 1, j] + table[row, j])
         densities[t] = top
         if top > -np.inf:
             for j in range(len(start)):
-                total += np.exp(laws[t + 1, j] + table[row, j] - top)
+                total += np.exp(probabilities[t + 1, j] + table[row, j] - top)
             densities[t] += np.log(total)
             for j in range(len(start)):
-                laws[t + 1, j] += table[row, j] - densities[t]
+                probabilities[t + 1, j] += table[row, j] - densities[t]
 
 
 @kernel
 def backward(
-    transition: Floats, age: Integers, laws: Floats, pairs: Floats, start: int, stop: int
+    transition: Floats,
+    age: Integers,
+    probabilities: Floats,
+    transition_counts: Floats,
+    start: int,
+    stop: int,
 ) -> None:
     """From log filtered laws to plain smoothed ones, adding up the expected transitions."""
-    count = laws.shape[1]
+    count = probabilities.shape[1]
     predicted = np.empty(count)
     for t in range(stop - 1, start - 1, -1):
-        last = t + 1 == len(laws) or age[t + 1] == 0
+        last = t + 1 == len(probabilities) or age[t + 1] == 0
         for j in range(0 if last else count):
-            predicted[j] = _predict(laws, t, transition, j)
+            predicted[j] = _predict(probabilities, t, transition, j)
         for i in range(count):
-            total = np.exp(laws[t, i]) if last else 0.0
+            total = np.exp(probabilities[t, i]) if last else 0.0
             for j in range(0 if last else count):
-                if laws[t + 1, j] > 0 and transition[i, j] > -np.inf:
-                    share = laws[t + 1, j] * np.exp(laws[t, i] + transition[i, j] - predicted[j])
+                if probabilities[t + 1, j] > 0 and transition[i, j] > -np.inf:
+                    share = probabilities[t + 1, j] * np.exp(
+                        probabilities[t, i] + transition[i, j] - predicted[j]
+                    )
                     total += share
-                    pairs[i, j] += share
-            laws[t, i] = total
+                    transition_counts[i, j] += share
+            probabilities[t, i] = total
 
 
 @kernel
@@ -80,15 +89,18 @@ def choose(logs: Floats, rng: np.random.Generator) -> int:
 
 @kernel
 def draw(
-    transition: Floats, age: Integers, laws: Floats, n_draws: int, rng: np.random.Generator
+    transition: Floats, age: Integers, probabilities: Floats, n_draws: int, rng: np.random.Generator
 ) -> Integers:
     """Posterior paths of shape (steps, draws), from log filtered laws."""
-    paths, logs = np.empty((len(laws), n_draws), np.int64), np.empty(laws.shape[1])
-    for t in range(len(laws) - 1, -1, -1):
-        last = t + 1 == len(laws) or age[t + 1] == 0
+    paths, logs = (
+        np.empty((len(probabilities), n_draws), np.int64),
+        np.empty(probabilities.shape[1]),
+    )
+    for t in range(len(probabilities) - 1, -1, -1):
+        last = t + 1 == len(probabilities) or age[t + 1] == 0
         for path in range(n_draws):
             for i in range(len(logs)):
-                logs[i] = laws[t, i] + (0.0 if last else transition[i, paths[t + 1, path]])
+                logs[i] = probabilities[t, i] + (0.0 if last else transition[i, paths[t + 1, path]])
             paths[t, path] = choose(logs, rng)
     return paths
 

@@ -7,15 +7,15 @@ call, or their last ``continues`` into a later one, ``work`` carries what joins 
 
 import numpy as np
 
-from .._runtime.compilation import inlined, kernel, lean, unsigned
-from .._runtime.simd import LANES, add_product, at, combine, larger_sum, load, store, zeros
+from .._runtime.compilation import inline_kernel, inplace_kernel, kernel, unsigned
+from .._runtime.simd import LANES, at, combine, load, max_plus, multiply_add, store, zeros
 from .._typing import Floats, Integers
 
 #: Below this, a probability might underflow before it matters again.
 RISKY = 1e-200
 
 
-@inlined
+@inline_kernel
 def _times(source: Floats, row: int, matrix: Floats, count: int, out: Floats) -> None:
     """``out[0] = source[row, :count] @ matrix``."""
     column = 0
@@ -23,10 +23,10 @@ def _times(source: Floats, row: int, matrix: Floats, count: int, out: Floats) ->
         a, b, c, d = zeros(), zeros(), zeros(), zeros()
         for i in range(count):
             weight = at(source, row, i)
-            a = add_product(a, weight, load(matrix, i, column))
-            b = add_product(b, weight, load(matrix, i, column + LANES))
-            c = add_product(c, weight, load(matrix, i, column + 2 * LANES))
-            d = add_product(d, weight, load(matrix, i, column + 3 * LANES))
+            a = multiply_add(a, weight, load(matrix, i, column))
+            b = multiply_add(b, weight, load(matrix, i, column + LANES))
+            c = multiply_add(c, weight, load(matrix, i, column + 2 * LANES))
+            d = multiply_add(d, weight, load(matrix, i, column + 3 * LANES))
         store(out, 0, column, a)
         store(out, 0, column + LANES, b)
         store(out, 0, column + 2 * LANES, c)
@@ -37,7 +37,7 @@ def _times(source: Floats, row: int, matrix: Floats, count: int, out: Floats) ->
         column += LANES
 
 
-@lean
+@inplace_kernel
 def forward(
     start: Floats,
     transition: Floats,
@@ -47,14 +47,14 @@ def forward(
     resumes: bool,
     careful: bool,
     work: Floats,
-    laws: Floats,
+    probabilities: Floats,
     totals: Floats,
 ) -> bool:
-    """Fill ``totals``, and ``laws`` if it has rows, some spare. False if logs are needed.
+    """Fill ``totals``, and ``probabilities`` if it has rows, some spare. False if logs are needed.
 
     Row 1 of ``work`` holds the filtered law of the step before, and leaves with that of the last.
     """
-    count, keep = laws.shape[1], len(laws) > 0
+    count, keep = probabilities.shape[1], len(probabilities) > 0
     scale = 1.0
     for sequence in range(len(bounds) - 1):
         for t in range(bounds[sequence], bounds[sequence + 1]):
@@ -67,8 +67,8 @@ def forward(
                 _times(work, 1, transition, count, work)
             row = index[unsigned(t)]
             for column in range(0, count, LANES):
-                weighed = add_product(zeros(), load(work, 0, column), load(table, row, column))
-                store(work, 1, column, add_product(zeros(), scale, weighed))
+                weighed = multiply_add(zeros(), load(work, 0, column), load(table, row, column))
+                store(work, 1, column, multiply_add(zeros(), scale, weighed))
             total = 0.0
             for j in range(count):
                 total += at(work, 1, j)
@@ -79,7 +79,7 @@ def forward(
                 return False
             totals[unsigned(t)], scale = total, 1 / total
             for column in range(0, count if keep else 0, LANES):
-                store(laws, t, column, add_product(zeros(), scale, load(work, 1, column)))
+                store(probabilities, t, column, multiply_add(zeros(), scale, load(work, 1, column)))
     for j in range(count):
         work[1, j] *= scale
     return True
@@ -94,12 +94,12 @@ def backward(
     continues: bool,
     totals: Floats,
     work: Floats,
-    laws: Floats,
-    pairs: Floats,
+    probabilities: Floats,
+    transition_counts: Floats,
 ) -> None:
-    """Turn filtered ``laws`` into smoothed ones. ``reverse`` is the transposed transition.
+    """Turn filtered ``probabilities`` into smoothed ones. ``reverse`` is the transposed transition.
 
-    If ``pairs`` has rows, it gathers the expected transitions, each divided by its probability.
+    If ``transition_counts`` has rows, it gathers the expected transitions, each divided by its probability.
     Row 1 of ``work`` is all ones, and row 0 carries the likelihood of the later rows.
     """
     (count, width), held = reverse.shape, 0
@@ -113,32 +113,32 @@ def backward(
         for t in range(last, bounds[sequence] - 1, -1):
             row, scale = index[unsigned(t + 1)], 1 / totals[unsigned(t + 1)]
             for column in range(0, count, LANES):
-                weights = add_product(zeros(), scale, load(table, row, column))
-                store(later, held, column, add_product(zeros(), load(work, 0, column), weights))
-                store(earlier, held, column, load(laws, t, column))
+                weights = multiply_add(zeros(), scale, load(table, row, column))
+                store(later, held, column, multiply_add(zeros(), load(work, 0, column), weights))
+                store(earlier, held, column, load(probabilities, t, column))
             _times(later, held, reverse, count, work)
             for j in range(unsigned(count)):
-                law = laws[unsigned(t), j]
+                law = probabilities[unsigned(t), j]
                 if law == 0:
                     work[0, j] = 0.0  # it could otherwise grow without bound
-                laws[unsigned(t), j] = law * work[0, j]
-            held += len(pairs) > 0
+                probabilities[unsigned(t), j] = law * work[0, j]
+            held += len(transition_counts) > 0
             if held == len(later):
-                _add_products(pairs, earlier, later)
+                _add_products(transition_counts, earlier, later)
                 held = 0
     if held:
-        _add_products(pairs, earlier[:held], later[:held])
+        _add_products(transition_counts, earlier[:held], later[:held])
 
 
 @kernel
-def _add_products(pairs: Floats, earlier: Floats, later: Floats) -> None:
+def _add_products(transition_counts: Floats, earlier: Floats, later: Floats) -> None:
     products = earlier.T @ later
-    for i in range(len(pairs)):
-        for j in range(len(pairs)):
-            pairs[i, j] += products[i, j]
+    for i in range(len(transition_counts)):
+        for j in range(len(transition_counts)):
+            transition_counts[i, j] += products[i, j]
 
 
-@lean
+@inplace_kernel
 def best_scores(
     start: Floats,
     transition: Floats,
@@ -158,18 +158,18 @@ def best_scores(
                     best = other = load(start, 1, 0)
                     for i in range(0, count, 2):
                         j = min(i + 1, count - 1)
-                        best = larger_sum(best, at(scores, t - 1, i), load(transition, i, column))
-                        other = larger_sum(other, at(scores, t - 1, j), load(transition, j, column))
-                    best = larger_sum(best, 0.0, other)
+                        best = max_plus(best, at(scores, t - 1, i), load(transition, i, column))
+                        other = max_plus(other, at(scores, t - 1, j), load(transition, j, column))
+                    best = max_plus(best, 0.0, other)
                 store(
                     scores,
                     t,
                     column,
-                    add_product(best, 1.0, load(table, index[unsigned(t)], column)),
+                    multiply_add(best, 1.0, load(table, index[unsigned(t)], column)),
                 )
 
 
-@lean
+@inplace_kernel
 def trace_back(reverse: Floats, bounds: Integers, scores: Floats, path: Integers) -> int:
     """Follow the best path back; return the first impossible step, or -1."""
     for sequence in range(len(bounds) - 1):
@@ -194,7 +194,7 @@ def likelihoods(logs: Floats, overwrite: bool = False) -> tuple[Floats, Floats]:
     return np.exp(table, out=table), shifts
 
 
-@lean
+@inplace_kernel
 def _rescale(size: tuple[int, ...], logs: Floats, table: Floats, shifts: Floats) -> None:
     count = len(size) if len(size) else logs.shape[1]  # the compiler unrolls a known length
     for t in range(len(logs)):

@@ -6,7 +6,7 @@ one product with the transition matrix and nothing else. Tables need no padding.
 
 import numpy as np
 
-from .._runtime.compilation import lean, unsigned
+from .._runtime.compilation import inplace_kernel, unsigned
 from .._typing import Floats, Integers
 from ._registers import (
     add_outer,
@@ -33,7 +33,7 @@ def size_of(count: int) -> Size:
     return (0,) * count if 2 <= count <= 8 else ()
 
 
-@lean
+@inplace_kernel
 def forward(
     size: Size,
     start: Floats,
@@ -44,7 +44,7 @@ def forward(
     resumes: bool,
     careful: bool,
     work: Floats,
-    laws: Floats,
+    probabilities: Floats,
     totals: Floats,
 ) -> bool:
     law, mass = product(read(work, 1, size), HIGH), HIGH
@@ -64,8 +64,8 @@ def forward(
                     if entry(law, j) < RISKY * before and entry(possible, j) > 0:
                         return False
             totals[unsigned(t)] = mass / before
-            if len(laws):
-                write(laws, t, product(law, 1 / mass))
+            if len(probabilities):
+                write(probabilities, t, product(law, 1 / mass))
             if not mass > LOW:
                 if not mass > 0:
                     return False
@@ -74,7 +74,7 @@ def forward(
     return True
 
 
-@lean
+@inplace_kernel
 def backward(
     size: Size,
     reverse: Floats,
@@ -84,8 +84,8 @@ def backward(
     continues: bool,
     totals: Floats,
     work: Floats,
-    laws: Floats,
-    pairs: Floats,
+    probabilities: Floats,
+    transition_counts: Floats,
 ) -> None:
     later = read(work, 0, size)
     for sequence in range(len(bounds) - 2, -1, -1):
@@ -95,15 +95,15 @@ def backward(
         for t in range(last, bounds[sequence] - 1, -1):
             likelihoods = read(table, index[unsigned(t + 1)], size)
             later = product(later, product(likelihoods, 1 / totals[unsigned(t + 1)]))
-            law = read(laws, t, size)
-            if len(pairs):
-                add_outer(law, pairs, later)
+            law = read(probabilities, t, size)
+            if len(transition_counts):
+                add_outer(law, transition_counts, later)
             later = where_positive(law, times(later, reverse))
-            write(laws, t, product(law, later))
+            write(probabilities, t, product(law, later))
     write(work, 0, later)
 
 
-@lean
+@inplace_kernel
 def viterbi(
     size: Size,
     start: Floats,

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from .._runtime.compilation import lean, unsigned
-from .._stats.conditioning import NO_DOUBT, NO_MAPS, NO_SHARES, condition
-from .._stats.gaussian_regressions import Bank, Rows, log_densities
+from .._runtime.compilation import inplace_kernel, unsigned
+from .._stats.conditioning import NO_MAPS, NO_REGRESSOR_COV, NO_RESPONSIBILITIES, condition
+from .._stats.gaussian_regressions import GaussianRegressions, RegressionRows, log_densities
 from .._typing import Floats, Integers
 from ..chain._inference import log
 
@@ -22,8 +22,8 @@ Values = dict[str, Floats]
 Scorer = Callable[[Floats], Floats]
 
 
-def bank_of(values: Values) -> Bank:
-    return Bank(values["means"][..., None], values["covariances"])
+def bank_of(values: Values) -> GaussianRegressions:
+    return GaussianRegressions(values["means"][..., None], values["covariances"])
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Categorical:
         mean[:, self.column] = variance[:, self.column] = np.nan
 
 
-@lean
+@inplace_kernel
 def _look_up(symbols: Floats, rows: Floats, column: int, index: Integers) -> None:
     count, least = len(symbols), symbols[0]
     for t in range(len(rows)):
@@ -86,7 +86,7 @@ def _look_up(symbols: Floats, rows: Floats, column: int, index: Integers) -> Non
         index[t] = place
 
 
-@lean
+@inplace_kernel
 def _has_fractions(rows: Floats, column: int) -> bool:
     found = False
     for t in range(len(rows)):
@@ -106,24 +106,24 @@ class Gaussian:
         size = len(self.columns)
         return {"means": (count, size), "covariances": (count, size, size)}
 
-    def read(self, rows: Floats) -> Rows:
+    def read(self, rows: Floats) -> RegressionRows:
         v = np.ones((len(rows), 1 + len(self.columns)))
         np.clip(rows.take(self.columns, axis=1), -1e100, 1e100, out=v[:, 1:])
-        return Rows.of(v, np.append(0, self.center))
+        return RegressionRows.of(v, np.append(0, self.center))
 
-    def table(self, values: Values, data: Rows) -> tuple[Floats, None]:
+    def table(self, values: Values, data: RegressionRows) -> tuple[Floats, None]:
         return log_densities(bank_of(values), data), None
 
     def scorer(self, values: Values) -> Scorer:
         bank, v, first = (
-            bank_of(values).about(np.append(0, self.center)),
+            bank_of(values).centered_at(np.append(0, self.center)),
             np.ones((1, 1 + len(self.center))),
             np.zeros(1, np.int64),
         )
 
         def score(row: Floats) -> Floats:
             v[0, 1:] = np.minimum(np.maximum(row[0, self.columns], -1e100), 1e100) - self.center
-            return condition(*bank, v, first, NO_DOUBT, NO_SHARES, NO_MAPS)[0]
+            return condition(*bank, v, first, NO_REGRESSOR_COV, NO_RESPONSIBILITIES, NO_MAPS)[0]
 
         return score
 

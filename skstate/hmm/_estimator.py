@@ -11,9 +11,9 @@ from .._core.checks import as_finite, check_integer, check_positive
 from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._core.em_estimator import EMEstimator, warm_values
 from .._core.errors import naming_rows
-from .._core.limits import MOST_STATES, check_size
+from .._core.limits import MAX_STATES, check_size
 from .._core.results import Forecast, StateEstimate
-from .._core.scoring import ratio
+from .._core.scoring import weighted_mean
 from .._core.stream import Stream
 from .._runtime.memory import check_memory
 from .._runtime.user_warnings import warn
@@ -35,7 +35,7 @@ from ._model import (
     reordered,
     rising_order,
 )
-from ._online import HMMTracker
+from ._online import OnlineHMMFilter
 
 
 class DiscreteHMM(EMEstimator):
@@ -165,9 +165,9 @@ class DiscreteHMM(EMEstimator):
             for n, v in ({"start": start, "transition": transition} | init).items()
         }
         params = {"fixed": "all", "n_components": init["start"].size} | params
-        return cls(init=init, **params)._ready()
+        return cls(init=init, **params)._use_given_parameters()
 
-    def _ready(self) -> Self:
+    def _use_given_parameters(self) -> Self:
         self._check_parameters()
         given = self._given()
         first = np.atleast_1d(given.get("means", given.get("rates", np.zeros(1))))
@@ -178,14 +178,14 @@ class DiscreteHMM(EMEstimator):
         emissions = make_emissions(kinds, self._schema, rows, given, True)
         values = check_given(given, parameter_shapes(emissions, self.n_components))
         self.classes_, self.n_parameters_ = np.arange(self.n_components), 0
-        self._adopt_model(Model(emissions, values), kinds)
+        self._set_model(Model(emissions, values), kinds)
         return self
 
     def _check_parameters(self) -> None:
         self._causal()
         self._check_em("auto")
         check_integer("n_components", self.n_components, 1)
-        check_size("n_components", self.n_components, MOST_STATES, "Lower it.")
+        check_size("n_components", self.n_components, MAX_STATES, "Lower it.")
         check_positive("pseudocount", self.pseudocount, or_zero=True)
 
     def _table_options(self) -> dict[str, Any]:
@@ -213,7 +213,7 @@ class DiscreteHMM(EMEstimator):
                 self.classes_, labels = self._read_classes(y, table, "y")
             count, names = len(self.classes_), self._schema.feature_names
             check_size(
-                "The number of labels in y", count, MOST_STATES, "Bin them, or use PairwiseKalman."
+                "The number of labels in y", count, MAX_STATES, "Bin them, or use PairwiseKalman."
             )
             check_memory(
                 8.0 * count * (6 * len(table.packed) + 20 * count),
@@ -233,7 +233,7 @@ class DiscreteHMM(EMEstimator):
                 if previous and {n: v.shape for n, v in previous.values.items()} == shapes:
                     given = warm_values(previous.values, given, free)
                 model = self._learn(emissions, table.packed, labels, given, free)
-            self._adopt_model(model, kinds)
+            self._set_model(model, kinds)
         return self
 
     def _learn(
@@ -252,9 +252,9 @@ class DiscreteHMM(EMEstimator):
             if isinstance(self.n_init, str)
             else self.n_init
         )
-        values = self._climb(learning, learning.starts(given, n_init, self._generator()))
+        values = self._run_em(learning, learning.starts(given, n_init, self._generator()))
         self.n_parameters_ = learning.n_parameters
-        statistics = learning.expect(values)[1]
+        statistics = learning.e_step(values)[1]
         order: Integers = np.arange(count)
         if learning.allowed is None:
             warn_of_spare_states(
@@ -267,7 +267,7 @@ class DiscreteHMM(EMEstimator):
         counts = {name: statistics[name][order] for name in learning.simplexes}
         return Model(learning.with_unknown_symbols(counts), reordered(values, order))
 
-    def _adopt_model(self, model: Model, kinds: list[str]) -> None:
+    def _set_model(self, model: Model, kinds: list[str]) -> None:
         schema, self._model = self._schema, model
         self.params_ = {name: value.copy() for name, value in model.values.items()}
         self.start_, self.transition_ = self.params_["start"], self.params_["transition"]
@@ -279,7 +279,7 @@ class DiscreteHMM(EMEstimator):
             for each in model.emissions
             if isinstance(each, Categorical)
         }
-        self._remember(persistence(self.transition_))
+        self._set_max_gap(persistence(self.transition_))
 
     def _decode_cells(self, column: int, cells: Floats) -> AnyArray:
         labels = self._schema.labels.get(self._schema.features[column])
@@ -315,16 +315,16 @@ class DiscreteHMM(EMEstimator):
         result = self._trellis(packed).run("filter" if causal else "smooth")
         result.require_possible()
         if wanted == "estimate":
-            return result.laws, float(result.log_density.sum())
-        return result.laws if wanted == "laws" else result.laws.argmax(axis=1)
+            return result.probabilities, float(result.log_density.sum())
+        return result.probabilities if wanted == "laws" else result.probabilities.argmax(axis=1)
 
     def _states(self, table: Table, causal: bool, wanted: str) -> Any:
         with naming_rows(table):
             return self._in_shards(self._infer, table.packed, causal, wanted)
 
     def _estimate(self, table: Table, causal: bool) -> StateEstimate:
-        laws, total = self._states(table, causal, "estimate")
-        return StateEstimate(proba=table.layout.restore(laws), log_likelihood=total)
+        probabilities, total = self._states(table, causal, "estimate")
+        return StateEstimate(proba=table.layout.restore(probabilities), log_likelihood=total)
 
     def _best_path(self, packed: Packed) -> Integers:
         return self._trellis(packed).viterbi()
@@ -386,7 +386,7 @@ class DiscreteHMM(EMEstimator):
             )
         right = self._states(table, self._causal(), "labels") == truth
         weights = table.step_weights(sample_weight) * ~np.isnan(truth)
-        return ratio(weights[right].sum(), weights.sum())
+        return weighted_mean(weights[right].sum(), weights.sum())
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
         """The states and observations of the ``n_steps`` after the end of each sequence."""
@@ -397,20 +397,20 @@ class DiscreteHMM(EMEstimator):
         check_memory(
             24.0 * len(law) * n_steps * width, f"A forecast of {n_steps:,} steps", "Lower n_steps."
         )
-        laws = np.empty((len(law), n_steps, law.shape[1]))
+        probabilities = np.empty((len(law), n_steps, law.shape[1]))
         for step in range(n_steps):
-            laws[:, step] = law = law @ model.values["transition"]
+            probabilities[:, step] = law = law @ model.values["transition"]
         means, variances = model.observation_moments(table.rows.shape[1])
         offsets, arrange = means - means[0], table.layout.per_sequence
-        spread = laws @ (variances + offsets**2) - (laws @ offsets) ** 2
+        spread = probabilities @ (variances + offsets**2) - (probabilities @ offsets) ** 2
         chances = [model.values[e.name] for e in model.emissions if isinstance(e, Categorical)]
         return Forecast(
-            proba=arrange(laws),
+            proba=arrange(probabilities),
             symbol_proba={
-                name: arrange(laws @ each)
+                name: arrange(probabilities @ each)
                 for name, each in zip(self.symbols_, chances, strict=True)
             },
-            observation_mean=arrange(laws @ means),
+            observation_mean=arrange(probabilities @ means),
             observation_std=arrange(np.sqrt(np.maximum(spread, 0))),
             sequence_ids=table.layout.labels(),
         )
@@ -444,4 +444,4 @@ class DiscreteHMM(EMEstimator):
         """Start filtering row by row. With a ``lag``, each update also has ``lagged_proba``."""
         check_is_fitted(self)
         check_integer("lag", lag, 0)
-        return Stream(HMMTracker(self._model, lag), self._stream_schema())
+        return Stream(OnlineHMMFilter(self._model, lag), self._stream_schema())

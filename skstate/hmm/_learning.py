@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._runtime.parallel import Shared
-from .._runtime.shards import add_up, cut
+from .._runtime.shards import make_shards, sum_statistics
 from .._sequences.packed import Packed
-from .._stats.gaussian_learner import BankLearner
-from .._stats.gaussian_regressions import Bank
-from .._stats.initialisation import agreeing, cluster, memberships, pair_counts, window_for
+from .._stats.gaussian_learner import GaussianRegressionsLearner
+from .._stats.gaussian_regressions import GaussianRegressions
+from .._stats.initialisation import (
+    align_labels,
+    count_transitions,
+    kmeans_labels,
+    smoothing_window,
+    soft_labels,
+)
 from .._stats.scaling import Scaling
 from .._stats.simplex import SimplexLearner
 from .._typing import Booleans, Floats
@@ -36,7 +42,7 @@ class Learning:
     allowed: Floats | None
     free: dict[str, Booleans]
     simplexes: dict[str, SimplexLearner]
-    gaussian: BankLearner | None
+    gaussian: GaussianRegressionsLearner | None
     n_steps: int
 
     @classmethod
@@ -59,8 +65,10 @@ class Learning:
                 simplexes[emission.name] = SimplexLearner(free[emission.name], pseudocount * share)
             elif isinstance(emission, Gaussian):
                 scale = np.append(1, Scaling.learn(packed.values[:, emission.columns]).scale)
-                marks = Bank(free["means"][..., None] * 1.0, free["covariances"] * 1.0)
-                gaussian = BankLearner.prepare(rows, scale, marks)
+                marks = GaussianRegressions(
+                    free["means"][..., None] * 1.0, free["covariances"] * 1.0
+                )
+                gaussian = GaussianRegressionsLearner.prepare(rows, scale, marks)
         if not np.isnan(labels).all():
             allowed = np.where(
                 np.isnan(labels[:, None]) | (labels[:, None] == np.arange(count)), 0.0, -np.inf
@@ -76,7 +84,7 @@ class Learning:
 
     @cached_property
     def shards(self) -> list[Shared[Shard]]:
-        spans = cut(self.packed.bounds, Model(self.emissions, self._blank()).step_cost)
+        spans = make_shards(self.packed.bounds, Model(self.emissions, self._blank()).step_cost)
         if len(spans) == 1:
             return [Shared(self._whole)]
         parts = [
@@ -93,9 +101,9 @@ class Learning:
     def _whole(self) -> Shard:
         return Shard(self.emissions, self.data, self.packed.bounds, self.allowed)
 
-    def expect(self, parameters: Values) -> tuple[float, Values]:
+    def e_step(self, parameters: Values) -> tuple[float, Values]:
         costs = self.gaussian.row_costs(bank_of(parameters)) if self.gaussian else None
-        statistics = add_up(Shard.expect, self.shards, (parameters, costs))
+        statistics = sum_statistics(Shard.e_step, self.shards, (parameters, costs))
         objective = statistics["log_likelihood"] - self._penalty(parameters)
         return float(objective) / self.n_steps, statistics
 
@@ -117,7 +125,7 @@ class Learning:
             )
         return float(total)
 
-    def maximise(self, statistics: Values, parameters: Values) -> Values:
+    def m_step(self, statistics: Values, parameters: Values) -> Values:
         values = {
             n: learner.update(parameters[n], statistics[n]) for n, learner in self.simplexes.items()
         }
@@ -164,8 +172,10 @@ class Learning:
         for attempt in range(1 if complete else min(n_init, 4) if labelled else n_init):
             labels, doubt, window = self.labels, 0.0 if complete else 1e-3, 1
             if features is not None and (attempt or not labelled):
-                window = window_for(attempt - labelled, len(age), count)
-                labels = agreeing(cluster(features, count, window, rng) * 1.0, self.labels, count)
+                window = smoothing_window(attempt - labelled, len(age), count)
+                labels = align_labels(
+                    kmeans_labels(features, count, window, rng) * 1.0, self.labels, count
+                )
                 doubt = 0.1
                 if (
                     attempt % 4 == 1
@@ -175,10 +185,13 @@ class Learning:
                     labels = np.floor(
                         age / (age + self.packed.remaining + 1) * count
                     )  # left to right
-            pairs = pair_counts(labels, age, count)
-            pairs += doubt * (1 + pairs.sum(axis=1, keepdims=True) / count / window)
-            values = self.maximise(
-                self._whole.statistics(blank, memberships(labels, count, doubt), pairs), blank
+            transition_counts = count_transitions(labels, age, count)
+            transition_counts += doubt * (
+                1 + transition_counts.sum(axis=1, keepdims=True) / count / window
+            )
+            values = self.m_step(
+                self._whole.statistics(blank, soft_labels(labels, count, doubt), transition_counts),
+                blank,
             )
             starts.append(values | given if attempt == 0 else values)
         return starts
@@ -227,5 +240,5 @@ class Learning:
         return tuple(emissions)
 
 
-def _named(bank: Bank) -> Values:
+def _named(bank: GaussianRegressions) -> Values:
     return {"means": bank.weights[..., 0], "covariances": bank.covariances}

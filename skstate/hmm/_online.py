@@ -14,7 +14,7 @@ from ._model import Model
 _STEPS = np.arange(2)
 
 
-class HMMTracker:
+class OnlineHMMFilter:
     """``recent`` has the log filtered laws of the last ``lag + 1`` steps."""
 
     def __init__(self, model: Model, lag: int) -> None:
@@ -37,18 +37,27 @@ class HMMTracker:
     def step(self, row: Floats) -> tuple[None, None, float]:
         start, transition, scorers = self._prepared
         logs = reduce(np.add, [score(row[None]) for score in scorers])
-        laws, density = np.empty((2, len(start))), np.empty(1)
-        laws[0], age = (self.recent[-1], _STEPS[1:]) if self.recent else (start, _STEPS[:1])
-        _log_space.forward(start, transition, logs, _STEPS[:1], age, laws, density)
+        probabilities, density = np.empty((2, len(start))), np.empty(1)
+        probabilities[0], age = (
+            (self.recent[-1], _STEPS[1:]) if self.recent else (start, _STEPS[:1])
+        )
+        _log_space.forward(start, transition, logs, _STEPS[:1], age, probabilities, density)
         if density[0] == -np.inf:
             raise ValueError(
                 "The model gives this row a probability of zero, so it was not taken in. Replace "
                 "some zero probabilities by small ones, or leave the row's cells missing."
             )
-        self.recent = [*self.recent, laws[1]][-self.lag - 1 :]
-        self.probabilities = {"proba": np.exp(laws[1])}
+        self.recent = [*self.recent, probabilities[1]][-self.lag - 1 :]
+        self.probabilities = {"proba": np.exp(probabilities[1])}
         if 0 < self.lag < len(self.recent):
-            laws, pairs = np.array(self.recent), np.zeros(transition.shape)
-            _log_space.backward(transition, np.arange(len(laws)), laws, pairs, 0, len(laws))
-            self.probabilities["lagged_proba"] = laws[0]
+            probabilities, transition_counts = np.array(self.recent), np.zeros(transition.shape)
+            _log_space.backward(
+                transition,
+                np.arange(len(probabilities)),
+                probabilities,
+                transition_counts,
+                0,
+                len(probabilities),
+            )
+            self.probabilities["lagged_proba"] = probabilities[0]
         return None, None, float(density[0])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.compilation import lean, unsigned
+from .._runtime.compilation import inplace_kernel, unsigned
 from .._stats.gaussian_regressions import weighted_moments
 from .._typing import Floats, Integers
 from ._emissions import Categorical, Emission, Gaussian, Values, bank_of
@@ -21,33 +21,40 @@ class Shard:
     bounds: Integers
     allowed: Floats | None
 
-    def expect(self, parameters: tuple[Values, Floats | None]) -> Values:
+    def e_step(self, parameters: tuple[Values, Floats | None]) -> Values:
         """The parameters come with what the variance floor takes from each state's log density."""
         values, costs = parameters
         trellis = Model(self.emissions, values).trellis(self.data, self.bounds, self.allowed)
         if costs is not None:
             np.subtract(trellis.logs, costs, out=trellis.logs)
         result = trellis.run("pairs")
-        statistics = self.statistics(values, result.laws, result.pairs)
+        statistics = self.statistics(values, result.probabilities, result.transition_counts)
         return statistics | {"log_likelihood": result.log_density.sum()}
 
-    def statistics(self, values: Values, laws: Floats, pairs: Floats) -> Values:
-        statistics = {"start": laws.take(self.bounds[:-1], axis=0).sum(axis=0), "transition": pairs}
+    def statistics(
+        self, values: Values, probabilities: Floats, transition_counts: Floats
+    ) -> Values:
+        statistics = {
+            "start": probabilities.take(self.bounds[:-1], axis=0).sum(axis=0),
+            "transition": transition_counts,
+        }
         for emission, data in zip(self.emissions, self.data, strict=True):
             if isinstance(emission, Categorical):
-                counts = np.zeros((len(emission.symbols) + 2, laws.shape[1]))
-                _tally(data, laws, counts)
+                counts = np.zeros((len(emission.symbols) + 2, probabilities.shape[1]))
+                _tally(data, probabilities, counts)
                 statistics[emission.name] = counts[:-2].T
             elif isinstance(emission, Gaussian):
-                statistics["gaussian"] = weighted_moments(bank_of(values), data, laws)
+                statistics["gaussian"] = weighted_moments(bank_of(values), data, probabilities)
             else:
-                statistics["rates"] = np.array([laws.T @ data[0], laws.T @ data[1]])
+                statistics["rates"] = np.array(
+                    [probabilities.T @ data[0], probabilities.T @ data[1]]
+                )
         return statistics
 
 
-@lean
-def _tally(index: Integers, laws: Floats, counts: Floats) -> None:
+@inplace_kernel
+def _tally(index: Integers, probabilities: Floats, counts: Floats) -> None:
     for t in range(len(index)):
         symbol = unsigned(index[t])
-        for k in range(laws.shape[1]):
-            counts[symbol, k] += laws[t, k]
+        for k in range(probabilities.shape[1]):
+            counts[symbol, k] += probabilities[t, k]

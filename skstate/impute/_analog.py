@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analog.catalog import Recipe
+from .._analog.catalog import CatalogSettings
 from .._analog.model import AnalogModel
 from .._analog.training_matches import cells_in_training
 from .._core.checks import check_choice, check_integer, check_positive, is_among
@@ -180,7 +180,7 @@ class AnalogHMMImputer(BaseImputer):
     def _drops_spikes(self) -> bool:
         return self.refine is not None
 
-    def _recipes(self, training: Packed) -> tuple[Recipe, ...]:
+    def _recipes(self, training: Packed) -> tuple[CatalogSettings, ...]:
         """The settings to try: each of ``CANDIDATES``, with whatever the caller has set."""
         kernel, recipes = self.kernel if callable(self.kernel) else None, []
         for n_neighbors, sigma, n_lags in CANDIDATES:
@@ -190,7 +190,7 @@ class AnalogHMMImputer(BaseImputer):
                 ours if is_among(theirs, ("auto",)) else theirs
                 for ours, theirs in zip((n_neighbors, sigma, n_lags), given, strict=True)
             ]
-            recipes.append(Recipe(int(values[0]), values[1], int(values[2]), kernel))
+            recipes.append(CatalogSettings(int(values[0]), values[1], int(values[2]), kernel))
         self._check_length(training, recipes[0].n_lags + 2, "n_lags")
         return tuple(dict.fromkeys(r for r in recipes if r.n_lags + 2 <= training.lengths.max()))
 
@@ -234,7 +234,7 @@ class AnalogHMMImputer(BaseImputer):
         refinement = replace(model.sources.refinement, **options)
         return replace(model, sources=replace(model.sources, refinement=refinement))
 
-    def _forgetting(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
+    def _refit_without(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
         model = self._model
         training = model.training if isinstance(model, AnalogModel) else self._training
         erased = np.zeros(training.values.shape, bool)
@@ -244,6 +244,6 @@ class AnalogHMMImputer(BaseImputer):
             return self._configure(model)
         if isinstance(model, AnalogModel):
             return self._configure(
-                model.learn(training.hiding(erased), model.recipe, model.noise, model.causal)
+                model.learn(training.masked(erased), model.settings, model.noise, model.causal)
             )
-        return self._configure(learn_blend(training.hiding(erased), self._settings)[0])
+        return self._configure(learn_blend(training.masked(erased), self._settings)[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.checks import check_integer
 from .._core.continuous import ContinuousEstimator, Moments
-from .._core.stream import Tracker
+from .._core.stream import OnlineFilter
 from .._runtime.parallel import running
 from .._runtime.user_warnings import warn
 from .._sequences.gaps import distances_to_data, gap_lengths
@@ -43,7 +43,7 @@ class BaseImputer(ContinuousEstimator):
     def _current_model(self) -> Model: ...
 
     @abstractmethod
-    def _forgetting(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
+    def _refit_without(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
         """A model that cannot recall the marked cells of any of these from its training data."""
 
     def _drops_spikes(self) -> bool:
@@ -71,7 +71,7 @@ class BaseImputer(ContinuousEstimator):
             table = self._learn_table(X, sequence_ids, keep_text=True)
             training = table.packed.canonical()
             if self._drops_spikes():
-                training = training.hiding(find_spikes(training, spike_limits(training)))
+                training = training.masked(find_spikes(training, spike_limits(training)))
             bounds = read_bounds(self.min_value, self.max_value, self._schema.feature_names)
             self._units = Units.learn(training, bounds)
             self._indicated = np.flatnonzero(np.isnan(table.rows).any(axis=0) & self.add_indicator)
@@ -147,7 +147,7 @@ class BaseImputer(ContinuousEstimator):
         gaps = ~packed.observed
         if self.max_gap is not None:
             gaps &= self._gap_lengths(packed) <= self.max_gap
-        estimate = self._point(packed, self._causal()) if gaps.any() else np.nan
+        estimate = self._point_estimate(packed, self._causal()) if gaps.any() else np.nan
         return np.where(gaps, estimate, packed.values)
 
     def _gap_lengths(self, packed: Packed) -> Integers:
@@ -176,7 +176,7 @@ class BaseImputer(ContinuousEstimator):
         table = self._read_table(X, sequence_ids)
         windows = list(make_windows(table.packed, table.step_weights(sample_weight), self._units))
         with running(self.n_jobs, self.verbose):
-            model = self._forgetting(window.trial() for window in windows)
+            model = self._refit_without(window.trial() for window in windows)
             return -hidden_cell_error(windows, model, self._causal())
 
     def _step_cost(self) -> float:
@@ -190,11 +190,11 @@ class BaseImputer(ContinuousEstimator):
         standard = self._current_model().moments(units.standardise(packed), causal, full)
         return Moments(
             units.values(standard.mean, packed),
-            units.spread(standard.spread),
+            units.spread(standard.covariance),
             units.log_density(standard.log_density, packed),
         )
 
-    def _point(self, packed: Packed, causal: bool) -> Floats:
+    def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
         standard = self._current_model().point(self._units.standardise(packed), causal)
         return self._units.values(standard, packed)
 
@@ -205,7 +205,7 @@ class BaseImputer(ContinuousEstimator):
         lower, upper = units.values(lower, packed) - unknown, units.values(upper, packed) + unknown
         return lower.clip(*units.bounds), upper.clip(*units.bounds)
 
-    def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
+    def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         mean, variance, *_ = self._moments(packed, causal=True, full=False)
         noise = self._units.spread(self._current_model().observation_variance()[None])
         return mean, variance, mean, variance + noise
@@ -223,5 +223,5 @@ class BaseImputer(ContinuousEstimator):
         observations, states = self._current_model().simulate(n_steps, rng)
         return self._units.values(observations), self._units.values(states)
 
-    def _tracker(self) -> Tracker:
+    def _online_filter(self) -> OnlineFilter:
         return UnitsTracker(self._current_model().tracker(), self._units)

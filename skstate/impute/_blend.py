@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._analog.model import simulate
-from .._analog.refinement import AnalogEstimates, Refinement, RefinementTracker
-from .._autoregression.filter import forget, resume_filter, run_filter
-from .._autoregression.process import Process
+from .._analog.refinement import AnalogEstimates, OnlineRefinedFilter, RefinedAnalog
+from .._autoregression.filter import initial_state, resume_filter, run_filter
+from .._autoregression.process import VARProcess
 from .._core.continuous import Moments, variances
-from .._runtime.progress import paced
+from .._runtime.progress import chunks
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats
@@ -38,14 +38,14 @@ class Evidence(NamedTuple):
             self.values[span], self.line[span], cut(self.linear), analog, self.nearby[span]
         )
 
-    def cells(self, chosen: Booleans, coarseness: Floats | float, causal: bool) -> Cells:
+    def cells(self, chosen: Booleans, forecast_mse: Floats | float, causal: bool) -> Cells:
         line, linear = self.line[chosen], self.linear.mean[chosen]
-        variance = np.maximum(variances(self.linear.spread)[chosen], 1e-30)
+        variance = np.maximum(variances(self.linear.covariance)[chosen], 1e-30)
         estimates, doubt = [line, linear, linear, linear, linear], variance
         if self.analog is not None:
-            doubt = (self.analog.variance + coarseness)[chosen]
+            doubt = (self.analog.variance + forecast_mse)[chosen]
             for place, estimate in enumerate(
-                [self.analog.plain, self.analog.joined, self.analog.local], 2
+                [self.analog.state, self.analog.corrected, self.analog.local], 2
             ):
                 estimates[place] = linear if estimate is None else estimate[chosen]
         row, column = np.nonzero(chosen)
@@ -65,16 +65,16 @@ class Evidence(NamedTuple):
 class Sources:
     """What is weighed. ``limits`` tell spikes, and ``typical`` is each column's usual change."""
 
-    process: Process
-    refinement: Refinement | None
+    process: VARProcess
+    refinement: RefinedAnalog | None
     noise: Floats | None
     limits: Floats
     typical: Floats
     usual_levels: Floats
 
     @property
-    def coarseness(self) -> Floats | float:
-        return 0.0 if self.refinement is None else self.refinement.catalog.coarseness
+    def forecast_mse(self) -> Floats | float:
+        return 0.0 if self.refinement is None else self.refinement.catalog.forecast_mse
 
     def filter(self, packed: Packed, level: Floats, full: bool) -> Moments:
         linear = run_filter(
@@ -91,7 +91,7 @@ class Sources:
         rng: np.random.Generator | None = None,
     ) -> tuple[Evidence, Floats]:
         """The evidence, and deviations drawn from the linear posterior."""
-        clean = packed if causal else packed.hiding(_texture.find_spikes(packed, self.limits))
+        clean = packed if causal else packed.masked(_texture.find_spikes(packed, self.limits))
         level = _level.drift(clean, self.usual_levels, causal)
         deviations: Floats = np.empty(0)
         if causal:
@@ -143,18 +143,18 @@ class Blend:
     def weigh(self, evidence: Evidence, final: Booleans) -> tuple[Floats, Floats]:
         """The estimate and the size of its error. ``final`` marks the rows with none after them."""
         mean, size = np.empty((2, *evidence.values.shape))
-        for span in paced("weights", len(mean), 1, most=2**16 // mean.shape[1]):
+        for span in chunks("weights", len(mean), 1, most=2**16 // mean.shape[1]):
             mean[span], size[span] = self._weigh(evidence.part(span), final[span])
         return mean, size
 
     def _weigh(self, evidence: Evidence, final: Booleans) -> tuple[Floats, Floats]:
         observed = ~np.isnan(evidence.values)
-        mean, variance = evidence.linear.mean.copy(), variances(evidence.linear.spread)
+        mean, variance = evidence.linear.mean.copy(), variances(evidence.linear.covariance)
         if self.noise is None:
             pull = (
                 0.0
                 if evidence.analog is None
-                else self.denoising * (evidence.analog.plain - evidence.values)
+                else self.denoising * (evidence.analog.state - evidence.values)
             )
             # Far from the catalog, the analog is no guide to the noise.
             reach = 3 * np.sqrt(self.nugget / (1 - self.denoising))
@@ -165,7 +165,7 @@ class Blend:
         for trust, causal in [(self.ahead, False), (self.behind, True)]:
             chosen = judged & (final == causal)[:, None]
             if chosen.any():
-                cells = evidence.cells(chosen, self.sources.coarseness, causal)
+                cells = evidence.cells(chosen, self.sources.forecast_mse, causal)
                 mean[chosen], size[chosen] = trust.mean(cells), trust.size(cells) * trust.spread
         # No trial went beyond the training data, so errors there are taken to grow with the
         # distance.
@@ -181,7 +181,7 @@ class Blend:
         return self.summarise(evidence, _final(packed, causal))
 
     def summarise(self, evidence: Evidence, final: Booleans) -> Moments:
-        (mean, std), spread = self.weigh(evidence, final), evidence.linear.spread
+        (mean, std), spread = self.weigh(evidence, final), evidence.linear.covariance
         if spread.ndim == 3:  # the linear model's correlations, with the calibrated variances
             factor = std / np.sqrt(np.maximum(variances(spread), 1e-300))
             spread = spread * (factor[:, None] * factor[:, :, None]).clip(max=1e300)
@@ -204,7 +204,7 @@ class Blend:
         evidence, deviations = self.sources.consult(packed, False, False, n_draws, rng)
         final = _final(packed, False)
         mean, std = self.weigh(evidence, final)
-        normal = deviations / np.sqrt(np.maximum(evidence.linear.spread, 1e-300))[:, None]
+        normal = deviations / np.sqrt(np.maximum(evidence.linear.covariance, 1e-300))[:, None]
         return mean[:, None] + std[:, None] * self._deviate(normal, packed, final)
 
     def _deviate(self, normal: Floats, packed: Packed, final: Booleans) -> Floats:
@@ -232,7 +232,7 @@ class Blend:
 
 
 def _signs(changes: Floats, analog: AnalogEstimates | None) -> Floats:
-    return np.column_stack([changes, np.ones(len(changes)) if analog is None else analog.surprise])
+    return np.column_stack([changes, np.ones(len(changes)) if analog is None else analog.surprisal])
 
 
 def _final(packed: Packed, causal: bool) -> Booleans:
@@ -244,12 +244,12 @@ class BlendTracker:
 
     def __init__(self, blend: Blend) -> None:
         self.blend, refinement = blend, blend.sources.refinement
-        self.analog = None if refinement is None else RefinementTracker(refinement)
+        self.analog = None if refinement is None else OnlineRefinedFilter(refinement)
         self.restart()
 
     def restart(self) -> None:
         n_columns = len(self.blend.nugget)
-        self.age, self.memory = 0, forget(self.blend.sources.process)
+        self.age, self.memory = 0, initial_state(self.blend.sources.process)
         self.line, self.tally = np.zeros(n_columns), np.zeros((2, n_columns + 1))
         self.last, self.levels = np.full(n_columns, np.nan), _level.new_memory(n_columns)
         if self.analog is not None:

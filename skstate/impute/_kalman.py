@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import is_among
-from .._core.limits import LONGEST_LAG, check_size
+from .._core.limits import MAX_LAG, check_size
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
@@ -95,7 +95,7 @@ class KalmanImputer(BaseImputer):
             return None
         lags = np.asarray(self.lags)
         if lags.dtype.kind in "iu":
-            check_size("The longest of lags", int(lags.max(initial=0)), LONGEST_LAG, "Lower it.")
+            check_size("The longest of lags", int(lags.max(initial=0)), MAX_LAG, "Lower it.")
             lags = np.arange(1, int(lags) + 1) if lags.ndim == 0 else lags
         if lags.ndim != 1 or not len(lags) or lags.dtype.kind not in "iu" or lags.min() < 1:
             raise ValueError(
@@ -119,5 +119,5 @@ class KalmanImputer(BaseImputer):
     def _current_model(self) -> Model:
         return self._model
 
-    def _forgetting(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
+    def _refit_without(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
         return self._model  # it holds coefficients, and no rows

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from .._core.continuous import Moments
-from .._core.stream import Tracker
+from .._core.stream import OnlineFilter
 from .._sequences.packed import Packed
 from .._typing import Floats
 
@@ -32,4 +32,4 @@ class Model(Protocol):
 
     def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
 
-    def tracker(self) -> Tracker: ...
+    def tracker(self) -> OnlineFilter: ...

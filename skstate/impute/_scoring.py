@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._core.scoring import NOTHING_TO_HIDE, hide_for_scoring, ratio
+from .._core.scoring import NOTHING_TO_HIDE, mask_for_scoring, weighted_mean
 from .._runtime.parallel import Shared, map_tasks
 from .._sequences.packed import Packed, ranges
 from .._typing import Booleans, Floats
@@ -30,7 +30,7 @@ class Window:
         """The steps in standard units, and the cells to hide."""
         packed = self.units.standardise(self.packed)
         observed = packed.observed
-        return packed, hide_for_scoring(packed, seed=self.seed) if observed.any() else observed
+        return packed, mask_for_scoring(packed, seed=self.seed) if observed.any() else observed
 
     def errors(self, model: Model, causal: bool) -> tuple[float, float, int]:
         """The weighted sum of squares, the sum of the weights, and the number of hidden cells."""
@@ -38,7 +38,7 @@ class Window:
         if not hidden.any():
             return 0.0, 0.0, 0
         bounds = units.scaling.standardise(units.bounds[:, units.modelled])
-        errors = model.point(packed.hiding(hidden), causal).clip(*bounds) - packed.values
+        errors = model.point(packed.masked(hidden), causal).clip(*bounds) - packed.values
         weights = self.weights[np.nonzero(hidden)[0]]
         return float(np.sum(weights * errors[hidden] ** 2)), float(weights.sum()), len(weights)
 
@@ -59,4 +59,4 @@ def hidden_cell_error(windows: list[Window], model: Model, causal: bool) -> floa
     squares, weight, count = np.sum(sums, axis=0)
     if not count:
         raise ValueError(NOTHING_TO_HIDE)
-    return float(np.sqrt(ratio(squares, weight)))
+    return float(np.sqrt(weighted_mean(squares, weight)))

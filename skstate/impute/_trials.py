@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._sequences.gaps import Runs, hide_like, paint
-from .._sequences.packed import Packed, join, sample_stretches
+from .._sequences.gaps import Runs, paint, sample_gap_mask
+from .._sequences.packed import Packed, join, sample_segments
 from .._typing import Booleans, Floats, Integers
 
 #: Fewer rows than this cannot spare any.
@@ -27,7 +27,7 @@ def set_aside(training: Packed) -> Integers:
     n_steps = min(len(training) // 4, 3000)
     if len(training) < LEAST_ROWS:
         return np.empty(0, np.int64)
-    return sample_stretches(training, n_steps, count=int(np.clip(n_steps // 400, 2, 6)))
+    return sample_segments(training, n_steps, count=int(np.clip(n_steps // 400, 2, 6)))
 
 
 def make_trials(
@@ -55,7 +55,7 @@ def make_trials(
         parts.append(part.at(np.arange(min(count, len(part)))))
         masks.append(hidden[:count])
     truth, hidden = join(parts), np.concatenate(masks)
-    seen = truth.hiding(hidden)
+    seen = truth.masked(hidden)
     if added is not None:
         seen = seen.with_values(
             seen.values + rng.standard_normal(hidden.shape) @ np.linalg.cholesky(added).T
@@ -66,7 +66,7 @@ def make_trials(
 def _hide(kind: str, part: Packed, rng: np.random.Generator) -> Booleans:
     n_steps, n_columns = part.values.shape
     if kind == "own" and not part.observed.all() and part.observed.any():
-        return hide_like(part, 0.15, rng)
+        return sample_gap_mask(part, 0.15, rng)
     if kind in ("own", "cells"):
         return rng.random(part.values.shape) < (0.1 if kind == "own" else 0.5)
     longest = int(np.clip(np.median(np.repeat(part.lengths, part.lengths)) // 3, 1, 120))

@@ -40,7 +40,7 @@ class Cells(NamedTuple):
     variance: Floats
     analog_variance: Floats
     liveliness: Floats
-    surprise: Floats
+    surprisal: Floats
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Trust:
     def _weights(self, cells: Cells) -> Floats:
         """Where the data is unlike the catalog, weight passes to the linear estimate."""
         weights = self._at(self.weights, cells)
-        weights[:, ANALOG:] /= np.maximum(cells.surprise[:, None] / 1.5, 1) ** 2
+        weights[:, ANALOG:] /= np.maximum(cells.surprisal[:, None] / 1.5, 1) ** 2
         weights[:, LINEAR] += 1 - weights.sum(axis=1)
         return weights
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import as_finite, check_covariance
-from .._core.stream import Tracker
+from .._core.stream import OnlineFilter
 from .._sequences.gaps import distances_to_data, interpolate
 from .._sequences.packed import Packed
 from .._stats.scaling import Scaling
@@ -104,7 +104,7 @@ class Units:
 class UnitsTracker:
     """A tracker in standard units, seen in the caller's."""
 
-    def __init__(self, tracker: Tracker, units: Units) -> None:
+    def __init__(self, tracker: OnlineFilter, units: Units) -> None:
         self.tracker, self.units = tracker, units
         self.latest = units.level
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._analog.catalog import Recipe
-from .._autoregression.learning import learn_process
+from .._analog.catalog import CatalogSettings
+from .._autoregression.learning import learn_var_process
 from .._runtime.parallel import map_tasks
-from .._runtime.progress import task_meter
+from .._runtime.progress import task_progress
 from .._sequences.gaps import gap_lengths
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
@@ -26,13 +26,13 @@ class Settings:
 
     noise: Floats | None
     lags: Integers | None = None
-    recipes: tuple[Recipe, ...] = ()
+    recipes: tuple[CatalogSettings, ...] = ()
     max_states: int | str | None = "auto"
     estimate: str = "mean"
 
 
 def learn_blend(training: Packed, settings: Settings) -> tuple[Blend, Choice | None]:
-    with task_meter("fit", 3 if settings.recipes else 2, "stages") as advance:
+    with task_progress("fit", 3 if settings.recipes else 2, "stages") as advance:
         return _learn(training, settings, advance)
 
 
@@ -46,7 +46,7 @@ def _learn(
     own_noise, added = (None, noise) if clean else (noise, None)
     steps, aside = set_aside(training), np.zeros(len(training), bool)
     aside[steps] = True
-    process, rival = learn_process(training, own_noise, settings.lags, aside)
+    process, rival = learn_var_process(training, own_noise, settings.lags, aside)
     texture = _texture.spike_limits(training), _texture.typical_change(training)
     final = Sources(process, None, noise, *texture, usual_levels(training))
     tried, stretches = replace(final, process=rival), training.at(steps)
@@ -106,7 +106,7 @@ def _judge(
     analog = evidence.analog
     usable = [False, True, False, False, False]
     if analog is not None:
-        usable = [True, True, True, analog.joined is not None, analog.local is not None]
+        usable = [True, True, True, analog.corrected is not None, analog.local is not None]
     share = 1 / np.maximum(gap_lengths(trials.hidden, trials.seen.bounds), 1)
-    cells = evidence.cells(chosen, sources.coarseness, causal)
+    cells = evidence.cells(chosen, sources.forecast_mse, causal)
     return trust.learn(cells, trials.truth[chosen], share[chosen], np.array(usable))

@@ -11,14 +11,14 @@ from .._core.checks import as_finite, check_integer, check_positive
 from .._core.continuous import Moments
 from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._core.em_estimator import warm_values
-from .._core.limits import LONGEST_LAG, MOST_CELLS, MOST_REGIMES, check_size
+from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
-from .._core.stream import Tracker
+from .._core.stream import OnlineFilter
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed, ranges
-from .._stats.em import best_ascent
-from .._stats.gaussian_regressions import Rows
+from .._stats.em import run_em_restarts
+from .._stats.gaussian_regressions import RegressionRows
 from .._stats.scaling import Scaling
 from .._typing import Booleans, Floats, Integers
 from ..chain._mixing import persistence
@@ -27,7 +27,7 @@ from ._given import centred, free_entries, ignoring, reordered, side
 from ._lag_model import opening_law
 from ._learning import Learning
 from ._model import PROBABILITIES, Form, Model, Values
-from ._online import JumpTracker
+from ._online import OnlineJumpFilter
 from ._regimes import Filtered, as_trellis, best_path, draw_regimes, filter_regimes, smooth_regimes
 from ._sampling import simulate
 from ._states import draw_states, state_moments
@@ -177,9 +177,9 @@ class JumpFilter(StateRegressor):
         ]:
             sizes[parameter] = max(side(init[name]) // d, 1) if name in init else 0
         sizes["max_sojourn"] = init["sojourn"].shape[-1] if "sojourn" in init else None
-        return cls(init=init, **sizes | params)._ready()
+        return cls(init=init, **sizes | params)._use_given_parameters()
 
-    def _ready(self) -> Self:
+    def _use_given_parameters(self) -> Self:
         self._check_parameters()
         given = self._given()
         if "state_cov" not in given and any(
@@ -192,14 +192,14 @@ class JumpFilter(StateRegressor):
         free_entries(form, values, "all")
         self._expect_columns(form.n_observed)
         self.regimes_, self.n_parameters_ = np.arange(self.n_regimes), 0
-        self._adopt_model(centred(form, form.complete(values)))
+        self._set_model(centred(form, form.complete(values)))
         return self
 
     def _check_parameters(self) -> None:
         self._causal()
         self._check_em("auto")
         check_integer("n_regimes", self.n_regimes, 1)
-        check_size("n_regimes", self.n_regimes, MOST_REGIMES, "Lower it.")
+        check_size("n_regimes", self.n_regimes, MAX_REGIMES, "Lower it.")
         check_integer("n_lags", self.n_lags, 0)
         check_integer("max_sojourn", self.max_sojourn, 1, None)
         check_integer("observation_terms", self.observation_terms, 0)
@@ -207,13 +207,13 @@ class JumpFilter(StateRegressor):
 
     def _form(self, count: int, n_observed: int, n_states: int) -> Form:
         terms, longest = self.observation_terms * (n_states > 0), self.max_sojourn or 1
-        check_size("The number of labels in regimes", count, MOST_REGIMES, "Bin them.")
-        check_size("max_sojourn", longest, LONGEST_LAG, "Lower it.")
+        check_size("The number of labels in regimes", count, MAX_REGIMES, "Bin them.")
+        check_size("max_sojourn", longest, MAX_LAG, "Lower it.")
         cells = n_states + n_observed * max(self.n_lags + 1, terms)
         check_size(
             "The size of the state with the rows that feed it",
             cells,
-            MOST_CELLS,
+            MAX_STATE_SIZE,
             "Lower n_lags or observation_terms.",
         )
         return Form(
@@ -248,7 +248,7 @@ class JumpFilter(StateRegressor):
             given = form.check(given)
             free = free_entries(form, given, self.fixed)
             if not any(mask.any() for mask in free.values()):
-                self._adopt_model(centred(form, form.complete(given)))
+                self._set_model(centred(form, form.complete(given)))
                 return self
             if m > states.shape[1]:
                 raise ValueError("A model with a state learns from y. Pass it, or set fixed='all'.")
@@ -260,7 +260,7 @@ class JumpFilter(StateRegressor):
             observed, steps = table.packed.pieces(*runs), ranges(*runs)
             values = self._learn(form, observed, states[steps], labels[steps], given, free)
             centers = (Scaling.learn(each).center for each in (observed.values, states[steps]))
-            self._adopt_model(Model(form, values, *centers))
+            self._set_model(Model(form, values, *centers))
         return self
 
     @staticmethod
@@ -295,15 +295,15 @@ class JumpFilter(StateRegressor):
             loose = free | {name: np.ones(markov.shapes[name], bool) for name in PROBABILITIES}
             first = Learning.prepare(markov, observed, states, labels, loose, self.pseudocount)
             starts = [first.from_labels(guess, doubt, equations) for guess in guesses]
-            best = best_ascent(first, starts, 30, 10 * self.tol).parameters
+            best = run_em_restarts(first, starts, 30, 10 * self.tol).parameters
             guesses, doubt = [first.regime_shares(best).argmax(axis=1) * 1.0], 1e-3
         starts = [learning.from_labels(guess, doubt, given) for guess in guesses]
         starts[0] |= given
-        values = self._climb(learning, starts)
+        values = self._run_em(learning, starts)
         if form.n_lags and not observed.observed.all():
             own = learning.with_own_bridge()
-            if not own.expect(values)[0] > self.history_[-1] - BRIDGE_SLACK:
-                learning, values = own, self._climb(own, [values, *starts])
+            if not own.e_step(values)[0] > self.history_[-1] - BRIDGE_SLACK:
+                learning, values = own, self._run_em(own, [values, *starts])
         shares, self.n_parameters_ = learning.regime_shares(values), learning.n_parameters
         values = learning.with_initial_law(values, shares)
         order = np.arange(count)
@@ -316,17 +316,17 @@ class JumpFilter(StateRegressor):
                 known = shares[~np.isnan(level)]
                 order = np.argsort(level[~np.isnan(level)] @ known / (known.sum(axis=0) + 1e-300))
         if "transition" not in given:
-            moves = learning.expect(values)[1]["transition"]
+            moves = learning.e_step(values)[1]["transition"]
             warn_of_dead_ends(moves[np.ix_(order, order)], self.regimes_)
         return reorder(values, order)
 
-    def _adopt_model(self, model: Model) -> None:
+    def _set_model(self, model: Model) -> None:
         self._model = model
         self.params_ = {name: value.copy() for name, value in model.values.items() if value.size}
         self.transition_, self.sojourn_ = self.params_["transition"], self.params_["sojourn"]
         factors = [persistence(self.transition_) ** (1 / model.form.max_sojourn)]
         factors.append(np.abs(np.linalg.eigvals(model.values["state_transition"])).max(initial=0))
-        self._remember(max(*factors, np.abs(np.linalg.eigvals(model.bridge.moves)).max()))
+        self._set_max_gap(max(*factors, np.abs(np.linalg.eigvals(model.bridge.moves)).max()))
 
     def _denoised(self) -> Integers | None:
         return None if self._model.form.n_states else np.arange(self._model.form.n_observed)
@@ -337,17 +337,17 @@ class JumpFilter(StateRegressor):
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         model, age = self._model, packed.age
         rows, filtered = self._regime_laws(packed, causal)
-        (laws, weights, log_density), m, sums = filtered, self._n_states(), None
+        (probabilities, weights, log_density), m, sums = filtered, self._n_states(), None
         mean, spread = np.empty((len(age), m)), np.empty((len(age), *[m] * (1 + full)))
         for at in self._windows(packed, len(model.form.regime_of) * m):
             dynamics, origin = model.dynamics(rows.part(at), age[at])
             mean[at], spread[at], sums = state_moments(
-                model.switching, dynamics, weights[at], age[at], laws[at], full, sums
+                model.switching, dynamics, weights[at], age[at], probabilities[at], full, sums
             )
             mean[at] += origin
-        return Moments(mean, spread, log_density, laws.sum(axis=2))
+        return Moments(mean, spread, log_density, probabilities.sum(axis=2))
 
-    def _regime_laws(self, packed: Packed, causal: bool) -> tuple[Rows, Filtered]:
+    def _regime_laws(self, packed: Packed, causal: bool) -> tuple[RegressionRows, Filtered]:
         self._check_memory(self._model.form, len(packed))
         (rows, logs), age = self._model.read(packed), packed.age
         filtered = filter_regimes(self._model.switching, logs, age)
@@ -365,8 +365,8 @@ class JumpFilter(StateRegressor):
         for span in self._windows(packed, width):
             age = packed.age_within(span)
             logs = model.read(packed.part(span), age, window)[1]
-            laws, _, log_density = filter_regimes(model.switching, logs, age, law)
-            law = laws[-1]
+            probabilities, _, log_density = filter_regimes(model.switching, logs, age, law)
+            law = probabilities[-1]
             yield span, log_density
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
@@ -408,8 +408,8 @@ class JumpFilter(StateRegressor):
         X, y, path = simulate(self._model, n_steps, self._generator(random_state))
         return (X, y, self.regimes_[path]) if return_regimes else (X, y)
 
-    def _tracker(self) -> Tracker:
-        return JumpTracker(self._model)
+    def _online_filter(self) -> OnlineFilter:
+        return OnlineJumpFilter(self._model)
 
     def predict_regime_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The probability of each of ``regimes_`` at each row, as ``inference`` says."""
@@ -426,9 +426,9 @@ class JumpFilter(StateRegressor):
     def _regime_proba(self, packed: Packed) -> Floats:
         model = self._model
         if not model.form.plain:
-            return self._regime_laws(packed, self._causal())[1].laws.sum(axis=2)
+            return self._regime_laws(packed, self._causal())[1].probabilities.sum(axis=2)
         trellis = as_trellis(model.switching, model.read(packed)[1], packed.bounds)
-        return trellis.run("filter" if self._causal() else "smooth").laws
+        return trellis.run("filter" if self._causal() else "smooth").probabilities
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The regimes of the likeliest whole path of regimes and sojourns."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.continuous import deviations
+from .._core.continuous import standard_deviations
 from .._sequences.packed import Packed
 from .._typing import Floats
 from ._lag_model import look_back
@@ -14,14 +14,14 @@ from ._states import Dynamics, state_moments
 def forecast_sequence(model: Model, packed: Packed, n_steps: int) -> tuple[Floats, ...]:
     """The state's mean and deviation, the same for the row, and the regimes' probabilities."""
     (rows, logs), age, switching = model.read(packed), packed.age, model.switching
-    laws, weights, _ = filter_regimes(switching, logs, age)
+    probabilities, weights, _ = filter_regimes(switching, logs, age)
     dynamics, origin = model.dynamics(rows, age)
-    sums = state_moments(switching, dynamics, weights, age, laws, False)[2]
+    sums = state_moments(switching, dynamics, weights, age, probabilities, False)[2]
 
     (count, m, n), d = dynamics.maps[:, 0].shape, model.form.n_observed
     window, size = look_back(model.bridge, packed, True), m + n - 1
     recent = window.means[-1] - np.tile(model.center, (n - 1) // d)
-    doubt = window.doubt[-1] if len(age) - 1 in window.rough else 0.0
+    doubt = window.doubt[-1] if len(age) - 1 in window.incomplete else 0.0
     # The joint state is (x, the latest rows), and its moments start from those of x.
     chance, first = sums[..., :1], sums[..., 1 : 1 + m]
     second = np.zeros((*sums.shape[:2], size, size))
@@ -56,13 +56,15 @@ def forecast_sequence(model: Model, packed: Packed, n_steps: int) -> tuple[Float
         np.empty((0, count, size, size)),
     )
     ahead = np.arange(1, n_steps + 1)
-    laws, weights, _ = filter_regimes(switching, np.zeros((n_steps, count)), ahead, laws[-1])
-    mean, variance, _ = state_moments(switching, joint, weights, ahead, laws, False, sums)
-    std, row = deviations(variance), slice(m, m + d)
+    probabilities, weights, _ = filter_regimes(
+        switching, np.zeros((n_steps, count)), ahead, probabilities[-1]
+    )
+    mean, variance, _ = state_moments(switching, joint, weights, ahead, probabilities, False, sums)
+    std, row = standard_deviations(variance), slice(m, m + d)
     return (
         mean[:, :m] + origin,
         std[:, :m],
         mean[:, row] + model.center,
         std[:, row],
-        laws.sum(axis=2),
+        probabilities.sum(axis=2),
     )

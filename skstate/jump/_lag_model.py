@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
-from .._runtime.compilation import kernel, lean, plain
+from .._runtime.compilation import as_tuple, inplace_kernel, kernel
 from .._runtime.memory import check_memory
-from .._runtime.progress import paced
+from .._runtime.progress import chunks
 from .._sequences.packed import Packed
-from .._stats.gaussian_regressions import Bank
+from .._stats.gaussian_regressions import GaussianRegressions
 from .._typing import Floats, Integers
 
 #: The mean and covariance of a window.
 Law = tuple[Floats, Floats]
 
 
-class Bridge(NamedTuple):
+class LagModel(NamedTuple):
     """A window of rows, the latest first, moves by ``moves`` and ``offset``, with ``noise``.
 
     ``mean`` and ``covariance`` are its law before a sequence starts.
@@ -34,14 +34,14 @@ class Bridge(NamedTuple):
 
 
 class Window(NamedTuple):
-    """The windows' means at every step, and their covariances at the ``rough`` steps."""
+    """The windows' means at every step, and their covariances at the ``incomplete`` steps."""
 
     means: Floats
-    rough: Integers
+    incomplete: Integers
     doubt: Floats
 
 
-def make_bridge(bank: Bank, shares: Floats, center: Floats) -> Bridge:
+def make_lag_model(bank: GaussianRegressions, shares: Floats, center: Floats) -> LagModel:
     """``bank`` regresses a row on (1, earlier rows). The window is one row longer than that."""
     d, width = bank.weights.shape[1], bank.weights.shape[2] - 1
     average, size = np.tensordot(shares, bank.weights, 1), width + d
@@ -53,22 +53,22 @@ def make_bridge(bank: Bank, shares: Floats, center: Floats) -> Bridge:
     noise[:d, :d] = np.tensordot(shares, bank.covariances, 1) + apart.T * shares @ apart
     if not stable:
         levels = np.ones((size // d,) * 2) * 1e4 + np.eye(size // d)
-        return Bridge(moves, offset, noise, mean, np.kron(levels, noise[:d, :d]))
+        return LagModel(moves, offset, noise, mean, np.kron(levels, noise[:d, :d]))
     unit = np.tile(np.sqrt(noise.diagonal()[:d]), size // d)
     covariance = solve_discrete_lyapunov(
         moves / unit[:, None] * unit, noise / unit / unit[:, None], "bilinear"
     )
-    return Bridge(
+    return LagModel(
         moves, offset, noise, mean, (covariance + covariance.T) / 2 * unit * unit[:, None]
     )
 
 
-def opening_law(bridge: Bridge) -> Law:
+def opening_law(bridge: LagModel) -> Law:
     return bridge.mean.copy(), bridge.covariance.copy()
 
 
 def look_back(
-    bridge: Bridge,
+    bridge: LagModel,
     packed: Packed,
     given_row: bool,
     age: Integers | None = None,
@@ -81,33 +81,33 @@ def look_back(
     d, size = packed.values.shape[1], len(bridge.mean)
     gaps = np.flatnonzero(np.isnan(packed.values)) // d
     if size == d and not given_row:  # nothing looks back
-        rough = np.unique(gaps) if len(gaps) else gaps
-        return Window(packed.values, rough, np.zeros((len(rough), d, d)))
+        incomplete = np.unique(gaps) if len(gaps) else gaps
+        return Window(packed.values, incomplete, np.zeros((len(incomplete), d, d)))
     age, depth = packed.age if age is None else age, size // d
     marks = np.append(age < depth - 1, np.zeros(depth, bool))
     marks[: depth * (age[0] > 0)] = True  # the rows before may have had gaps
     for lag in range(depth):
         marks[gaps + lag] = True
-    rough, law = np.flatnonzero(marks[: len(age)]), law or opening_law(bridge)
+    incomplete, law = np.flatnonzero(marks[: len(age)]), law or opening_law(bridge)
     check_memory(
-        32.0 * (len(age) + len(rough) * size) * size,
+        32.0 * (len(age) + len(incomplete) * size) * size,
         f"{size:,} lagged cells at each of {len(age):,} steps",
         "Lower n_lags.",
     )
-    means, doubt = np.empty((len(age), size)), np.empty((len(rough), size, size))
-    for span in paced("lags", len(age), size + size * size * d * len(rough) / len(age)):
-        own = slice(*np.searchsorted(rough, [span.start, span.stop]))
-        task = packed.values[span], age[span], rough[own] - span.start, given_row
-        follow(plain(bridge), *task, law, means[span], doubt[own])
-    return Window(means, rough, doubt)
+    means, doubt = np.empty((len(age), size)), np.empty((len(incomplete), size, size))
+    for span in chunks("lags", len(age), size + size * size * d * len(incomplete) / len(age)):
+        own = slice(*np.searchsorted(incomplete, [span.start, span.stop]))
+        task = packed.values[span], age[span], incomplete[own] - span.start, given_row
+        follow(as_tuple(bridge), *task, law, means[span], doubt[own])
+    return Window(means, incomplete, doubt)
 
 
 @kernel
 def follow(
-    bridge: Bridge,
+    bridge: LagModel,
     rows: Floats,
     age: Integers,
-    rough: Integers,
+    incomplete: Integers,
     given_row: bool,
     law: Law,
     means: Floats,
@@ -118,10 +118,10 @@ def follow(
     d, size, g = rows.shape[1], len(mean), 0
     cross, column = np.empty((d, size)), np.empty(size)
     for t in range(len(rows)):
-        if g == len(rough) or rough[g] != t:  # the window is known exactly
+        if g == len(incomplete) or incomplete[g] != t:  # the window is known exactly
             for i in range(size - 1, -1, -1):
                 means[t, i] = mean[i] = rows[t, i] if i < d else mean[i - d]
-            for i in range(size if t == 0 or (g and rough[g - 1] == t - 1) else 0):
+            for i in range(size if t == 0 or (g and incomplete[g - 1] == t - 1) else 0):
                 for j in range(size):
                     covariance[i, j] = 0.0
             continue
@@ -157,7 +157,7 @@ def follow(
         g += 1
 
 
-@lean
+@inplace_kernel
 def _copy_law(mean: Floats, covariance: Floats, new_mean: Floats, new_covariance: Floats) -> None:
     for i in range(len(mean)):
         new_mean[i] = mean[i]

@@ -7,16 +7,22 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from .._runtime.parallel import Shared
-from .._runtime.shards import add_up, cut, stitch
+from .._runtime.shards import concatenate_shards, make_shards, sum_statistics
 from .._sequences.gaps import find_runs, interpolate
 from .._sequences.packed import Packed
-from .._stats.gaussian_learner import BankLearner
-from .._stats.gaussian_regressions import Bank, Rows, weighted_moments
-from .._stats.initialisation import agreeing, cluster, memberships, pair_counts, window_for
+from .._stats.gaussian_learner import GaussianRegressionsLearner
+from .._stats.gaussian_regressions import GaussianRegressions, RegressionRows, weighted_moments
+from .._stats.initialisation import (
+    align_labels,
+    count_transitions,
+    kmeans_labels,
+    smoothing_window,
+    soft_labels,
+)
 from .._stats.scaling import Scaling
 from .._stats.simplex import SimplexLearner
 from .._typing import Booleans, Floats, Integers
-from ._lag_model import Window, look_back, make_bridge
+from ._lag_model import Window, look_back, make_lag_model
 from ._model import PROBABILITIES, Form, Model, Values, observation_rows
 from ._statistics import Guess, Shard
 
@@ -32,8 +38,8 @@ class Learning:
     age: Integers
     bounds: Integers
     labels: Floats
-    rows: dict[str, Rows]
-    learners: dict[str, BankLearner]
+    rows: dict[str, RegressionRows]
+    learners: dict[str, GaussianRegressionsLearner]
     simplexes: dict[str, SimplexLearner]
     n_steps: int
     #: Whether missing lags follow the model being learnt, as they will after the fit. Then an M
@@ -68,7 +74,10 @@ class Learning:
                 )
                 scales[name] = np.concatenate([scales["observation_cov"], *[own.scale] * copies])
         marks = {name: mask * 1.0 for name, mask in free.items()}
-        learners = {n: BankLearner.prepare(rows[n], scales[n], form.bank(marks, n)) for n in rows}
+        learners = {
+            n: GaussianRegressionsLearner.prepare(rows[n], scales[n], form.bank(marks, n))
+            for n in rows
+        }
         shares = {"sojourn": min(1, SMOOTHED_SOJOURNS / form.max_sojourn)}
         simplexes = {
             n: SimplexLearner(free[n], pseudocount * shares.get(n, 1)) for n in PROBABILITIES
@@ -100,7 +109,7 @@ class Learning:
 
     @cached_property
     def _spans(self) -> list[slice]:
-        return cut(self.bounds, self.form.step_cost)
+        return make_shards(self.bounds, self.form.step_cost)
 
     @cached_property
     def shards(self) -> list[Shared[Shard]]:
@@ -111,23 +120,23 @@ class Learning:
         vars(other)["shards"] = self.shards  # which a cluster has already
         return other
 
-    def _banks(self, values: Values) -> dict[str, Bank]:
+    def _banks(self, values: Values) -> dict[str, GaussianRegressions]:
         return {name: self.form.bank(values, name) for name in self.equations}
 
-    def _guess(self, values: Values, banks: dict[str, Bank]) -> Guess:
+    def _guess(self, values: Values, banks: dict[str, GaussianRegressions]) -> Guess:
         costs = {name: self.learners[name].row_costs(bank) for name, bank in banks.items()}
         center = self.rows["observation_cov"].center[-self.form.n_observed :]
         model = Model(self.form, values, center, np.empty(0))
         return Guess(values, costs, model.bridge if self.own_bridge else None)
 
-    def expect(self, parameters: Values) -> tuple[float, Values]:
+    def e_step(self, parameters: Values) -> tuple[float, Values]:
         banks = self._banks(parameters)
-        statistics = add_up(Shard.expect, self.shards, self._guess(parameters, banks))
+        statistics = sum_statistics(Shard.e_step, self.shards, self._guess(parameters, banks))
         penalty = sum(self.learners[name].penalty(bank) for name, bank in banks.items())
         penalty += sum(each.penalty(parameters[name]) for name, each in self.simplexes.items())
         return float(statistics["log_likelihood"] - penalty) / self.n_steps, statistics
 
-    def maximise(self, statistics: Values, parameters: Values) -> Values:
+    def m_step(self, statistics: Values, parameters: Values) -> Values:
         values = parameters | {
             n: each.update(parameters[n], statistics[n]) for n, each in self.simplexes.items()
         }
@@ -168,14 +177,20 @@ class Learning:
             weights, covariances = self.form.bank(values, name)
             weights[:, :, 0] = learner.center[weights.shape[2] :] * learner.free.weights[:, :, 0]
             values |= self.form.named(
-                Bank(weights, covariances + np.diag(learner.scale[weights.shape[2] :] ** 2)), name
+                GaussianRegressions(
+                    weights, covariances + np.diag(learner.scale[weights.shape[2] :] ** 2)
+                ),
+                name,
             )
         return values | given
 
     def from_labels(self, labels: Floats, doubt: float, given: Values) -> Values:
         """An M step on a guess of each step's regime."""
         form, count, longest = self.form, self.form.n_regimes, self.form.max_sojourn
-        shares, pairs = memberships(labels, count, doubt), pair_counts(labels, self.age, count)
+        shares, transition_counts = (
+            soft_labels(labels, count, doubt),
+            count_transitions(labels, self.age, count),
+        )
         counts = {"start": np.ones(count), "sojourn": np.ones((count, longest))}
         if longest > 1:  # a run too long for one sojourn is several
             regime, _, length = find_runs(
@@ -187,15 +202,17 @@ class Learning:
             counts["sojourn"] = gaussian_filter1d(seen, 1.0, axis=1) + 0.2 * seen.mean(
                 axis=1, keepdims=True
             )
-            np.fill_diagonal(pairs, np.bincount(regime, pieces - 1, count))
+            np.fill_diagonal(transition_counts, np.bincount(regime, pieces - 1, count))
         counts["transition"] = (
-            pairs + 0.1 * doubt * pairs.sum(axis=1, keepdims=True) / count + doubt
+            transition_counts
+            + 0.1 * doubt * transition_counts.sum(axis=1, keepdims=True) / count
+            + doubt
         )
         if form.paired:
             before = np.where((self.age > 0)[:, None], np.roll(shares, 1, axis=0), shares)
             shares = (before[:, :, None] * shares[:, None]).reshape(len(shares), -1)
         blank = self.blank(given)
-        return self.maximise(counts | self._whole.moments(blank, shares), blank)
+        return self.m_step(counts | self._whole.moments(blank, shares), blank)
 
     def guesses(self, n_init: int, rng: np.random.Generator) -> list[Floats]:
         """Quantiles or clusters of the state; without one, of the rows or their surprises."""
@@ -206,35 +223,37 @@ class Learning:
         rows, learner = self.rows[name], self.learners[name]
         level = np.nan_to_num(rows.values[:, -(m or d) :] / learner.scale[-(m or d) :])
         past = np.nan_to_num(rows.values[:, : -(m or d)] / learner.scale[: -(m or d)])
-        surprise = level - past @ np.linalg.lstsq(past, level, rcond=1e-9)[0]
-        surprise /= surprise.std(axis=0) + 1e-12
-        views, guesses = [level, np.log(np.abs(surprise) + 0.3), surprise.clip(-3, 3)], []
+        surprisal = level - past @ np.linalg.lstsq(past, level, rcond=1e-9)[0]
+        surprisal /= surprisal.std(axis=0) + 1e-12
+        views, guesses = [level, np.log(np.abs(surprisal) + 0.3), surprisal.clip(-3, 3)], []
         for attempt in range(n_init):
             view, window = (
                 views[attempt % 3],
-                window_for(attempt // 3 + (attempt % 3 == 1), len(level), count),
+                smoothing_window(attempt // 3 + (attempt % 3 == 1), len(level), count),
             )
             if attempt == 0 and view.shape[1] == 1:
                 guesses.append(
                     np.argsort(np.argsort(view[:, 0], kind="stable")) * count // len(view) * 1.0
                 )
             else:
-                guesses.append(cluster(view, count, window, rng) * 1.0)
+                guesses.append(kmeans_labels(view, count, window, rng) * 1.0)
         if np.isnan(self.labels).all():
             return guesses
-        return [self.labels, *(agreeing(guess, self.labels, count) for guess in guesses)]
+        return [self.labels, *(align_labels(guess, self.labels, count) for guess in guesses)]
 
     def regime_shares(self, values: Values) -> Floats:
         guess = self._guess(values, self._banks(values))
         tasks = [(shard, guess) for shard in self.shards]
-        return stitch("regimes", Shard.regime_shares, tasks, self._spans)
+        return concatenate_shards("regimes", Shard.regime_shares, tasks, self._spans)
 
     def with_initial_law(self, values: Values, shares: Floats) -> Values:
         """A sequence is taken to start like any step of its first regime."""
         if not self.form.n_states or not self.learners["initial_cov"].n_parameters:
             return values
         bank = self.form.bank(values, "initial_cov")
-        for _ in range(1 + 20 * bool(len(self.rows["initial_cov"].rough) > np.sum(self.age < 2))):
+        for _ in range(
+            1 + 20 * bool(len(self.rows["initial_cov"].incomplete) > np.sum(self.age < 2))
+        ):
             bank = self.learners["initial_cov"].update(
                 bank, weighted_moments(bank, self.rows["initial_cov"], shares)
             )
@@ -256,13 +275,15 @@ def _window(packed: Packed, depth: int, given_row: bool) -> Window:
     weights *= scale[:, None] / np.append(1, np.tile(scale, depth))
     weights[:, 0] += scaling.center - weights[:, 1:] @ np.tile(scaling.center, depth)
     return look_back(
-        make_bridge(Bank(weights[None], noise[None]), np.ones(1), scaling.center), packed, given_row
+        make_lag_model(GaussianRegressions(weights[None], noise[None]), np.ones(1), scaling.center),
+        packed,
+        given_row,
     )
 
 
 def _state_rows(
     context: Window, earlier: Window | None, states: Floats, center: Floats, d: int
-) -> Rows:
+) -> RegressionRows:
     """v = (1, earlier rows, the row, maybe the earlier state, the state)."""
     size, m = context.means.shape[1], states.shape[1]
     order, regressors = np.roll(np.arange(size), -d), len(center) - m
@@ -272,13 +293,14 @@ def _state_rows(
         *([earlier.means[:, m:]] if earlier else []),
         states,
     ]
-    rough = np.union1d(
-        context.rough, earlier.rough if earlier else np.flatnonzero(np.isnan(states).any(axis=1))
+    incomplete = np.union1d(
+        context.incomplete,
+        earlier.incomplete if earlier else np.flatnonzero(np.isnan(states).any(axis=1)),
     )
-    doubt = np.zeros((len(rough), regressors, regressors))
-    doubt[np.searchsorted(rough, context.rough), 1 : 1 + size, 1 : 1 + size] = context.doubt[
-        :, order[:, None], order
-    ]
+    doubt = np.zeros((len(incomplete), regressors, regressors))
+    doubt[np.searchsorted(incomplete, context.incomplete), 1 : 1 + size, 1 : 1 + size] = (
+        context.doubt[:, order[:, None], order]
+    )
     if earlier:
-        doubt[np.searchsorted(rough, earlier.rough), -m:, -m:] = earlier.doubt[:, m:, m:]
-    return Rows.of(np.hstack(parts), center, rough, doubt)
+        doubt[np.searchsorted(incomplete, earlier.incomplete), -m:, -m:] = earlier.doubt[:, m:, m:]
+    return RegressionRows.of(np.hstack(parts), center, incomplete, doubt)

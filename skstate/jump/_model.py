@@ -8,10 +8,15 @@ import numpy as np
 from .._core.checks import as_probabilities, check_covariance
 from .._core.em_estimator import check_names
 from .._sequences.packed import Packed
-from .._stats.gaussian_regressions import Bank, Rows, log_densities, project_rough
+from .._stats.gaussian_regressions import (
+    GaussianRegressions,
+    RegressionRows,
+    log_densities,
+    project_incomplete,
+)
 from .._typing import Floats, Integers
 from ..chain import stationary_law
-from ._lag_model import Bridge, Law, Window, look_back, make_bridge
+from ._lag_model import LagModel, Law, Window, look_back, make_lag_model
 from ._regimes import Switching
 from ._states import Dynamics
 
@@ -130,15 +135,15 @@ class Form:
             "initial_cov": (known, {"initial_mean": 0, "initial_observation": terms[:d]}),
         }
 
-    def bank(self, values: Values, covariance: str) -> Bank:
+    def bank(self, values: Values, covariance: str) -> GaussianRegressions:
         size, (width, blocks) = values[covariance].shape[-1], self.blocks[covariance]
         covariances = values[covariance].reshape(-1, size, size) * 1.0
         weights = np.zeros((len(covariances), size, width))
         for name, at in blocks.items():
             weights[:, :, at] = values[name].reshape(len(weights), size, *np.shape(at))
-        return Bank(weights, covariances)
+        return GaussianRegressions(weights, covariances)
 
-    def named(self, bank: Bank, covariance: str) -> Values:
+    def named(self, bank: GaussianRegressions, covariance: str) -> Values:
         values = {name: bank.weights[:, :, at] for name, at in self.blocks[covariance][1].items()}
         values[covariance] = bank.covariances
         return {name: value.reshape(self.shapes[name]) for name, value in values.items()}
@@ -153,16 +158,16 @@ def context_center(center: Floats, size: int) -> Floats:
     return np.concatenate([[0.0], *[center] * (size // len(center))])
 
 
-def observation_rows(rows: Floats, window: Window, center: Floats) -> Rows:
+def observation_rows(rows: Floats, window: Window, center: Floats) -> RegressionRows:
     """The context of each step, from the windows before their own rows are seen."""
     d, size = rows.shape[1], window.means.shape[1]
     v, origin = np.empty((len(rows), 1 + size)), context_center(center, size)
     v[:, 0] = 1.0
     np.subtract(window.means[:, d:], origin[1:-d], out=v[:, 1:-d])
     np.subtract(rows, center, out=v[:, -d:])
-    doubt = np.zeros((len(window.rough), 1 + size - d, 1 + size - d))
+    doubt = np.zeros((len(window.incomplete), 1 + size - d, 1 + size - d))
     doubt[:, 1:, 1:] = window.doubt[:, d:, d:]
-    return Rows(v, origin, window.rough, doubt)
+    return RegressionRows(v, origin, window.incomplete, doubt)
 
 
 @dataclass(frozen=True)
@@ -179,22 +184,22 @@ class Model:
         return self.form.switching(self.values)
 
     @cached_property
-    def observations(self) -> Bank:
+    def observations(self) -> GaussianRegressions:
         return self.form.bank(self.values, "observation_cov")
 
     @cached_property
-    def bridge(self) -> Bridge:
+    def bridge(self) -> LagModel:
         start, transition, sojourn, edge = self.switching
         renewals = stationary_law(transition, start)
         flows = renewals[:, None] * transition + np.diag(
             renewals * (sojourn @ np.arange(sojourn.shape[1]))
         )
         shares = np.bincount(edge.ravel(), flows.ravel())
-        return make_bridge(self.observations, shares / shares.sum(), self.center)
+        return make_lag_model(self.observations, shares / shares.sum(), self.center)
 
     def read(
         self, packed: Packed, age: Integers | None = None, law: Law | None = None
-    ) -> tuple[Rows, Floats]:
+    ) -> tuple[RegressionRows, Floats]:
         """The context of each step, and the log density of its row along each column.
 
         To go on from earlier rows, give the steps' ``age`` and the ``law``, as for `look_back`.
@@ -226,14 +231,19 @@ class Model:
         maps[:, 0, :, 0] += slopes @ origin
         return slopes, maps, noises, origin
 
-    def dynamics(self, rows: Rows, age: Integers) -> tuple[Dynamics, Floats]:
+    def dynamics(self, rows: RegressionRows, age: Integers) -> tuple[Dynamics, Floats]:
         """Those of the state, about the origin returned."""
         bank, (slopes, maps, noises, origin) = self.observations, self.state_equations()
-        (drifts, doubts), first = project_rough(bank, rows, maps[:, 0]), age[rows.rough] == 0
-        opening = rows._replace(rough=rows.rough[first], doubt=rows.doubt[first])
-        drifts[first], doubts[first] = project_rough(bank, opening, maps[:, 1])
+        (drifts, doubts), first = (
+            project_incomplete(bank, rows, maps[:, 0]),
+            age[rows.incomplete] == 0,
+        )
+        opening = rows._replace(
+            incomplete=rows.incomplete[first], regressor_cov=rows.regressor_cov[first]
+        )
+        drifts[first], doubts[first] = project_incomplete(bank, opening, maps[:, 1])
         slot = np.full(len(age), -1)
-        slot[rows.rough] = np.arange(len(rows.rough))
+        slot[rows.incomplete] = np.arange(len(rows.incomplete))
         return Dynamics(slopes, maps, noises, rows.values, slot, drifts, doubts), origin
 
     def columns(self, path: Integers, age: Integers) -> Integers:

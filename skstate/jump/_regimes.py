@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import kernel, lean, plain
-from .._runtime.progress import paced
+from .._runtime.compilation import as_tuple, inplace_kernel, kernel
+from .._runtime.progress import chunks
 from .._typing import Floats, Integers
 from ..chain._inference import Trellis
 from ..chain._log_space import choose
@@ -27,9 +27,9 @@ class Switching(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """``laws`` is (steps, regimes, u). ``weights`` are the likelihoods over the row's density."""
+    """``probabilities`` is (steps, regimes, u). ``weights`` are the likelihoods over the row's density."""
 
-    laws: Floats
+    probabilities: Floats
     weights: Floats
     log_density: Floats
 
@@ -53,19 +53,19 @@ def filter_regimes(
 ) -> Filtered:
     """``before`` is the law of the step before, if the first has one."""
     weights, shifts = likelihoods(logs)
-    laws, totals = np.empty((len(logs) + 1, *switching.sojourn.shape)), np.empty(len(logs))
-    laws[0] = 0.0 if before is None else before
-    for at in paced("regimes", len(age), _step_cost(switching)):
+    probabilities, totals = np.empty((len(logs) + 1, *switching.sojourn.shape)), np.empty(len(logs))
+    probabilities[0] = 0.0 if before is None else before
+    for at in chunks("regimes", len(age), _step_cost(switching)):
         _forward(
-            plain(switching),
+            as_tuple(switching),
             logs[at],
             age[at],
             weights[at],
             shifts[at],
-            laws[at.start :],
+            probabilities[at.start :],
             totals[at],
         )
-    return Filtered(laws[1:], weights, np.log(totals) + shifts)
+    return Filtered(probabilities[1:], weights, np.log(totals) + shifts)
 
 
 def _step_cost(switching: Switching) -> float:
@@ -79,21 +79,28 @@ def smooth_regimes(
     shares = np.zeros((len(age) * counting, filtered.weights.shape[1]))
     counts = Counts(shares, np.zeros(switching.transition.shape), np.zeros(switching.sojourn.shape))
     later = np.ones(switching.sojourn.shape)
-    for span in paced("regimes", len(age), _step_cost(switching), backward=True):
+    for span in chunks("regimes", len(age), _step_cost(switching), backward=True):
         _backward(
-            switching, filtered.weights, age, span.start, span.stop, later, filtered.laws, counts
+            switching,
+            filtered.weights,
+            age,
+            span.start,
+            span.stop,
+            later,
+            filtered.probabilities,
+            counts,
         )
     return counts
 
 
-@lean
+@inplace_kernel
 def _forward(
     switching: Switching,
     logs: Floats,
     age: Integers,
     weights: Floats,
     shifts: Floats,
-    laws: Floats,
+    probabilities: Floats,
     totals: Floats,
 ) -> None:
     start, transition, sojourn, edge = switching
@@ -104,13 +111,13 @@ def _forward(
             for j in range(count):
                 renewed = 0.0 if age[t] else start[j] * weights[t, edge[j, j]]
                 for i in range(count if age[t] else 0):
-                    renewed += laws[t, i, 0] * transition[i, j] * weights[t, edge[i, j]]
+                    renewed += probabilities[t, i, 0] * transition[i, j] * weights[t, edge[i, j]]
                 stays = weights[t, edge[j, j]] if age[t] else 0.0
                 for u in range(longest):
                     law = renewed * sojourn[j, u] + (
-                        stays * laws[t, j, u + 1] if u + 1 < longest else 0.0
+                        stays * probabilities[t, j, u + 1] if u + 1 < longest else 0.0
                     )
-                    laws[t + 1, j, u] = law if law > 1e-290 else 0.0
+                    probabilities[t + 1, j, u] = law if law > 1e-290 else 0.0
                     total += law
             if total > 1e-100 or attempt == 2 or (attempt and total > 1e-280):
                 break
@@ -118,9 +125,11 @@ def _forward(
             top = -np.inf
             for j in range(count if attempt == 0 else 0):
                 for i in range(count):
-                    reached = laws[t, i, 0] * transition[i, j] if age[t] else start[j] * (i == j)
+                    reached = (
+                        probabilities[t, i, 0] * transition[i, j] if age[t] else start[j] * (i == j)
+                    )
                     for u in range(1, longest if age[t] and i == j else 0):
-                        reached += laws[t, j, u]
+                        reached += probabilities[t, j, u]
                     if reached > 0:
                         top = max(top, logs[t, edge[i, j]])
             shifts[t] = top
@@ -129,7 +138,7 @@ def _forward(
         totals[t], scale = total, 1 / total
         for j in range(count):
             for u in range(longest):
-                laws[t + 1, j, u] *= scale
+                probabilities[t + 1, j, u] *= scale
         for e in range(weights.shape[1]):
             weights[t, e] *= scale
 
@@ -142,7 +151,7 @@ def _backward(
     start: int,
     stop: int,
     later: Floats,
-    laws: Floats,
+    probabilities: Floats,
     counts: Counts,
 ) -> None:
     _, transition, sojourn, edge = switching
@@ -150,24 +159,26 @@ def _backward(
     count, longest = sojourn.shape
     opening, counting = np.empty(count), len(shares) > 0
     for t in range(stop - 1, start - 1, -1):
-        # `later` is the likelihood of the rows after t, and `laws[t]` is still filtered.
+        # `later` is the likelihood of the rows after t, and `probabilities[t]` is still filtered.
         for j in range(count):
             opening[j] = 0.0
             for u in range(longest):
-                later[j, u] = later[j, u] if laws[t, j, u] > 0 else 0.0
-                laws[t, j, u] *= later[j, u]
+                later[j, u] = later[j, u] if probabilities[t, j, u] > 0 else 0.0
+                probabilities[t, j, u] *= later[j, u]
                 opening[j] += sojourn[j, u] * later[j, u]
         for j in range(count if counting else 0):
             renewed = 0.0
             for i in range(count if age[t] else 0):
-                flow = laws[t - 1, i, 0] * transition[i, j] * weights[t, edge[i, j]]
+                flow = probabilities[t - 1, i, 0] * transition[i, j] * weights[t, edge[i, j]]
                 renewed += flow
                 renewals[i, j] += flow * opening[j]
                 shares[t, edge[i, j]] += flow * opening[j]
             for u in range(longest):
-                begun = renewed * sojourn[j, u] * later[j, u] if age[t] else laws[t, j, u]
+                begun = renewed * sojourn[j, u] * later[j, u] if age[t] else probabilities[t, j, u]
                 sojourns[j, u] += begun
-                shares[t, edge[j, j]] += max(laws[t, j, u] - begun, 0.0) if age[t] else begun
+                shares[t, edge[j, j]] += (
+                    max(probabilities[t, j, u] - begun, 0.0) if age[t] else begun
+                )
         for i in range(count):
             for u in range(longest - 1, 0, -1):
                 later[i, u] = weights[t, edge[i, i]] * later[i, u - 1] if age[t] else 1.0
@@ -218,24 +229,26 @@ def draw_regimes(
     switching: Switching, filtered: Filtered, age: Integers, n_draws: int, rng: np.random.Generator
 ) -> Integers:
     """Posterior paths, of shape (steps, draws)."""
-    (_, transition, sojourn, edge), (laws, weights, _) = switching, filtered
+    (_, transition, sojourn, edge), (probabilities, weights, _) = switching, filtered
     count, longest = sojourn.shape
     paths, chances = np.empty((len(age), n_draws), np.int64), np.empty(count + 1)
     for path in range(n_draws):
         j, u = 0, 0
         for t in range(len(age) - 1, -1, -1):
             if t + 1 == len(age) or age[t + 1] == 0:
-                j, u = divmod(choose(np.log(laws[t].ravel()), rng), longest)
+                j, u = divmod(choose(np.log(probabilities[t].ravel()), rng), longest)
             else:
                 for i in range(count):
                     chances[i] = (
-                        laws[t, i, 0]
+                        probabilities[t, i, 0]
                         * transition[i, j]
                         * weights[t + 1, edge[i, j]]
                         * sojourn[j, u]
                     )
                 chances[count] = (
-                    laws[t, j, u + 1] * weights[t + 1, edge[j, j]] if u + 1 < longest else 0.0
+                    probabilities[t, j, u + 1] * weights[t + 1, edge[j, j]]
+                    if u + 1 < longest
+                    else 0.0
                 )
                 i = choose(np.log(chances), rng)
                 j, u = (i, 0) if i < count else (j, u + 1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._runtime.compilation import kernel
-from .._stats.gaussian_regressions import Rows
+from .._stats.gaussian_regressions import RegressionRows
 from .._typing import Floats, Integers
 from ..chain._log_space import choose
 from ._model import Model, context_center
@@ -33,7 +33,7 @@ def simulate(
     )
     _feed_back(bank.weights, columns, context)
     center = context_center(model.center, len(bridge.mean))
-    dynamics, origin = model.dynamics(Rows.of(context, center), age)
+    dynamics, origin = model.dynamics(RegressionRows.of(context, center), age)
     return context[:, -d:].copy(), draw_states(dynamics, columns, age, rng) + origin, path
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import kernel, plain
-from .._runtime.progress import paced
+from .._runtime.compilation import as_tuple, kernel
+from .._runtime.progress import chunks
 from .._typing import Floats, Integers
 from ._regimes import Switching
 
@@ -37,19 +37,26 @@ def state_moments(
     dynamics: Dynamics,
     weights: Floats,
     age: Integers,
-    laws: Floats,
+    probabilities: Floats,
     full: bool,
     sums: Floats | None = None,
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean and spread of each step under ``laws``, and the ``sums`` from which to go on."""
+    """The mean and spread of each step under ``probabilities``, and the ``sums`` from which to go on."""
     m = dynamics.slopes.shape[1]
     sums = np.zeros((*switching.sojourn.shape, 1 + m + m * m)) if sums is None else sums
     mean, spread = np.zeros((len(age), m)), np.zeros((len(age), m if full else 1, m))
     cost = (switching.sojourn.size + weights.shape[1]) * (10 + m * dynamics.context.shape[1] + m**3)
-    for at in paced("states", len(age), cost):
+    for at in chunks("states", len(age), cost):
         own = (*dynamics[:3], dynamics.context[at], dynamics.slot[at], *dynamics[5:])
         _recurse(
-            plain(switching), plain(own), weights[at], age[at], laws[at], sums, mean[at], spread[at]
+            as_tuple(switching),
+            as_tuple(own),
+            weights[at],
+            age[at],
+            probabilities[at],
+            sums,
+            mean[at],
+            spread[at],
         )
     return mean, spread if full else spread[:, 0], sums
 
@@ -60,7 +67,7 @@ def _recurse(
     dynamics: Dynamics,
     weights: Floats,
     age: Integers,
-    laws: Floats,
+    probabilities: Floats,
     sums: Floats,
     mean: Floats,
     spread: Floats,
@@ -73,7 +80,7 @@ def _recurse(
     renewed, source = np.zeros((count, size)), np.zeros(size)
     drift, moved, half = np.empty(m), np.empty(m), np.empty(m)
     for t in range(len(age)):
-        kind, rough = int(age[t] == 0), slot[t]
+        kind, incomplete = int(age[t] == 0), slot[t]
         n_renewals = count if paired and age[t] else 1
         for j in range(count):
             for c in range(size):
@@ -101,7 +108,10 @@ def _recurse(
                             total += maps[e, kind, a, b] * context[t, b]
                         for b in range(m):
                             pushed += slopes[e, a, b] * source[1 + b]
-                        drift[a], moved[a] = total if rough < 0 else drifts[rough, e, a], pushed
+                        drift[a], moved[a] = (
+                            total if incomplete < 0 else drifts[incomplete, e, a],
+                            pushed,
+                        )
                     p = source[0]
                     for a in range(m):
                         for b in range(m):
@@ -111,7 +121,7 @@ def _recurse(
                             half[b] = total
                         for b in range(m):
                             noise = noises[e, kind, a, b] + (
-                                0.0 if rough < 0 else doubts[rough, e, a, b]
+                                0.0 if incomplete < 0 else doubts[incomplete, e, a, b]
                             )
                             total = (
                                 p * (noise + drift[a] * drift[b])
@@ -136,7 +146,7 @@ def _recurse(
                     sums[j, u, c] = renewed[j, c] * sojourn[j, u] + (
                         sums[j, u, c] if stays else 0.0
                     )
-                share = laws[t, j, u] / sums[j, u, 0] if sums[j, u, 0] > 1e-290 else 0.0
+                share = probabilities[t, j, u] / sums[j, u, 0] if sums[j, u, 0] > 1e-290 else 0.0
                 for a in range(m):
                     mean[t, a] += share * sums[j, u, 1 + a]
                     for b in range(m) if full else range(a, a + 1):
@@ -152,11 +162,11 @@ def draw_states(
     dynamics: Dynamics, columns: Integers, age: Integers, rng: np.random.Generator
 ) -> Floats:
     """The state along one path of columns."""
-    kind, rough = (age == 0) * 1, np.flatnonzero(dynamics.slot >= 0)
+    kind, incomplete = (age == 0) * 1, np.flatnonzero(dynamics.slot >= 0)
     pushes = np.einsum("tab,tb->ta", dynamics.maps[columns, kind], np.nan_to_num(dynamics.context))
-    noises, at = dynamics.noises[columns, kind], (dynamics.slot[rough], columns[rough])
-    pushes[rough] = dynamics.drifts[at]
-    noises[rough] += dynamics.doubts[at]
+    noises, at = dynamics.noises[columns, kind], (dynamics.slot[incomplete], columns[incomplete])
+    pushes[incomplete] = dynamics.drifts[at]
+    noises[incomplete] += dynamics.doubts[at]
     variances, axes = np.linalg.eigh(noises)
     pushes += np.einsum(
         "tab,tb->ta", axes, np.sqrt(variances.clip(0)) * rng.standard_normal(pushes.shape)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._sequences.packed import Packed, bounds_within
-from .._stats.gaussian_regressions import Rows, log_densities, weighted_moments
+from .._stats.gaussian_regressions import RegressionRows, log_densities, weighted_moments
 from .._typing import Floats, Integers
-from ._lag_model import Bridge, look_back
+from ._lag_model import LagModel, look_back
 from ._model import Form, Values, observation_rows
 from ._regimes import Switching, as_trellis, filter_regimes, smooth_regimes
 
@@ -21,7 +21,7 @@ class Guess(NamedTuple):
 
     values: Values
     costs: Values
-    bridge: Bridge | None
+    bridge: LagModel | None
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,14 @@ class Shard:
     age: Integers
     bounds: Integers
     labels: Floats
-    rows: dict[str, Rows]
+    rows: dict[str, RegressionRows]
 
     def part(self, span: slice) -> "Shard":
         bounds = bounds_within(self.bounds, span) - span.start
         rows = {name: each.part(span) for name, each in self.rows.items()}
         return Shard(self.form, self.age[span], bounds, self.labels[span], rows)
 
-    def _bridged(self, bridge: Bridge | None) -> "Shard":
+    def _bridged(self, bridge: LagModel | None) -> "Shard":
         if bridge is None:
             return self
         rows, d = self.rows["observation_cov"], self.form.n_observed
@@ -49,7 +49,7 @@ class Shard:
         )
         return replace(self, rows=self.rows | {"observation_cov": rows})
 
-    def expect(self, guess: Guess) -> Values:
+    def e_step(self, guess: Guess) -> Values:
         shard = self._bridged(guess.bridge)
         shares, counts = shard.posterior(guess)
         return counts | shard.moments(guess.values, shares)
@@ -75,12 +75,19 @@ class Shard:
     def _weigh_regimes(self, switching: Switching, logs: Floats) -> tuple[Floats, Values]:
         if self.form.plain:
             result = as_trellis(switching, logs, self.bounds).run("pairs")
-            shares, transition, sojourn = result.laws, result.pairs, switching.sojourn
+            shares, transition, sojourn = (
+                result.probabilities,
+                result.transition_counts,
+                switching.sojourn,
+            )
             first, log_density = shares[self.bounds[:-1]], result.log_density
         else:
             filtered = filter_regimes(switching, logs, self.age)
             shares, transition, sojourn = smooth_regimes(switching, filtered, self.age, True)
-            first, log_density = filtered.laws[self.bounds[:-1]].sum(axis=2), filtered.log_density
+            first, log_density = (
+                filtered.probabilities[self.bounds[:-1]].sum(axis=2),
+                filtered.log_density,
+            )
         counts = {"start": first.sum(axis=0), "transition": transition, "sojourn": sojourn}
         return shares, counts | {"log_likelihood": log_density.sum()}
 

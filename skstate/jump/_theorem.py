@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import as_finite, check_choice, check_covariance
-from .._core.continuous import deviations
+from .._core.continuous import standard_deviations
 from .._core.results import StateEstimate
 from .._typing import Floats
 from ._regimes import Switching, filter_regimes, smooth_regimes
@@ -90,12 +90,14 @@ def exact_filter(
         drifts,
         np.zeros((*drifts.shape, m)),
     )
-    mean, spread, _ = state_moments(switching, dynamics, filtered.weights, age, filtered.laws, True)
+    mean, spread, _ = state_moments(
+        switching, dynamics, filtered.weights, age, filtered.probabilities, True
+    )
     return StateEstimate(
         mean=mean,
-        std=deviations(spread),
+        std=standard_deviations(spread),
         covariance=spread,
-        proba=filtered.laws[..., 0],
+        proba=filtered.probabilities[..., 0],
         log_likelihood=float(filtered.log_density.sum()),
     )
 

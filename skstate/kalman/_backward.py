@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import kernel, lean
+from .._runtime.compilation import inplace_kernel, kernel
 from .._runtime.simd import (
     LANES,
-    add_product,
     at,
     combine,
     load,
     multiply,
+    multiply_add,
     short_loops,
     store,
     zeros,
@@ -35,7 +35,7 @@ class Sums(NamedTuple):
     cross: Floats
 
 
-@lean
+@inplace_kernel
 def smooth_means(
     gains: Gains, track: Track, age: Integers, white: Floats, spare: Floats, mean: Floats
 ) -> None:
@@ -61,7 +61,7 @@ def smooth_means(
             white[0, j] = at(shifts, slot, j) + at(spare, 0, n_unknown + j)
 
 
-@lean
+@inplace_kernel
 def smooth_spreads(
     gains: Gains,
     gain_of: Integers,
@@ -97,7 +97,7 @@ def smooth_spreads(
             for column in range(0, n, LANES):
                 total = zeros()
                 for j in range(n):
-                    total = add_product(
+                    total = multiply_add(
                         total, load(pool, root + j, skip + column), load(mixed, j, column)
                     )
                 store(spare, 0, column, total)
@@ -125,7 +125,7 @@ def smooth_spreads(
                     for j in range(skip + n):
                         kept = load(mixed, j - skip, n + column) if j >= skip else zeros()
                         part = load(pool, root - skip + j, column_of_x + column)
-                        store(extra, j, column, add_product(kept, -1.0, part))
+                        store(extra, j, column, multiply_add(kept, -1.0, part))
             else:
                 for column in range(0, k, LANES):
                     for j in range(n):
@@ -152,7 +152,7 @@ def smooth_spreads(
                     cross[now, cells[earlier, before + a], cell] += at(lagged, a, b)
 
 
-@lean
+@inplace_kernel
 def _unchanged(old: Floats, new: Floats, size: int) -> bool:
     for i in range(size):
         for j in range(i + 1):

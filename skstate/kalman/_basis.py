@@ -14,7 +14,7 @@ def standard_basis(parameters: Parameters, learning: Learning) -> Parameters:
     with a positive weight on the column that it explains most.
     """
     form, m, v = parameters.form, parameters.form.n_hidden, parameters.values
-    moments, units = learning.expect(parameters)[1].sum(axis=0), learning.regressions[0]
+    moments, units = learning.e_step(parameters)[1].sum(axis=0), learning.regressions[0]
     pair = slice(form.constant + 1, None)
     mean = moments[pair, form.constant] / moments[form.constant, form.constant]
     covariance = moments[pair, pair] / moments[form.constant, form.constant] - np.outer(mean, mean)

@@ -119,4 +119,4 @@ class KnownModels:
         init = init | {"initial_mean": initial_mean, "initial_cov": initial_cov}
         init = {name: as_finite(name, value) for name, value in init.items() if value is not None}
         params.setdefault("fixed", "all")
-        return cast(Any, cls)(init=init, **params)._ready()
+        return cast(Any, cls)(init=init, **params)._use_given_parameters()

@@ -13,7 +13,7 @@ from .._core.em_estimator import WINDOW, warm_values
 from .._core.errors import naming_rows
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
-from .._core.stream import Tracker
+from .._core.stream import OnlineFilter
 from .._runtime.user_warnings import warn
 from .._runtime.zero_probability import require_possible
 from .._sequences.gaps import interpolate
@@ -35,7 +35,7 @@ from ._inference import (
     simulate,
     step_cost,
 )
-from ._online import KalmanTracker
+from ._online import OnlineKalmanFilter
 from ._parameters import STRUCTURES, Parameters
 from ._plan import Plan, make_plan
 from ._start import prepare
@@ -159,7 +159,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
         self.time_step = time_step
         self.random_state = random_state
 
-    def _ready(self) -> Self:
+    def _use_given_parameters(self) -> Self:
         self._check_parameters()
         given, n_controls = self._given(), len(self._control_labels())
         name = "observation_cov" if "observation_cov" in given else "noise_cov"
@@ -178,7 +178,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
         labels = self._control_labels()
         named = not all(isinstance(label, Integral) for label in labels)
         self._controls = np.arange(n_controls) + n_observed if named else np.array(labels, np.int64)
-        self._adopt_parameters(plan.parameters(), plan)
+        self._set_parameters(plan.parameters(), plan)
         return self
 
     def _check_parameters(self) -> None:
@@ -221,7 +221,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
             plan = plan.ignoring(np.asarray(~observed.observed.any(axis=0)))
             pairs = with_hidden(observed, plan.form.n_hidden)
             pairs[:, : states.shape[1]] = states
-            self._adopt_parameters(self._learn(plan, table, pairs, controls, previous), plan)
+            self._set_parameters(self._learn(plan, table, pairs, controls, previous), plan)
         return self
 
     def _learn(
@@ -244,12 +244,12 @@ class PairwiseKalman(KnownModels, StateRegressor):
         if previous is not None and previous.form == plan.form:
             warm = (previous.shifted(*np.split(-origin, [n_pair])) if own else previous).values
             starts = [replace(previous, values=warm_values(warm, starts[0].values, plan.free))]
-        parameters = self._climb(learning, starts)
+        parameters = self._run_em(learning, starts)
         if own and self._n_labelled is None and self.n_components is not None:
             parameters = standard_basis(parameters, learning)
         return parameters.shifted(*np.split(origin, [n_pair])) if own else parameters
 
-    def _adopt_parameters(self, parameters: Parameters, plan: Plan) -> None:
+    def _set_parameters(self, parameters: Parameters, plan: Plan) -> None:
         self._parameters, self._system = parameters, parameters.system()
         self.params_ = {
             name: value.copy() for name, value in parameters.values.items() if value.size
@@ -267,14 +267,14 @@ class PairwiseKalman(KnownModels, StateRegressor):
         self.transition_, self.control_, self.offset_, self.noise_cov_ = (
             (stack[0] if len(stack) == 1 else stack).copy() for stack in stacks
         )
-        self._remember(persistence(system))
+        self._set_max_gap(persistence(system))
         self.initial_mean_ = system.initial_mean[:n_pair].copy()
         self.initial_cov_ = (system.initial_root.T @ system.initial_root)[:n_pair, :n_pair]
 
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
         table = super()._read_table(X, sequence_ids, borrow)
         if not self._knows_columns and len(self._controls) and table.layout.source.is_frame:
-            places = self._adopt(table.layout.source).places(
+            places = self._schema_for(table.layout.source).places(
                 self._control_labels(), "control_columns"
             )
             order = np.empty(self.n_features_in_, np.int64)
@@ -340,9 +340,9 @@ class PairwiseKalman(KnownModels, StateRegressor):
         spread = "covariance" if full else "variance"
         output = self._run(packed, causal, width=self.n_components_, spread=spread)
         shape = (len(packed), *[self.n_components_] * (1 + full))
-        return Moments(output.mean, output.spread.reshape(shape), output.log_density)
+        return Moments(output.mean, output.covariance.reshape(shape), output.log_density)
 
-    def _point(self, packed: Packed, causal: bool) -> Floats:
+    def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
         return self._run(packed, causal, width=self.n_components_).mean
 
     def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
@@ -358,7 +358,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
     def _innovations(self, packed: Packed) -> Floats:
         return self._run(packed, True, n_innovations=len(self._observations())).innovations
 
-    def _outlook(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
+    def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         m = self.n_components_
         mean, spread, _, _ = self._run(
             packed, True, width=len(self.initial_mean_), spread="variance"
@@ -370,8 +370,8 @@ class PairwiseKalman(KnownModels, StateRegressor):
         require_possible(log_density)
         return draws
 
-    def _tracker(self) -> Tracker:
-        return KalmanTracker(self._system, self._observations(), self._controls)
+    def _online_filter(self) -> OnlineFilter:
+        return OnlineKalmanFilter(self._system, self._observations(), self._controls)
 
     def innovations(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The standardised errors of the one-step forecasts: white noise if the model is right.

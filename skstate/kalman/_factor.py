@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import lean, unsigned
+from .._runtime.compilation import inplace_kernel, unsigned
 from .._runtime.simd import (
     LANES,
-    add_product,
     at,
     combine,
     load,
     multiply,
+    multiply_add,
     short_loops,
     store,
     zeros,
@@ -45,7 +45,7 @@ class Operands(NamedTuple):
     initial_root: Floats
 
 
-@lean
+@inplace_kernel
 def make_gain(
     operands: Operands,
     pairs: Floats,
@@ -137,7 +137,7 @@ def make_gain(
     normalisers[gain] = normaliser - np.log(product)
 
 
-@lean
+@inplace_kernel
 def _cholesky(
     gram: Floats, n_cells: int, width: int, pool: Floats, first: int, spare: Floats
 ) -> bool:
@@ -157,11 +157,11 @@ def _cholesky(
             for column in range(start, width, LANES):
                 total = load(spare, a - strip, column - start)
                 for b in range(strip, a):
-                    total = add_product(
+                    total = multiply_add(
                         total, at(pool, first + b, a), load(pool, first + b, column)
                     )
-                total = add_product(load(gram, a, column), -1.0, total)
-                store(pool, first + a, column, add_product(zeros(), scale, total))
+                total = multiply_add(load(gram, a, column), -1.0, total)
+                store(pool, first + a, column, multiply_add(zeros(), scale, total))
             for column in range(0, start, LANES):
                 store(pool, first + a, column, zeros())
             for column in range(unsigned(start), unsigned(a)):
@@ -169,7 +169,7 @@ def _cholesky(
     return True
 
 
-@lean
+@inplace_kernel
 def _householder(
     work: Floats, shape: tuple[int, int, int, int], pool: Floats, first: int, spare: Floats
 ) -> int:
@@ -179,7 +179,7 @@ def _householder(
     for column in range(0, n_cells, LANES):
         total = zeros()
         for row in range(n_rows):
-            total = add_product(total, load(work, row, column), load(work, row, column))
+            total = multiply_add(total, load(work, row, column), load(work, row, column))
         store(spare, 0, column, total)  # each cell's variance before this step's update
     pivot, reach = 0, 0
     for a in range(n_cells):
@@ -214,11 +214,11 @@ def _householder(
         factor, sign = -1 / (norm * (head + norm)), -1.0 if head >= 0 else 1.0
         for column in range(a // LANES * LANES, width, LANES):
             overlap = combine(zeros(), spare, 1, pivot, work, pivot, column, reach - pivot)
-            overlap = add_product(zeros(), factor, overlap)
+            overlap = multiply_add(zeros(), factor, overlap)
             for row in range(pivot, reach):
-                turned = add_product(load(work, row, column), at(spare, 1, row), overlap)
+                turned = multiply_add(load(work, row, column), at(spare, 1, row), overlap)
                 store(work, row, column, turned)
-            store(pool, first + a, column, add_product(zeros(), sign, load(work, pivot, column)))
+            store(pool, first + a, column, multiply_add(zeros(), sign, load(work, pivot, column)))
         for column in range(a // LANES * LANES, a):
             pool[first + a, column] = 0.0
         pool[first + a, a] = abs(norm)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import inlined, lean
+from .._runtime.compilation import inline_kernel, inplace_kernel
 from .._runtime.simd import LANES, at, combine, load, short_loops, store, zeros
 from .._typing import Floats, Integers
 from ._factor import FILTER, Operands, Scratch, make_gain
@@ -46,12 +46,12 @@ class Output(NamedTuple):
     """
 
     mean: Floats
-    spread: Floats
+    covariance: Floats
     log_density: Floats
     innovations: Floats
 
 
-@lean
+@inplace_kernel
 def forward(
     operands: Operands,
     steps: Steps,
@@ -181,7 +181,7 @@ def forward(
     return stop
 
 
-@inlined
+@inline_kernel
 def _size(means: Floats, slot: int, n_state: int, value: float) -> float:
     """The size of the numbers whose rounding a prediction without noise may carry."""
     size = abs(value)
@@ -190,14 +190,14 @@ def _size(means: Floats, slot: int, n_state: int, value: float) -> float:
     return size
 
 
-@inlined
+@inline_kernel
 def repeat(spread: Floats, t: int, source: int) -> None:
     for a in range(spread.shape[1]):
         for b in range(spread.shape[2]):
             spread[t, a, b] = spread[source, a, b]
 
 
-@inlined
+@inline_kernel
 def _filtered_spread(gains: Gains, gain: int, spread: Floats, t: int) -> None:
     pool, facts, cells, _ = gains
     skip = facts[gain, OBSERVED]

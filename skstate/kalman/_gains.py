@@ -19,7 +19,7 @@ reused: along a sequence once they converge, and between sequences with the same
 
 from typing import NamedTuple
 
-from .._runtime.compilation import inlined
+from .._runtime.compilation import inline_kernel
 from .._runtime.simd import at
 from .._typing import Floats, Integers
 
@@ -46,7 +46,7 @@ class Gains(NamedTuple):
     normalisers: Floats
 
 
-@inlined
+@inline_kernel
 def same_law(gains: Gains, one: int, other: int) -> bool:
     """Whether two gains leave the same cells unknown, with the same square root."""
     pool, facts, cells, _ = gains
@@ -67,7 +67,7 @@ def same_law(gains: Gains, one: int, other: int) -> bool:
     return same
 
 
-@inlined
+@inline_kernel
 def link(facts: Integers, earlier: int, later: int) -> None:
     slot = LINKS
     while slot < N_FACTS - 1 and facts[earlier, slot] != 0:

@@ -7,10 +7,10 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._runtime.checkpoints import blocks_backward
-from .._runtime.compilation import lean, plain
+from .._runtime.compilation import as_tuple, inplace_kernel
 from .._runtime.memory import check_memory
-from .._runtime.progress import meter
-from .._runtime.simd import LANES, blank, padded
+from .._runtime.progress import progress_bar
+from .._runtime.simd import LANES, aligned_zeros, padded
 from .._typing import Floats, Integers
 from . import _small
 from ._backward import Sums, draw_block, smooth_means, smooth_spreads
@@ -66,11 +66,11 @@ class Engine:
         n_slots = min(n_steps, max((2**23 if smoothing else 2**16) // (n_state + LANES), 64)) + 1
         self.track = Track(
             np.zeros(n_slots, np.int64),
-            blank(n_slots, n_state),
-            blank(n_slots * smoothing, n_state),
+            aligned_zeros(n_slots, n_state),
+            aligned_zeros(n_slots * smoothing, n_state),
         )
         self.scratch = cast(
-            Scratch, tuple(blank(height, max(width + 2 * LANES, height)) for _ in range(5))
+            Scratch, tuple(aligned_zeros(height, max(width + 2 * LANES, height)) for _ in range(5))
         )
         self.cursor = np.zeros(4, np.int64)
         self.opening = Checkpoint(np.zeros(n_state), np.empty(0, np.int32), np.empty((0, 0)))
@@ -80,7 +80,7 @@ class Engine:
         n_state, n_pair = len(self.operands.initial_mean), self.operands.noise_cov.shape[1]
         n_gains = n_rows // n_pair + 2
         self.gains = Gains(
-            blank(n_rows, 2 * n_state),
+            aligned_zeros(n_rows, 2 * n_state),
             np.zeros((n_gains, N_FACTS), np.int64),
             np.zeros((n_gains, n_state), np.int32),
             np.zeros(n_gains),
@@ -116,10 +116,10 @@ class Engine:
         self, steps: Steps, start: int, stop: int, output: Output, purpose: int
     ) -> Callable[[], int]:
         """A call of the kernel, which holds until the pool is made anew."""
-        operands, gains, track = map(plain, (self.operands, self.gains, self.track))
-        task = plain(steps), start, stop, self.smoothing, purpose
+        operands, gains, track = map(as_tuple, (self.operands, self.gains, self.track))
+        task = as_tuple(steps), start, stop, self.smoothing, purpose
         return partial(
-            forward, operands, *task, gains, self.cursor, track, self.scratch, plain(output)
+            forward, operands, *task, gains, self.cursor, track, self.scratch, as_tuple(output)
         )
 
     def run(
@@ -144,7 +144,7 @@ class Engine:
 
     def filter(self, steps: Steps, output: Output, before: Checkpoint) -> Checkpoint:
         start = 0
-        with meter("filter", len(steps.age)) as advance:
+        with progress_bar("filter", len(steps.age)) as advance:
             while start < len(steps.age):
                 stop, before = self.run(steps, output, start, len(steps.age), before)
                 advance(stop - start)
@@ -199,12 +199,12 @@ def run_smoother(system: System, steps: Steps, output: Output, sums: Sums | None
         return output
     engine = Engine(system, len(steps.age), smoothing=True)
     track, scratch = engine.track, engine.scratch
-    mean, covariance = blank(*scratch[0].shape), blank(*scratch[0].shape)
+    mean, covariance = aligned_zeros(*scratch[0].shape), aligned_zeros(*scratch[0].shape)
     for span, age in engine.backward(steps, output, SMOOTH):
         smooth_means(engine.gains, track, age, mean, scratch[0], output.mean[span])
-        if len(output.spread) or len(sums.current):
+        if len(output.covariance) or len(sums.current):
             smooth_spreads(
-                engine.gains, track.gain, age, covariance, scratch, output.spread[span], sums
+                engine.gains, track.gain, age, covariance, scratch, output.covariance[span], sums
             )
     return output
 
@@ -235,7 +235,7 @@ def simulate(system: System, drift: Floats, n_steps: int, rng: np.random.Generat
     return pairs
 
 
-@lean
+@inplace_kernel
 def _propagate(transition: Floats, n_hidden: int, state: Floats, pairs: Floats) -> None:
     n_pair = pairs.shape[1]
     for t in range(len(pairs)):

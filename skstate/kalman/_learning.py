@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._runtime.parallel import Shared
-from .._runtime.shards import add_up, cut
+from .._runtime.shards import make_shards, sum_statistics
 from .._sequences.packed import Packed
 from .._stats.constrained_regression import FLOOR, Equation, Regression
 from .._stats.covariances import misfit
@@ -76,21 +76,21 @@ class Learning:
 
     @cached_property
     def shards(self) -> list[Shared[Shard]]:
-        spans = cut(self.pairs.bounds, step_cost(self.form.n_state))
+        spans = make_shards(self.pairs.bounds, step_cost(self.form.n_state))
         return [Shared(self._shard(span)) for span in spans]
 
     @cached_property
     def n_steps(self) -> int:
         return max(int(self.pairs.observed.any(axis=1).sum()), 1)
 
-    def expect(self, parameters: Parameters) -> tuple[float, Floats]:
-        statistics = add_up(Shard.expect, self.shards, parameters.system())
+    def e_step(self, parameters: Parameters) -> tuple[float, Floats]:
+        statistics = sum_statistics(Shard.e_step, self.shards, parameters.system())
         objective = statistics["log_likelihood"] - self._prior_penalty(parameters)
         for line, regression in zip(self.form.lines, self.regressions, strict=True):
             objective -= regression.penalty(self._equation(parameters, line))
         return float(objective) / self.n_steps, statistics["moments"]
 
-    def maximise(self, statistics: Floats, parameters: Parameters) -> Parameters:
+    def m_step(self, statistics: Floats, parameters: Parameters) -> Parameters:
         form, later = self.form, statistics.copy()
         later[0] = 0
         used = [later] if form.paired else [later, statistics if form.hidden_start else later]
@@ -141,7 +141,7 @@ class Learning:
             totals = np.bincount(bins, doubt[:, cell], self.n_bins)
             sums.current[:, number, number] = sums.previous[:, number, number] = totals
         moments = self._shard(slice(0, len(age))).moments(np.hstack(states), sums)
-        return self.maximise(moments, parameters)
+        return self.m_step(moments, parameters)
 
     def holding(self, free: dict[str, Booleans]) -> "Learning":
         """The same problem with other entries free."""

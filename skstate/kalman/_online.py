@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.simd import blank
+from .._runtime.simd import aligned_zeros
 from .._typing import Floats, Integers
 from ._factor import FILTER
 from ._forward import CURRENT
@@ -12,7 +12,7 @@ from ._inference import Checkpoint, Engine, make_output
 from ._system import Steps, System, make_steps
 
 
-class KalmanTracker:
+class OnlineKalmanFilter:
     """``observed`` and ``controls`` are places in a row. A missing control keeps its last value."""
 
     def __init__(self, system: System, observed: Integers, controls: Integers) -> None:
@@ -25,11 +25,13 @@ class KalmanTracker:
         system, n_pair = self.system, self.system.transition.shape[2]
         self.engine = engine = Engine(system, 200, smoothing=False)
         engine.resume(checkpoint or engine.opening)
-        self.steps = Steps(np.full((1, n_pair), np.nan), blank(1, n_pair), np.zeros(1, np.int64))
+        self.steps = Steps(
+            np.full((1, n_pair), np.nan), aligned_zeros(1, n_pair), np.zeros(1, np.int64)
+        )
         self.seen, self.ages = self.steps.pairs[0, system.n_hidden :], self.steps.age.data
         self.earlier, self.latest = engine.track.means[:2]
         self.output = make_output(1, system.n_hidden, "covariance")
-        self.mean, self.covariance = self.output.mean[0], self.output.spread[0]
+        self.mean, self.covariance = self.output.mean[0], self.output.covariance[0]
         self.advance = engine.prepare(self.steps, 0, 1, self.output, FILTER)
         self.steady = False
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.checks import is_among
 from .._core.em_estimator import fixed_masks, fixed_names
-from .._core.limits import MOST_CELLS, check_size
+from .._core.limits import MAX_STATE_SIZE, check_size
 from .._typing import Booleans, Floats
 from ._parameters import PAIR_ONLY, REQUIRED, STRUCTURES, Form, Parameters
 
@@ -110,7 +110,7 @@ def make_plan(
     check_size(
         "The size of the state with the rows that feed it",
         n_hidden + n_observed * n_lags,
-        MOST_CELLS,
+        MAX_STATE_SIZE,
         "Lower n_components or n_lags, or use fewer columns.",
     )
     form = Form(n_hidden, n_observed, n_controls, n_lags, paired, hidden_start)

@@ -11,8 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.checkpoints import blocks_backward
-from .._runtime.compilation import inlined, lean, plain
-from .._runtime.simd import LANES, add_product, at, blank, combine, load, padded, store, zeros
+from .._runtime.compilation import as_tuple, inline_kernel, inplace_kernel
+from .._runtime.simd import (
+    LANES,
+    aligned_zeros,
+    at,
+    combine,
+    load,
+    multiply_add,
+    padded,
+    store,
+    zeros,
+)
 from .._typing import Floats, Integers
 from ._backward import Sums
 from ._forward import Output
@@ -65,25 +75,25 @@ def smooth(system: System, steps: Steps, output: Output, sums: Sums) -> bool:
     noise = np.vstack([root.T @ root, _ceilings(system, root)])
     if not noise[-1].all():
         return False
-    matrices = plain(map(padded, (moves.T, moves, noise, opening, np.eye(n))))
+    matrices = as_tuple(map(padded, (moves.T, moves, noise, opening, np.eye(n))))
     size, height, age = (0,) * n, 2 * n + EXTRA, np.append(steps.age, 0)
     room = min(len(steps.age), max(BLOCK_ROWS // height, 1))
-    record, work = blank((room + 1) * height, n), blank(4 * n, n)
-    totals = blank(5 * n * (len(sums.current) > 0), n)
+    record, work = aligned_zeros((room + 1) * height, n), aligned_zeros(4 * n, n)
+    totals = aligned_zeros(5 * n * (len(sums.current) > 0), n)
 
     def run(start: int, stop: int, before: Floats) -> tuple[int, Floats]:
         record[:height], stop = before, min(stop, start + room)
         if not _forward(
-            size, matrices, plain(steps), start, stop, record, work, output.log_density
+            size, matrices, as_tuple(steps), start, stop, record, work, output.log_density
         ):
             raise _GivenUp
         return stop, record[(stop - start) * height :][:height].copy()
 
-    carried = blank(2 * n + 1, n)
+    carried = aligned_zeros(2 * n + 1, n)
     try:
-        for start, stop in blocks_backward(run, blank(height, n), steps.age):
+        for start, stop in blocks_backward(run, aligned_zeros(height, n), steps.age):
             span = slice(start, stop)
-            moments = output.mean[span], output.spread[span], totals
+            moments = output.mean[span], output.covariance[span], totals
             if not _backward(
                 size,
                 matrices,
@@ -116,7 +126,7 @@ def _ceilings(system: System, root: Floats) -> Floats:
     return ceilings
 
 
-@lean
+@inplace_kernel
 def _count_changes(pairs: Floats) -> int:
     count = 0
     for t in range(1, len(pairs)):
@@ -127,7 +137,7 @@ def _count_changes(pairs: Floats) -> int:
     return count
 
 
-@inlined
+@inline_kernel
 def _symmetric_times(
     size: Size, left: Floats, first: int, right: Floats, top: int, out: Floats, to: int
 ) -> None:
@@ -135,13 +145,13 @@ def _symmetric_times(
     for i in range(len(size)):
         total = zeros()
         for j in range(len(size)):
-            total = add_product(
+            total = multiply_add(
                 total, at(left, first + min(i, j), max(i, j)), load(right, top + j, 0)
             )
         store(out, to + i, 0, total)
 
 
-@lean
+@inplace_kernel
 def _forward(
     size: Size,
     matrices: Matrices,
@@ -162,14 +172,14 @@ def _forward(
             _symmetric_times(size, record, before, moves, 0, work, 0)
             for i in range(n):
                 store(record, now + i, 0, combine(load(noise, i, 0), reverse, i, 0, work, 0, 0, n))
-                squares = add_product(zeros(), load(moves, i, 0), load(moves, i, 0))
-                terms = add_product(terms, abs(at(record, before + i, i)), squares)
-                terms = add_product(terms, load(noise, i, 0), load(identity, i, 0))
+                squares = multiply_add(zeros(), load(moves, i, 0), load(moves, i, 0))
+                terms = multiply_add(terms, abs(at(record, before + i, i)), squares)
+                terms = multiply_add(terms, load(noise, i, 0), load(identity, i, 0))
         else:
-            mean = add_product(load(opening, n, 0), 1.0 * own_drift, mean)
+            mean = multiply_add(load(opening, n, 0), 1.0 * own_drift, mean)
             for i in range(n):
                 store(record, now + i, 0, load(opening, i, 0))
-                terms = add_product(terms, load(opening, i, 0), load(identity, i, 0))
+                terms = multiply_add(terms, load(opening, i, 0), load(identity, i, 0))
         store(record, rows + MEAN, 0, mean)
         store(record, rows + TERMS, 0, terms)
         misfit, product = 0.0, 1.0
@@ -184,12 +194,15 @@ def _forward(
                 return False
             precision, cross = 1 / variance, load(record, now + i, 0)
             store(work, 0, 0, cross)
-            gain = add_product(zeros(), precision, cross)
+            gain = multiply_add(zeros(), precision, cross)
             store(record, now + n + i, 0, gain)
-            store(record, rows + MEAN, 0, add_product(load(record, rows + MEAN, 0), error, gain))
+            store(record, rows + MEAN, 0, multiply_add(load(record, rows + MEAN, 0), error, gain))
             for j in range(n):
                 store(
-                    record, now + j, 0, add_product(load(record, now + j, 0), -at(work, 0, j), gain)
+                    record,
+                    now + j,
+                    0,
+                    multiply_add(load(record, now + j, 0), -at(work, 0, j), gain),
                 )
             record[rows + PULL, i], record[rows + PRECISION, i] = error * precision, precision
             misfit, product = misfit + error * error * precision, product * 2 * np.pi * variance
@@ -197,7 +210,7 @@ def _forward(
     return True
 
 
-@lean
+@inplace_kernel
 def _backward(
     size: Size,
     matrices: Matrices,
@@ -233,7 +246,7 @@ def _backward(
                 work,
                 smoothed + i,
                 0,
-                add_product(load(record, now + i, 0), -1.0, load(work, smoothed + i, 0)),
+                multiply_add(load(record, now + i, 0), -1.0, load(work, smoothed + i, 0)),
             )
         for i in range(mean.shape[1]):
             known = i < pairs.shape[1] and at(record, rows + PRECISION, i) > 0
@@ -261,13 +274,13 @@ def _backward(
                         totals,
                         to + i,
                         0,
-                        add_product(load(totals, to + i, 0), 1.0, load(work, source + i, 0)),
+                        multiply_add(load(totals, to + i, 0), 1.0, load(work, source + i, 0)),
                     )
                 store(
                     work,
                     pulled + i,
                     0,
-                    add_product(load(identity, i, 0), -1.0, load(work, pulled + i, 0)),
+                    multiply_add(load(identity, i, 0), -1.0, load(work, pulled + i, 0)),
                 )
         if age[t] == 0:
             continue
@@ -280,19 +293,19 @@ def _backward(
             for j in range(n):
                 pull -= at(record, gain, j) * at(carried, r, j)
                 own += at(record, gain, j) * at(work, spare, j)
-                store(carried, j, 0, add_product(load(carried, j, 0), -at(work, spare, j), unit))
+                store(carried, j, 0, multiply_add(load(carried, j, 0), -at(work, spare, j), unit))
             store(
                 carried,
                 i,
                 0,
-                add_product(
-                    add_product(load(carried, i, 0), own, unit), -1.0, load(work, spare, 0)
+                multiply_add(
+                    multiply_add(load(carried, i, 0), own, unit), -1.0, load(work, spare, 0)
                 ),
             )
-            store(carried, r, 0, add_product(load(carried, r, 0), pull, unit))
+            store(carried, r, 0, multiply_add(load(carried, r, 0), pull, unit))
             if len(totals):
                 taken = combine(zeros(), record, gain, 0, work, pulled, 0, n)
-                store(work, pulled + i, 0, add_product(load(work, pulled + i, 0), -1.0, taken))
+                store(work, pulled + i, 0, multiply_add(load(work, pulled + i, 0), -1.0, taken))
         store(carried, r, 0, combine(zeros(), carried, r, 0, reverse, 0, 0, n))
         _symmetric_times(size, carried, 0, reverse, 0, work, moved)
         for i in range(n):

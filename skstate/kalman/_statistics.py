@@ -27,7 +27,7 @@ class Shard:
     def age(self) -> Integers:
         return self.pairs.age
 
-    def expect(self, system: System) -> dict[str, Floats]:
+    def e_step(self, system: System) -> dict[str, Floats]:
         steps, n = make_steps(system, self.pairs.values, self.controls, self.age), self.form.n_state
         sums = make_sums(self.n_bins, n)
         output = run_smoother(system, steps, make_output(len(self.pairs), n), sums)

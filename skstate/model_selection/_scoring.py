@@ -10,7 +10,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._core.checks import check_choice, check_fraction, check_integer
 from .._core.em_estimator import EMEstimator
-from .._core.scoring import hide_for_scoring
+from .._core.scoring import mask_for_scoring
 from .._sequences.output import rewrite
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
@@ -73,7 +73,7 @@ class MaskedErrorScorer:
             keep_text=True,
         )
         table = read_table(source, schema, sequence_ids)
-        hidden = hide_for_scoring(table.packed, self.fraction, self.random_state)
+        hidden = mask_for_scoring(table.packed, self.fraction, self.random_state)
         hidden = table.layout.rows(hidden, blank=False)
         masked = np.where(hidden | np.isnan(table.rows), schema.missing_value, table.rows)
         filled = _transform(imputer, rewrite(table.layout, schema, masked), sequence_ids)

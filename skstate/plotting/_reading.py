@@ -88,7 +88,9 @@ def read(
     table = model._read_table(reached, sequence_ids)
     layout = table.layout
     schema = (
-        model._schema if getattr(model, "_knows_columns", True) else model._adopt(layout.source)
+        model._schema
+        if getattr(model, "_knows_columns", True)
+        else model._schema_for(layout.source)
     )
     keys = schema
     if before and find_keys(layout.source, schema)[1] is None:

@@ -157,16 +157,16 @@ def test_a_posterior_that_holds_few_of_the_states():
 
 
 @pytest.mark.parametrize("surprise", ["outlier", "shift", "sharp"])
-def test_states_far_too_unlikely_for_a_float_still_count(surprise):
+def test_states_far_too_unlikely_for_a_float_still_count(surprisal):
     training = [waves(60, noise=0.2), waves(60, seed=1, noise=0.2) + 6]
-    noise = 1e-3 if surprise == "sharp" else 0.02
+    noise = 1e-3 if surprisal == "sharp" else 0.02
     params = {"n_neighbors": 4, "sigma": "median", "n_lags": 0}
     oracle = DenseAnalogHMM(training, noise=noise * np.eye(3), **params)
     model = AnalogHMMImputer(observation_noise=noise, max_states=None, refine=None, **params)
     X = gappy(waves(40, seed=2))
-    if surprise == "outlier":
+    if surprisal == "outlier":
         X[20, 0] = 150.0
-    elif surprise == "shift":
+    elif surprisal == "shift":
         X[5:] += 6
     filtered, smoothed, prefix = oracle.forward_backward(X)
     result = model.fit(training).smooth(X)

@@ -3,10 +3,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skstate import AnalogHMMImputer
-from skstate._analog.catalog import Recipe, find_states
+from skstate._analog.catalog import CatalogSettings, find_states
 from skstate._analog.completion import interpolation_variance, learn_catalog
 from skstate._analog.graph import weigh
-from skstate._analog.training_matches import find_twins
+from skstate._analog.training_matches import find_training_matches
 from skstate._sequences.gaps import interpolate
 from skstate._sequences.packed import Packed
 
@@ -36,7 +36,7 @@ def test_a_kernel_that_reaches_no_analog_follows_the_nearest():
 def test_a_long_outage_is_not_bridged_by_invented_states():
     X = waves(300)
     X[100:150] = X[200:202] = np.nan
-    catalog = learn_catalog(Packed.single(X), Recipe(5, "std", 0), None)
+    catalog = learn_catalog(Packed.single(X), CatalogSettings(5, "std", 0), None)
     assert_array_equal(catalog.origin, np.r_[:100, 150:300])
     assert 100 not in catalog.graph.targets
 
@@ -72,10 +72,10 @@ def test_twins_are_found_through_other_gaps_and_flat_stretches():
     training = gappy(waves(300).round(1), 0.1)
     training[100:200] = 0.0
     table = np.vstack([waves(20, seed=5), gappy(training[80:250], 0.1, seed=1)])
-    twins = find_twins(Packed.single(table), Packed.single(training))
-    assert_array_equal(twins, np.r_[[-1] * 20, 80:250])
+    training_matches = find_training_matches(Packed.single(table), Packed.single(training))
+    assert_array_equal(training_matches, np.r_[[-1] * 20, 80:250])
 
 
 def test_equal_rows_alone_make_no_twins():
     first, second = (waves(500, seed, noise=0.3)[:, :1].round(1) for seed in (0, 1))
-    assert (find_twins(Packed.single(first), Packed.single(second)) < 0).all()
+    assert (find_training_matches(Packed.single(first), Packed.single(second)) < 0).all()

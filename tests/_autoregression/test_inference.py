@@ -8,14 +8,14 @@ from scipy.stats import multivariate_normal
 
 from skstate._autoregression import process, smoother
 from skstate._autoregression.filter import run_filter
-from skstate._autoregression.process import Process
+from skstate._autoregression.process import VARProcess
 from skstate._sequences.packed import Packed
 
 from ..kalman.oracle import random_covariance
 from ..kalman.test_inference import PATTERNS, erase
 
 RNG, LAGS, N_STEPS = np.random.default_rng(0), np.array([1, 2, 7]), 30
-PROCESS = Process(
+PROCESS = VARProcess(
     LAGS,
     0.2 * RNG.normal(size=(4, 3, 9)) * (np.arange(9) // 3 < np.arange(4)[:, None, None]),
     RNG.normal(size=(4, 3)),
@@ -56,15 +56,15 @@ def test_equal_to_dense_conditioning(noise, pattern):
     mean, covariance, _ = condition(X, noise)
     result = PROCESS.smooth(twice, noise, "covariance")
     assert_allclose(result.mean[4:], mean, atol=1e-9)
-    assert_allclose(result.spread[4:], np.einsum("tatb->tab", covariance), atol=1e-9)
+    assert_allclose(result.covariance[4:], np.einsum("tatb->tab", covariance), atol=1e-9)
     assert_allclose(
-        PROCESS.smooth(twice, noise, "variance").spread, np.einsum("taa->ta", result.spread)
+        PROCESS.smooth(twice, noise, "variance").covariance, np.einsum("taa->ta", result.covariance)
     )
     filtered = run_filter(PROCESS, twice, noise, full=True)
     for t in range(N_STEPS):
         mean, covariance, total = condition(X[: t + 1], noise)
         assert_allclose(filtered.mean[4 + t], mean[t], atol=1e-9)
-        assert_allclose(filtered.spread[4 + t], covariance[t, :, t], atol=1e-9)
+        assert_allclose(filtered.covariance[4 + t], covariance[t, :, t], atol=1e-9)
         assert_allclose(filtered.log_density[4 : 5 + t].sum(), total, atol=1e-9)
 
 
@@ -92,13 +92,13 @@ def test_windows_agree_with_one_solve(monkeypatch):
     assert len(list(smoother._windows(np.isnan(X), packed.age, 7))) > 4
     parts = PROCESS.smooth(packed, None, "variance")
     assert_allclose(parts.mean, whole.mean, atol=1e-7)
-    assert_allclose(parts.spread, whole.spread, atol=1e-7)
+    assert_allclose(parts.covariance, whole.covariance, atol=1e-7)
 
 
 @pytest.mark.parametrize("gain", [0.6, 1.0, 1.3])
 def test_the_growth_of_a_disturbance_stands_in_for_eigenvalues(gain, monkeypatch):
     coefficients = gain * np.array([[0.6, 0.1, 0.3, 0], [-0.1, 0.7, 0.1, 0.3]])
-    model = process.Process(
+    model = process.VARProcess(
         np.array([1, 60]), np.stack([coefficients] * 3), np.ones((3, 2)), np.ones((3, 2, 2))
     )
     exact = model.radius()

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import skstate
-from skstate._runtime.compilation import kernel, lean
+from skstate._runtime.compilation import inplace_kernel, kernel
 
 KERNELS = """
 import gc, numba, skstate
@@ -70,7 +70,7 @@ def classify(values):
     return gaps, below, total
 
 
-@pytest.mark.parametrize("compile_", [kernel, lean])
+@pytest.mark.parametrize("compile_", [kernel, inplace_kernel])
 def test_fast_math_keeps_nan_and_infinity(compile_, tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     compiled = compile_(classify)

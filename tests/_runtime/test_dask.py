@@ -131,7 +131,11 @@ def test_a_partitioned_parquet_table(client, tmp_path):
 
 
 def test_a_worker_is_stopped_midway(client, monkeypatch):
-    expected, add_up, passes = fit(LEARNERS["hmm"](n_init=1), SEQUENCES), _learning.add_up, []
+    expected, sum_statistics, passes = (
+        fit(LEARNERS["hmm"](n_init=1), SEQUENCES),
+        _learning.sum_statistics,
+        [],
+    )
     # Two of three workers are killed, each while it holds some of the data.
     client.cluster.scale(3)
     client.wait_for_workers(3, timeout=120)
@@ -148,10 +152,10 @@ def test_a_worker_is_stopped_midway(client, monkeypatch):
         passes.append(None)
         if len(passes) in (3, 6):
             stop_one()
-        return add_up(*arguments)
+        return sum_statistics(*arguments)
 
     stopped = []
-    monkeypatch.setattr(_learning, "add_up", sabotage)
+    monkeypatch.setattr(_learning, "sum_statistics", sabotage)
     with joblib.parallel_config(backend="dask"):
         model = fit(LEARNERS["hmm"](n_init=1), SEQUENCES)
     assert len(stopped) == 2

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skstate._sequences.gaps import find_runs, gap_lengths, hide_like, interpolate
+from skstate._sequences.gaps import find_runs, gap_lengths, interpolate, sample_gap_mask
 from skstate._sequences.packed import Packed
 
 from ..data import gappy, waves
@@ -26,7 +26,7 @@ def test_hidden_cells_copy_the_shape_of_the_tables_gaps():
     X = waves(5000)
     X[100:112, :2] = X[900:912, :2] = np.nan
     packed = Packed.single(X)
-    hidden = hide_like(packed, 0.1, np.random.default_rng(0))
+    hidden = sample_gap_mask(packed, 0.1, np.random.default_rng(0))
     assert not hidden[:, 2].any()
     assert not hidden[np.isnan(X)].any()
     assert_array_equal(hidden[:, 0], hidden[:, 1])
@@ -36,7 +36,7 @@ def test_hidden_cells_copy_the_shape_of_the_tables_gaps():
 
 def test_a_complete_table_gets_cells_runs_and_rows():
     packed = Packed.single(waves(5000))
-    hidden = hide_like(packed, 0.1, np.random.default_rng(0))
+    hidden = sample_gap_mask(packed, 0.1, np.random.default_rng(0))
     assert hidden.mean() == pytest.approx(0.1, abs=0.02)
     assert hidden.all(axis=1).sum() > 100
     assert {1, 20} <= set(find_runs(hidden, packed.bounds).length)
@@ -45,4 +45,6 @@ def test_a_complete_table_gets_cells_runs_and_rows():
 def test_something_is_hidden_however_little_there_is():
     X = np.full((50, 2), np.nan)
     X[7, 1] = 1.0
-    assert_array_equal(hide_like(Packed.single(X), 0.1, np.random.default_rng(0)), ~np.isnan(X))
+    assert_array_equal(
+        sample_gap_mask(Packed.single(X), 0.1, np.random.default_rng(0)), ~np.isnan(X)
+    )

@@ -16,7 +16,7 @@ class Paths:
         self.logs += logs[np.arange(len(logs)), self.paths].sum(axis=1)
         self.total, self.weights = logsumexp(self.logs), softmax(self.logs)
         self.best = self.paths[self.logs.argmax()]
-        self.laws = np.einsum("p,ptk->tk", self.weights, np.eye(self.count)[self.paths])
+        self.probabilities = np.einsum("p,ptk->tk", self.weights, np.eye(self.count)[self.paths])
 
 
 def random_chain(count, seed=0, zeros=False):

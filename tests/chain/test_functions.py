@@ -21,15 +21,15 @@ def test_equal_to_enumeration(count, n_steps, zeros, sharpness, pace, monkeypatc
     logs = sharpness * np.random.default_rng(1).normal(size=(n_steps, count))
     logs[1] = 0
     paths, smoothed = Paths(*model, logs), chain.smooth_states(*model, logs)
-    assert_allclose(smoothed.proba, paths.laws, atol=1e-10)
+    assert_allclose(smoothed.proba, paths.probabilities, atol=1e-10)
     assert smoothed.log_likelihood == pytest.approx(paths.total, abs=1e-10)
-    filtered = [Paths(*model, logs[: t + 1]).laws[-1] for t in range(n_steps)]
+    filtered = [Paths(*model, logs[: t + 1]).probabilities[-1] for t in range(n_steps)]
     assert_allclose(chain.filter_states(*model, logs).proba, filtered, atol=1e-10)
     assert_array_equal(chain.viterbi(*model, logs), paths.best)
-    pairs = np.zeros((count, count))
-    np.add.at(pairs, (paths.paths[:, :-1], paths.paths[:, 1:]), paths.weights[:, None])
+    transition_counts = np.zeros((count, count))
+    np.add.at(transition_counts, (paths.paths[:, :-1], paths.paths[:, 1:]), paths.weights[:, None])
     many = Trellis(*model, logs, np.tile(np.arange(n_steps), 200), np.arange(201) * n_steps)
-    assert_allclose(many.run("pairs").pairs / 200, pairs, atol=1e-10)
+    assert_allclose(many.run("pairs").transition_counts / 200, transition_counts, atol=1e-10)
 
 
 def test_posterior_paths_have_the_enumerated_law():

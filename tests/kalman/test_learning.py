@@ -80,7 +80,7 @@ def test_expected_moments_equal_dense_conditioning():
         steps, cells = np.repeat([t - 1, max(t - 2, 0), t], [5, 3, 5]), np.r_[:5, 2:5, :5]
         v = mean[steps, cells] - center
         expected += np.outer(v, v) + covariance[steps, cells][:, steps, cells]
-    actual = np.delete(np.delete(learning.expect(start)[1][1], 8, axis=0), 8, axis=1)
+    actual = np.delete(np.delete(learning.e_step(start)[1][1], 8, axis=0), 8, axis=1)
     assert_allclose(actual, expected, atol=1e-8)
 
 
