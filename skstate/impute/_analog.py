@@ -1,4 +1,4 @@
-"""AnalogHMMImputer."""
+"""AnalogHMMImputer: the analog hidden Markov model, alone or stacked with a linear smoother."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -14,14 +14,15 @@ from .._runtime.user_warnings import warn
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats
 from ._base import BaseImputer
-from ._blend import Blend
+from ._base_models import AnalogSmoother
+from ._fitting import StackSettings, fit_stack
 from ._model import Model
-from ._validation import Settings, learn_blend
+from ._stack import Stack
 
 #: (n_neighbors, sigma, n_lags): the paper's, then broader ones for noisy data and few columns.
 CANDIDATES = [(10, "std", 0), (20, "median", 2), (15, "median", 6)]
 #: More numbers than this in a state make neighbours slow to find, and no better.
-WIDEST_STATE = 48
+MAX_STATE_WIDTH = 48
 
 
 class AnalogHMMImputer(BaseImputer):
@@ -180,41 +181,44 @@ class AnalogHMMImputer(BaseImputer):
     def _drops_spikes(self) -> bool:
         return self.refine is not None
 
-    def _recipes(self, training: Packed) -> tuple[CatalogSettings, ...]:
+    def _candidates(self, training: Packed) -> tuple[CatalogSettings, ...]:
         """The settings to try: each of ``CANDIDATES``, with whatever the caller has set."""
-        kernel, recipes = self.kernel if callable(self.kernel) else None, []
+        kernel = self.kernel if callable(self.kernel) else None
+        candidates = []
         for n_neighbors, sigma, n_lags in CANDIDATES:
-            n_lags = n_lags if (n_lags + 1) * training.values.shape[1] <= WIDEST_STATE else 0
-            given = (self.n_neighbors, self.sigma, self.n_lags)
-            values: list[Any] = [
-                ours if is_among(theirs, ("auto",)) else theirs
-                for ours, theirs in zip((n_neighbors, sigma, n_lags), given, strict=True)
-            ]
-            recipes.append(CatalogSettings(int(values[0]), values[1], int(values[2]), kernel))
-        self._check_length(training, recipes[0].n_lags + 2, "n_lags")
-        return tuple(dict.fromkeys(r for r in recipes if r.n_lags + 2 <= training.lengths.max()))
+            too_wide = (n_lags + 1) * training.values.shape[1] > MAX_STATE_WIDTH
+            settings = CatalogSettings(
+                int(_unless_auto(self.n_neighbors, n_neighbors)),
+                _unless_auto(self.sigma, sigma),
+                int(_unless_auto(self.n_lags, 0 if too_wide else n_lags)),
+                kernel,
+            )
+            candidates.append(settings)
+        self._check_length(training, candidates[0].n_lags + 2, "n_lags")
+        max_lags = training.lengths.max() - 2
+        return tuple(dict.fromkeys(each for each in candidates if each.n_lags <= max_lags))
 
     def _learn(self, training: Packed, noise: Floats | None) -> None:
-        recipes = self._recipes(training)
-        self._model: AnalogModel | Blend
+        candidates = self._candidates(training)
+        self._model: AnalogModel | Stack
         if self.refine is None:
-            self._model = AnalogModel.learn(training, recipes[0], noise, self._causal())
-            recipe, chain = recipes[0], self._model.chain
+            settings = candidates[0]
+            self._model = AnalogModel.learn(training, settings, noise, self._causal())
+            chain = self._model.chain
             self.validation_ = self.candidates_ = None
         else:
-            self._settings = Settings(noise, None, recipes, self.max_states, self.estimate)
-            self._training, (blend, choice) = training, learn_blend(training, self._settings)
-            self._model, refinement = blend, blend.sources.refinement
-            assert choice is not None and refinement is not None
-            recipe, chain = choice.recipe, refinement.chain
-            self.validation_ = self._report(blend)
-            self.candidates_ = [
-                {"n_neighbors": r.n_neighbors, "sigma": r.sigma, "n_lags": r.n_lags, "error": error}
-                for r, error in choice.errors.items()
-            ]
+            self._training = training
+            self._settings = StackSettings(noise, None, candidates, self.max_states, self.estimate)
+            self._model, selection = fit_stack(training, self._settings)
+            assert selection is not None
+            settings = selection.settings
+            chain = _analog_of(self._model).refined.chain
+            self.validation_ = self._validation_report(self._model)
+            self.candidates_ = [_describe(*pair) for pair in selection.errors.items()]
         self.n_states_, self.n_neighbors_ = chain.graph.targets.shape
-        self.sigma_, self.n_lags_ = recipe.sigma, recipe.n_lags
-        self.observation_noise_ = self._units.spread(chain.emission.noise[None])[0]
+        self.sigma_ = settings.sigma
+        self.n_lags_ = settings.n_lags
+        self.observation_noise_ = self._scaler.restore_covariance(chain.emission.noise[None])[0]
         if not isinstance(self.n_neighbors, str) and self.n_neighbors_ < self.n_neighbors:
             warn(
                 f"n_neighbors={self.n_neighbors}, but the catalog has only {self.n_neighbors_} "
@@ -224,26 +228,40 @@ class AnalogHMMImputer(BaseImputer):
     def _current_model(self) -> Model:
         return self._configure(self._model)
 
-    def _configure(self, model: AnalogModel | Blend) -> Model:
+    def _configure(self, model: AnalogModel | Stack) -> Model:
         """Apply the parameters that need no new fit."""
         self._check_parameters()
         options: dict[str, Any] = {"max_states": self.max_states, "estimate": self.estimate}
         if isinstance(model, AnalogModel):
             return replace(model, **options)
-        assert model.sources.refinement is not None
-        refinement = replace(model.sources.refinement, **options)
-        return replace(model, sources=replace(model.sources, refinement=refinement))
+        analog = AnalogSmoother(replace(_analog_of(model).refined, **options))
+        return replace(model, base=model.base.replacing(analog))
 
-    def _refit_without(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
+    def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
         model = self._model
         training = model.training if isinstance(model, AnalogModel) else self._training
         erased = np.zeros(training.values.shape, bool)
-        for packed, hidden in trials:
+        for packed, hidden in masks:
             erased |= cells_in_training(packed, hidden, training)
         if not erased.any():
             return self._configure(model)
+        training = training.masked(erased)
         if isinstance(model, AnalogModel):
-            return self._configure(
-                model.learn(training.masked(erased), model.settings, model.noise, model.causal)
-            )
-        return self._configure(learn_blend(training.masked(erased), self._settings)[0])
+            return self._configure(model.learn(training, model.settings, model.noise, model.causal))
+        return self._configure(fit_stack(training, self._settings)[0])
+
+
+def _unless_auto(given: Any, default: Any) -> Any:
+    return default if is_among(given, ("auto",)) else given
+
+
+def _analog_of(stack: Stack) -> AnalogSmoother:
+    analog = stack.base.find(AnalogSmoother)
+    assert analog is not None
+    return analog
+
+
+def _describe(settings: CatalogSettings, error: float) -> dict[str, Any]:
+    """An entry of ``candidates_``."""
+    described = {name: getattr(settings, name) for name in ("n_neighbors", "sigma", "n_lags")}
+    return described | {"error": error}

@@ -16,16 +16,19 @@ from .._sequences.gaps import distances_to_data, gap_lengths
 from .._sequences.packed import Packed
 from .._sequences.table import Table
 from .._typing import AnyArray, Booleans, Floats, Integers
-from ._blend import Blend
-from ._bounds import read_bounds
+from ._bounds import Bounds
+from ._difficulty import KNOT_NAMES
 from ._model import Model
-from ._scoring import hidden_cell_error, make_windows
-from ._texture import find_spikes, spike_limits
-from ._trust import ESTIMATES
-from ._units import Units, UnitsTracker
+from ._online import OnlineImputer
+from ._outliers import find_spikes, spike_limits
+from ._scaler import ColumnScaler
+from ._scoring import make_windows, masked_rmse
+from ._stack import Stack
 
 
 class BaseImputer(ContinuousEstimator):
+    """Reads tables, scales them for a subclass's `Model`, and bounds what that returns."""
+
     observation_noise: Any
     max_gap: int | None
     min_value: Any
@@ -33,17 +36,19 @@ class BaseImputer(ContinuousEstimator):
     add_indicator: bool
 
     @abstractmethod
-    def _check_parameters(self) -> None: ...
+    def _check_parameters(self) -> None:
+        """Refuse invalid values of the subclass's own parameters."""
 
     @abstractmethod
     def _learn(self, training: Packed, noise: Floats | None) -> None:
         """Set the fitted attributes from data in standard units."""
 
     @abstractmethod
-    def _current_model(self) -> Model: ...
+    def _current_model(self) -> Model:
+        """The fitted model, under the parameters that need no new fit."""
 
     @abstractmethod
-    def _refit_without(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
+    def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
         """A model that cannot recall the marked cells of any of these from its training data."""
 
     def _drops_spikes(self) -> bool:
@@ -72,19 +77,19 @@ class BaseImputer(ContinuousEstimator):
             training = table.packed.canonical()
             if self._drops_spikes():
                 training = training.masked(find_spikes(training, spike_limits(training)))
-            bounds = read_bounds(self.min_value, self.max_value, self._schema.feature_names)
-            self._units = Units.learn(training, bounds)
+            self._bounds = Bounds.read(self.min_value, self.max_value, self._schema.feature_names)
+            self._scaler = ColumnScaler.learn(training)
             self._indicated = np.flatnonzero(np.isnan(table.rows).any(axis=0) & self.add_indicator)
             self._report_empty_columns()
             self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
-            noise = self._units.noise(self.observation_noise)
-            self._learn(self._units.standardise(training), noise)
+            noise = self._scaler.standardise_noise(self.observation_noise)
+            self._learn(self._scaler.standardise(training), noise)
         return table
 
     def _report_empty_columns(self) -> None:
-        if self._units.empty.all():
+        if self._scaler.empty.all():
             raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
-        names = list(compress(self._schema.feature_names, self._units.empty))
+        names = list(compress(self._schema.feature_names, self._scaler.empty))
         if names:
             warn(
                 f"Columns {names} are empty throughout fit, so they are not modelled: a gap in "
@@ -100,18 +105,19 @@ class BaseImputer(ContinuousEstimator):
                 "id_column or the outer index levels label whole sequences."
             )
 
-    def _report(self, blend: Blend) -> dict[str, Any]:
+    def _validation_report(self, stack: Stack) -> dict[str, Any]:
         """One row for each column, kind of gap and estimate, as ``DataFrame`` takes it."""
-        trust = blend.behind if self._causal() else blend.ahead
-        column, kind, estimate = np.nonzero(~np.isnan(trust.errors))
-        weights = np.dstack([trust.weights, np.ones(trust.weights.shape[:2])])
-        names = np.fromiter(self._schema.feature_names, object)[self._units.modelled]
+        stacking = (stack.filtering if self._causal() else stack.smoothing).stacking
+        column, knot, estimate = np.nonzero(~np.isnan(stacking.rmse))
+        weights = np.dstack([stacking.weights, np.ones(stacking.weights.shape[:2])])
+        column_names = np.fromiter(self._schema.feature_names, object)[self._scaler.modelled]
+        estimate_names = [*(each.name for each in stack.base.estimates), "blend"]
         return {
-            "column": names[column],
-            "gap": np.array(["easiest", "easy", "hard", "hardest"])[kind],
-            "estimate": np.array([*ESTIMATES, "blend"])[estimate],
-            "weight": weights[column, kind, estimate],
-            "rmse": trust.errors[column, kind, estimate] * self._units.scaling.scale[column],
+            "column": column_names[column],
+            "gap": np.array(KNOT_NAMES)[knot],
+            "estimate": np.array(estimate_names, "U13")[estimate],  # one dtype for both imputers
+            "weight": weights[column, knot, estimate],
+            "rmse": stacking.rmse[column, knot, estimate] * self._scaler.scaling.scale[column],
         }
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
@@ -132,12 +138,11 @@ class BaseImputer(ContinuousEstimator):
         return self._fill(self._fit(X, sequence_ids))
 
     def _fill(self, table: Table) -> Any:
-        rows, missing = table.rows, np.isnan(table.rows)
-        rows = (
-            table.layout.rows(self._in_shards(self._filled, table.packed))
-            if missing.any()
-            else rows.copy()
-        )
+        missing = np.isnan(table.rows)
+        if missing.any():
+            rows = table.layout.rows(self._in_shards(self._filled, table.packed))
+        else:
+            rows = table.rows.copy()
         rows = table.with_blank_rows(rows, self._schema)
         if len(self._indicated):
             rows = np.hstack([rows, missing[:, self._indicated]])
@@ -174,54 +179,56 @@ class BaseImputer(ContinuousEstimator):
         ``sample_weight`` has one weight for each row.
         """
         table = self._read_table(X, sequence_ids)
-        windows = list(make_windows(table.packed, table.step_weights(sample_weight), self._units))
+        windows = list(make_windows(table.packed, table.step_weights(sample_weight), self._scaler))
         with running(self.n_jobs, self.verbose):
-            model = self._refit_without(window.trial() for window in windows)
-            return -hidden_cell_error(windows, model, self._causal())
+            model = self._refit_without(window.with_mask() for window in windows)
+            return -masked_rmse(windows, model, self._bounds, self._causal())
 
     def _step_cost(self) -> float:
         return self._current_model().step_cost
 
     def _n_states(self) -> int:
-        return self._units.n_features
+        return self._scaler.n_features
+
+    def _restore(self, standard: Floats, packed: Packed | None = None) -> Floats:
+        """From the model's values to valid ones in the caller's units."""
+        return self._bounds.clip(self._scaler.restore(standard, packed))
 
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
-        units = self._units
-        standard = self._current_model().moments(units.standardise(packed), causal, full)
+        standard = self._current_model().moments(self._scaler.standardise(packed), causal, full)
         return Moments(
-            units.values(standard.mean, packed),
-            units.spread(standard.covariance),
-            units.log_density(standard.log_density, packed),
+            self._restore(standard.mean, packed),
+            self._scaler.restore_covariance(standard.covariance),
+            self._scaler.restore_log_density(standard.log_density, packed),
         )
 
     def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
-        standard = self._current_model().point(self._units.standardise(packed), causal)
-        return self._units.values(standard, packed)
+        standard = self._current_model().point(self._scaler.standardise(packed), causal)
+        return self._restore(standard, packed)
 
     def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        units = self._units
-        lower, upper = self._current_model().interval(units.standardise(packed), causal, coverage)
-        unknown = units.spread(np.zeros((1, len(units.modelled))))
-        lower, upper = units.values(lower, packed) - unknown, units.values(upper, packed) + unknown
-        return lower.clip(*units.bounds), upper.clip(*units.bounds)
+        standard = self._scaler.standardise(packed)
+        lower, upper = self._current_model().interval(standard, causal, coverage)
+        unknown = np.where(self._scaler.empty, np.inf, 0.0)
+        lower = self._restore(lower, packed) - unknown
+        upper = self._restore(upper, packed) + unknown
+        return self._bounds.clip(lower), self._bounds.clip(upper)
 
     def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         mean, variance, *_ = self._moments(packed, causal=True, full=False)
-        noise = self._units.spread(self._current_model().observation_variance()[None])
-        return mean, variance, mean, variance + noise
+        noise = self._current_model().observation_variance()
+        return mean, variance, mean, variance + self._scaler.restore_covariance(noise[None])
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         model = self._current_model()
-        draws = self._units.values(
-            model.draw(self._units.standardise(packed), n_draws, rng), packed
-        )
+        draws = self._restore(model.draw(self._scaler.standardise(packed), n_draws, rng), packed)
         if model.noise is None:
             np.copyto(draws, packed.values[:, None], where=packed.observed[:, None])
         return draws
 
     def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         observations, states = self._current_model().simulate(n_steps, rng)
-        return self._units.values(observations), self._units.values(states)
+        return self._restore(observations), self._restore(states)
 
     def _online_filter(self) -> OnlineFilter:
-        return UnitsTracker(self._current_model().tracker(), self._units)
+        return OnlineImputer(self._current_model().tracker(), self._scaler, self._bounds)

@@ -1,6 +1,7 @@
-"""The least and the most that each column can be."""
+"""Valid values: the bounds that the caller set on each column."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,26 @@ import numpy as np
 from .._typing import Floats
 
 
-def read_bounds(min_value: Any, max_value: Any, names: list[Any]) -> Floats:
-    """Of shape (2, n_features), and infinite where there is no bound."""
-    bounds = np.array(
-        [
-            _read("min_value", min_value, -np.inf, names),
-            _read("max_value", max_value, np.inf, names),
-        ]
-    )
-    if (bounds[0] > bounds[1]).any():
-        name = names[int(np.argmax(bounds[0] > bounds[1]))]
-        raise ValueError(f"min_value is above max_value for column {name!r}. Swap them.")
-    return bounds
+@dataclass(frozen=True)
+class Bounds:
+    """Each is of shape (n_features,), and infinite where there is no bound."""
+
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def read(cls, min_value: Any, max_value: Any, names: list[Any]) -> "Bounds":
+        """From the estimator's parameters and the names of its features."""
+        lower = _read("min_value", min_value, -np.inf, names)
+        upper = _read("max_value", max_value, np.inf, names)
+        if (lower > upper).any():
+            name = names[int(np.argmax(lower > upper))]
+            raise ValueError(f"min_value is above max_value for column {name!r}. Swap them.")
+        return cls(lower, upper)
+
+    def clip(self, values: Floats) -> Floats:
+        """The nearest valid values. The last axis is the features."""
+        return values.clip(self.lower, self.upper)
 
 
 def _read(parameter: str, given: Any, default: float, names: list[Any]) -> Floats:

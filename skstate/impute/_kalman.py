@@ -1,4 +1,4 @@
-"""KalmanImputer."""
+"""KalmanImputer: Gaussian smoothing of a vector autoregression, with calibrated errors."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,8 +11,8 @@ from .._runtime.memory import check_memory
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
 from ._base import BaseImputer
+from ._fitting import StackSettings, fit_stack
 from ._model import Model
-from ._validation import Settings, learn_blend
 
 
 class KalmanImputer(BaseImputer):
@@ -28,17 +28,39 @@ class KalmanImputer(BaseImputer):
     observation_noise : float, array of shape (n_features,) or (n_features, n_features), optional
         The variance or covariance of the sensors' noise, in the data's units. If None, observed
         cells are taken as true.
-    inference, max_gap, min_value, max_value, add_indicator, missing_values
-        As for `AnalogHMMImputer`.
-    n_jobs, verbose, id_column, time_column, time_step, random_state
-        As for `AnalogHMMImputer`.
+    inference : {"smooth", "filter"}, default="smooth"
+        Whether `predict` and `transform` use the whole sequence or only the rows so far.
+    max_gap : int, optional
+        `transform` leaves gaps of more steps than this empty. With ``inference="filter"`` it fills
+        the first ``max_gap`` steps of every gap, since their end is not yet known.
+    min_value, max_value : float, array of shape (n_features,) or dict by column, optional
+        Bounds on estimates, intervals and draws. Observed cells are never changed.
+    add_indicator : bool, default=False
+        Whether `transform` appends a 0/1 column for each feature that had gaps at `fit`.
+    missing_values : float, default=numpy.nan
+        A number that means missing, besides NaN, None, null and masked cells.
+    n_jobs : int, optional
+        How many groups of sequences, or trials of `fit`, are worked on at once. -1 is all cores.
+    verbose : bool, default=False
+        Whether to show progress bars.
+    id_column : label or list of labels, optional
+        The columns or index levels that tell the sequences apart.
+    time_column : label, optional
+        The column or index level that holds time. By default, a date, period or timedelta index.
+    time_step : "auto", None, str, timedelta or float, default="auto"
+        The time between two steps. "auto" learns it at `fit`; None makes each row one step.
+    random_state : int, numpy random generator or None, default=None
+        Seeds `sample` and `sample_posterior`. Everything else is deterministic.
 
     Attributes
     ----------
     lags_ : ndarray of shape (n_lags,)
-    validation_ : dict
-        As for `AnalogHMMImputer`.
+        The lags that were given or selected.
+    validation_ : dict of arrays
+        For each ``column``, kind of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
+        the hidden cells. Pass it to ``DataFrame``.
     time_step_ : str, float or None
+        The step, if the table has time.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
 
@@ -104,20 +126,22 @@ class KalmanImputer(BaseImputer):
         return np.unique(lags).astype(np.int64)
 
     def _learn(self, training: Packed, noise: Floats | None) -> None:
-        lags, d = self._given_lags(), training.values.shape[1]
-        count, longest = (1, 1) if lags is None else (len(lags), int(lags[-1]))
-        self._check_length(training, longest + 1, "lags")
+        lags = self._given_lags()
+        n_columns = training.values.shape[1]
+        n_lags = 1 if lags is None else len(lags)
+        max_lag = 1 if lags is None else int(lags[-1])
+        self._check_length(training, max_lag + 1, "lags")
         check_memory(
-            8.0 * d * d * ((count + 3) * (count + 1) ** 2 + 8 * longest**2),
-            f"An autoregression of {d:,} columns on {count:,} lags up to {longest:,}",
+            8.0 * n_columns**2 * ((n_lags + 3) * (n_lags + 1) ** 2 + 8 * max_lag**2),
+            f"An autoregression of {n_columns:,} columns on {n_lags:,} lags up to {max_lag:,}",
             "Lower lags, or impute groups of columns apart.",
         )
-        self._model = learn_blend(training, Settings(noise, lags))[0]
-        self.lags_ = self._model.sources.process.lags.copy()
-        self.validation_ = self._report(self._model)
+        self._model = fit_stack(training, StackSettings(noise, lags))[0]
+        self.lags_ = self._model.base.linear.process.lags.copy()
+        self.validation_ = self._validation_report(self._model)
 
     def _current_model(self) -> Model:
         return self._model
 
-    def _refit_without(self, trials: Iterable[tuple[Packed, Booleans]]) -> Model:
+    def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
         return self._model  # it holds coefficients, and no rows

@@ -14,22 +14,30 @@ class Model(Protocol):
     """What an imputer learns. It works in standard units, and its state is the noise-free row."""
 
     @property
-    def noise(self) -> Floats | None: ...
+    def noise(self) -> Floats | None:
+        """The covariance of the sensors' noise; None if observed cells are true."""
 
     @property
     def step_cost(self) -> float:
         """Roughly, the nanoseconds that smoothing takes for a step."""
 
-    def moments(self, packed: Packed, causal: bool, full: bool) -> Moments: ...
+    def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
+        """The posterior of each step, with ``full`` covariances or just variances."""
 
-    def point(self, packed: Packed, causal: bool) -> Floats: ...
+    def point(self, packed: Packed, causal: bool) -> Floats:
+        """The estimate of each cell, of shape (n_steps, n_columns)."""
 
-    def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]: ...
+    def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
+        """The lower and upper bound of each cell."""
 
-    def observation_variance(self) -> Floats: ...
+    def observation_variance(self) -> Floats:
+        """What an observation adds to the variance of each column's state."""
 
-    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats: ...
+    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Posterior paths, of shape (n_steps, n_draws, n_columns)."""
 
-    def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
+    def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """The observations and the states of one new sequence."""
 
-    def tracker(self) -> OnlineFilter: ...
+    def tracker(self) -> OnlineFilter:
+        """Start a causal pass, a step at a time."""

@@ -1,112 +1,133 @@
-"""Learn a blend: fit its sources without some stretches, try them there, then fit them on all."""
+"""Hold-out validation: segments of the training data, with cells masked in several patterns."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._analog.catalog import CatalogSettings
-from .._autoregression.learning import learn_var_process
-from .._runtime.parallel import map_tasks
-from .._runtime.progress import task_progress
-from .._sequences.gaps import gap_lengths
-from .._sequences.packed import Packed
-from .._typing import Floats, Integers
-from . import _texture
-from ._blend import Blend, Sources
-from ._catalogs import CatalogMaker, Choice
-from ._level import usual_levels
-from ._trials import Trials, make_trials, set_aside
-from ._trust import Trust
+from .._sequences.gaps import Runs, paint, sample_gap_mask
+from .._sequences.packed import Packed, join, sample_segments
+from .._typing import Booleans, Floats, Integers
+
+#: A table of fewer rows cannot spare any.
+MIN_ROWS = 60
+#: A quarter of the rows are held out, but no more than this.
+MAX_HELD_OUT = 3000
+#: Few held-out rows are repeated, under other masks, up to about this many and five times.
+TARGET_ROWS = 1500
+#: The multiplications that the linear smoother may spend on one pattern, at an effort of 1.
+BUDGET = 3e8
+#: The longest gap that is masked, in steps. None is longer than a third of its sequence.
+MAX_GAP = 120
 
 
-@dataclass(frozen=True)
-class Settings:
-    """With no ``recipes`` the blend is the linear estimate alone; of several, the best is used."""
+class MaskedValidation(NamedTuple):
+    """``masked`` is ``truth`` with the cells ``hidden`` erased, and maybe with noise added."""
 
-    noise: Floats | None
-    lags: Integers | None = None
-    recipes: tuple[CatalogSettings, ...] = ()
-    max_states: int | str | None = "auto"
-    estimate: str = "mean"
+    masked: Packed
+    truth: Floats
+    hidden: Booleans
 
 
-def learn_blend(training: Packed, settings: Settings) -> tuple[Blend, Choice | None]:
-    with task_progress("fit", 3 if settings.recipes else 2, "stages") as advance:
-        return _learn(training, settings, advance)
+def held_out_steps(training: Packed) -> Integers:
+    """The steps to validate on, in two to six segments."""
+    if len(training) < MIN_ROWS:
+        return np.empty(0, np.int64)
+    n_steps = min(len(training) // 4, MAX_HELD_OUT)
+    return sample_segments(training, n_steps, count=int(np.clip(n_steps // 400, 2, 6)))
 
 
-def _learn(
-    training: Packed, settings: Settings, advance: Callable[[int], None]
-) -> tuple[Blend, Choice | None]:
-    noise, d = settings.noise, training.values.shape[1]
-    nugget, most_noise = _texture.noise_range(training)
-    # A catalog is often cleaner than the sensors that it will serve.
-    clean = noise is not None and bool(np.mean(most_noise / noise.diagonal()) < 0.5)
-    own_noise, added = (None, noise) if clean else (noise, None)
-    steps, aside = set_aside(training), np.zeros(len(training), bool)
-    aside[steps] = True
-    process, rival = learn_var_process(training, own_noise, settings.lags, aside)
-    texture = _texture.spike_limits(training), _texture.typical_change(training)
-    final = Sources(process, None, noise, *texture, usual_levels(training))
-    tried, stretches = replace(final, process=rival), training.at(steps)
-    validates = bool(stretches.observed.sum() >= 10)
-    advance(1)
+def mask_segments(
+    segments: Packed,
+    patterns: list[str],
+    effort: float,
+    max_lag: int,
+    noise: Floats | None,
+    added_noise: Floats | None,
+) -> MaskedValidation:
+    """Each pattern of gaps in a copy of the segments, as far as the linear smoother can afford.
 
-    def trials(effort: float, *kinds: str) -> Trials:
-        return make_trials(stretches, list(kinds), int(process.lags[-1]), noise, added, effort)
-
-    choice, denoising = None, np.zeros(d)
-    if settings.recipes:
-        maker, choice = (
-            CatalogMaker(
-                training, final, own_noise, settings.recipes, settings.max_states, settings.estimate
-            ),
-            Choice(settings.recipes[0], {}),
-        )
-        if validates:
-            choice = maker.choose(stretches, aside, tried, trials(3, "rows", "columns", "sparse"))
-        tried, validates = (
-            replace(tried, refinement=choice.refinement),
-            choice.refinement is not None,
-        )
-        final = replace(final, refinement=maker.finish(choice.recipe, choice.refinement))
-        if choice.misfit is not None:
-            denoising = np.minimum(nugget / (choice.misfit + 1e-30), 0.9)
-        advance(1)
-
-    ahead = behind = Trust.naive(
-        d, np.array([0.3, 0.6, 0.1, 0, 0] if choice else [0.0, 1, 0, 0, 0])
-    )
-    if validates:
-        local = tried.refinement is not None and tried.refinement.local is not None
-        kinds, sparse = (
-            ["own", "cells", "columns", "rows"],
-            ["sparse"] * (2 if local else bool(choice)),
-        )
-        effort = 1 if choice is None else 10 if noise is not None else 3
-        tasks = [
-            (ahead, tried, trials(effort, *kinds, *sparse), False, clean),
-            (behind, tried, trials(effort / 2, *kinds), True, clean),
-        ]
-        ahead, behind = map_tasks("trials", _judge, tasks, local=True)
-    advance(1)
-    extent = np.nan_to_num([np.fmin.reduce(training.values), np.fmax.reduce(training.values)])
-    left = nugget * (1 - denoising) * bool(choice)
-    return Blend(final, ahead, behind, denoising, left, extent, clean and validates), choice
+    ``noise`` is what the estimates assume, and ``added_noise`` what the segments still lack of it.
+    """
+    rng = np.random.default_rng(0)
+    n_copies = int(np.clip(TARGET_ROWS // len(segments), 1, 5))
+    parts = []
+    masks = []
+    for number, pattern in enumerate(patterns):
+        # Each pattern starts from another segment, in case it cannot afford them all.
+        first = segments.bounds[number * len(segments.lengths) // len(patterns)]
+        part = join([segments.at(np.roll(np.arange(len(segments)), -first))] * n_copies)
+        mask = PATTERNS[pattern](part, rng) & part.observed
+        unknown = mask | ~part.observed | (noise is not None)
+        n_steps = _affordable_steps(unknown, max_lag, effort * BUDGET)
+        parts.append(part.at(np.arange(min(n_steps, len(part)))))
+        masks.append(mask[:n_steps])
+    truth = join(parts)
+    hidden = np.concatenate(masks)
+    masked = truth.masked(hidden)
+    if added_noise is not None:
+        errors = rng.standard_normal(hidden.shape) @ np.linalg.cholesky(added_noise).T
+        masked = masked.with_values(masked.values + errors)
+    return MaskedValidation(masked, truth.values, hidden)
 
 
-def _judge(
-    trust: Trust, sources: Sources, trials: Trials, causal: bool, observed_too: bool
-) -> Trust:
-    evidence = sources.consult(trials.seen, causal)[0]
-    chosen = trials.hidden | (trials.seen.observed & observed_too)
-    if chosen.sum() < 10:
-        return trust
-    analog = evidence.analog
-    usable = [False, True, False, False, False]
-    if analog is not None:
-        usable = [True, True, True, analog.corrected is not None, analog.local is not None]
-    share = 1 / np.maximum(gap_lengths(trials.hidden, trials.seen.bounds), 1)
-    cells = evidence.cells(chosen, sources.forecast_mse, causal)
-    return trust.learn(cells, trials.truth[chosen], share[chosen], np.array(usable))
+def _affordable_steps(unknown: Booleans, max_lag: int, budget: float) -> int:
+    """An unknown cell costs the square of the number of others within the longest lag."""
+    n_unknown = unknown.sum(axis=1)
+    bandwidth = np.convolve(n_unknown, np.ones(max_lag + 1))[: len(n_unknown)]
+    return max(int(np.searchsorted(np.cumsum(n_unknown * bandwidth**2 / 2), budget)), 30)
+
+
+def _own_gaps(part: Packed, rng: np.random.Generator) -> Booleans:
+    """Gaps shaped like the table's own, or single cells if it has none."""
+    if part.observed.any() and not part.observed.all():
+        return sample_gap_mask(part, 0.15, rng)
+    return rng.random(part.values.shape) < 0.1
+
+
+def _half_of_cells(part: Packed, rng: np.random.Generator) -> Booleans:
+    return rng.random(part.values.shape) < 0.5
+
+
+def _column_runs(part: Packed, rng: np.random.Generator) -> Booleans:
+    return _runs(*part.values.shape, _max_gap(part), 0.25, rng)
+
+
+def _row_runs(part: Packed, rng: np.random.Generator) -> Booleans:
+    n_steps, n_columns = part.values.shape
+    return np.repeat(_runs(n_steps, 1, _max_gap(part), 0.4, rng), n_columns, axis=1)
+
+
+def _sparse_sensors(part: Packed, rng: np.random.Generator) -> Booleans:
+    """Each sequence keeps some of the columns, and those only at a regular period."""
+    n_sequences = len(part.lengths)
+    sequence = np.repeat(np.arange(n_sequences), part.lengths)
+    uniform = rng.random((n_sequences, part.values.shape[1]))
+    kept = (uniform < 0.3) | (uniform == uniform.min(axis=1, keepdims=True))
+    period = rng.integers(2, max(3, min(_max_gap(part), 50)), n_sequences)
+    return ~(kept[sequence] & (part.age % period[sequence] == 0)[:, None])
+
+
+PATTERNS = {
+    "own": _own_gaps,
+    "cells": _half_of_cells,
+    "columns": _column_runs,
+    "rows": _row_runs,
+    "sparse": _sparse_sensors,
+}
+
+
+def _max_gap(part: Packed) -> int:
+    typical_length = np.median(np.repeat(part.lengths, part.lengths))
+    return int(np.clip(typical_length // 3, 1, MAX_GAP))
+
+
+def _runs(
+    n_steps: int, n_columns: int, max_length: int, fraction: float, rng: np.random.Generator
+) -> Booleans:
+    """Runs down the columns, of log-uniform lengths, over about that fraction of the cells."""
+    log_range = np.log(max_length + 1)
+    n_runs = int(np.ceil(fraction * n_steps * n_columns * log_range / max_length))
+    length = np.minimum(np.exp(rng.uniform(0, log_range, n_runs)).astype(np.int64), n_steps)
+    column = rng.integers(n_columns, size=n_runs)
+    start = rng.integers(n_steps - length + 1)
+    return paint(Runs(column, start, length), (n_steps, n_columns)) > 0

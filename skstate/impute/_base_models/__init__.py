@@ -1,0 +1,21 @@
+"""The base models of the stack. To add one, write a `BaseModel` and list it in ``_fitting``."""
+
+from .analog import AnalogSmoother
+from .ensemble import BaseModels, BasePredictions, Cells, OnlineBaseModels
+from .interpolation import Interpolation
+from .linear import LinearSmoother
+from .protocol import BaseModel, Estimate, Prediction, Query
+
+__all__ = [
+    "AnalogSmoother",
+    "BaseModel",
+    "BaseModels",
+    "BasePredictions",
+    "Cells",
+    "Estimate",
+    "Interpolation",
+    "LinearSmoother",
+    "OnlineBaseModels",
+    "Prediction",
+    "Query",
+]

@@ -1,0 +1,182 @@
+"""The list of base models, and their predictions gathered as the features of stacking."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from ..._core.continuous import variances
+from ..._sequences.packed import Packed
+from ..._typing import Booleans, Floats, Integers
+from .._local_statistics import absolute_changes, fading_sums, local_mean, mean_from_sums
+from .._outliers import find_spikes
+from .linear import LinearSmoother
+from .protocol import BaseModel, Estimate, Prediction, Query
+
+Kind = TypeVar("Kind", bound=BaseModel)
+
+
+class Cells(NamedTuple):
+    """The features of some cells. Each array has a row for each cell."""
+
+    column: Integers
+    #: (n_cells, n_estimates). The reference stands in for an estimate that is not available.
+    means: Floats
+    #: The reference's, which grows with the distance to data and the loss of other columns.
+    variance: Floats
+    #: That of the last model to offer one.
+    other_variance: Floats
+    #: The column's nearby changes, and the rows' nearby surprisal. Both are usually about 1.
+    local_volatility: Floats
+    surprisal: Floats
+
+
+class BasePredictions(NamedTuple):
+    """The prediction of each base model for the rows ``values``."""
+
+    values: Floats
+    estimates: tuple[Estimate, ...]
+    predictions: list[Prediction]
+    #: (n_steps, n_columns + 1): the local volatility of each column, and then the local surprisal.
+    local_statistics: Floats
+
+    @property
+    def means(self) -> dict[str, Floats]:
+        """Every available estimate, by name."""
+        return {name: mean for each in self.predictions for name, mean in each.means.items()}
+
+    @property
+    def reference(self) -> Prediction:
+        name = _reference_name(self.estimates)
+        return next(each for each in self.predictions if name in each.means)
+
+    @property
+    def reference_mean(self) -> Floats:
+        return self.reference.means[_reference_name(self.estimates)]
+
+    @property
+    def reference_covariance(self) -> Floats:
+        covariance = self.reference.covariance
+        assert covariance is not None
+        return covariance
+
+    @property
+    def log_density(self) -> Floats | None:
+        return _last_offered(each.log_density for each in self.predictions)
+
+    @property
+    def denoised(self) -> Floats | None:
+        return _last_offered(each.denoised for each in self.predictions)
+
+    def part(self, span: slice) -> "BasePredictions":
+        """Those steps, without a copy."""
+        predictions = [each.part(span) for each in self.predictions]
+        return BasePredictions(
+            self.values[span], self.estimates, predictions, self.local_statistics[span]
+        )
+
+    def cells(self, chosen: Booleans, causal: bool) -> Cells:
+        """The features of the ``chosen`` cells, row by row."""
+        means = self.means
+        fallback = self.reference_mean
+        columns = [means.get(estimate.name, fallback)[chosen] for estimate in self.estimates]
+        variance = np.maximum(variances(self.reference_covariance)[chosen], 1e-30)
+        reference = self.reference
+        other = _last_offered(each.covariance for each in self.predictions if each is not reference)
+        other_variance = variance if other is None else other[chosen]
+        if not causal and any(each.nonlinear for each in self.predictions):
+            variance = np.sqrt(variance * other_variance)
+        row, column = np.nonzero(chosen)
+        return Cells(
+            column,
+            np.column_stack(columns),
+            variance,
+            other_variance,
+            local_volatility=self.local_statistics[row, column],
+            surprisal=self.local_statistics[row, -1],
+        )
+
+
+@dataclass(frozen=True)
+class BaseModels:
+    """The models that are stacked, from the simplest to the richest. One is a `LinearSmoother`."""
+
+    models: tuple[BaseModel, ...]
+    #: (n_columns,): see `spike_limits` and `typical_change`.
+    spike_limits: Floats
+    typical_change: Floats
+
+    @cached_property
+    def estimates(self) -> tuple[Estimate, ...]:
+        """Those of all the models, in the order of the stacking weights."""
+        return tuple(estimate for model in self.models for estimate in model.estimates)
+
+    @property
+    def linear(self) -> LinearSmoother:
+        linear = self.find(LinearSmoother)
+        assert linear is not None
+        return linear
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        """The model of that class, if there is one."""
+        return next((model for model in self.models if isinstance(model, kind)), None)
+
+    def replacing(self, new: BaseModel) -> "BaseModels":
+        """The same list with ``new`` for the model of its class."""
+        models = (new if type(model) is type(new) else model for model in self.models)
+        return replace(self, models=tuple(models))
+
+    def predict(self, packed: Packed, query: Query) -> BasePredictions:
+        """Run every model. Spikes are left out, unless the pass is causal and cannot tell them."""
+        clean = packed
+        if not query.causal:
+            clean = packed.masked(find_spikes(packed, self.spike_limits))
+        predictions = [model.predict(clean, query) for model in self.models]
+        amounts = _with_surprisal(absolute_changes(clean, self.typical_change), predictions)
+        local_statistics = local_mean(packed.with_values(amounts), query.causal)
+        return BasePredictions(packed.values, self.estimates, predictions, local_statistics)
+
+
+class OnlineBaseModels:
+    """`BaseModels.predict`, causal, a step at a time. ``sums`` are as in `fading_sums`."""
+
+    def __init__(self, base: BaseModels) -> None:
+        self.base = base
+        self.filters = [model.online_filter() for model in base.models]
+        self.restart()
+
+    def restart(self) -> None:
+        """Make the next step the first of a sequence."""
+        n_columns = len(self.base.typical_change)
+        self.age = 0
+        self.previous_row: Floats = np.full(n_columns, np.nan)
+        self.sums = np.zeros((2, n_columns + 1))
+        for each in self.filters:
+            each.restart()
+
+    def step(self, row: Floats) -> BasePredictions:
+        """Take the next row, and predict that one step."""
+        predictions = [each.step(row) for each in self.filters]
+        changes = np.abs(row[None] - self.previous_row) / self.base.typical_change
+        amounts = _with_surprisal(changes, predictions)
+        sums = fading_sums(amounts, np.array([self.age]), self.sums)
+        self.previous_row = row
+        self.age += 1
+        return BasePredictions(row[None], self.base.estimates, predictions, mean_from_sums(sums))
+
+
+def _reference_name(estimates: tuple[Estimate, ...]) -> str:
+    return next(estimate.name for estimate in estimates if estimate.is_reference)
+
+
+def _last_offered(arrays: Iterable[Floats | None]) -> Floats | None:
+    """The answer of the richest model that has one."""
+    offered = [array for array in arrays if array is not None]
+    return offered[-1] if offered else None
+
+
+def _with_surprisal(changes: Floats, predictions: list[Prediction]) -> Floats:
+    surprisal = _last_offered(each.surprisal for each in predictions)
+    return np.column_stack([changes, np.ones(len(changes)) if surprisal is None else surprisal])

@@ -1,0 +1,88 @@
+"""What stacking asks of a base model. Everything is in standard units."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..._sequences.packed import Packed
+from ..._typing import Floats
+
+
+class Estimate(NamedTuple):
+    """One estimate that a base model offers, and how stacking treats it."""
+
+    #: As ``validation_`` shows it.
+    name: str
+    #: Its weight where there are too few rows to validate on. The reference gets the rest.
+    prior_weight: float = 0.0
+    #: Whether it is the reference: always present, and given the weight that others lose.
+    is_reference: bool = False
+    #: Whether it recalls training rows, and so is worse on new data than validation suggests.
+    recalls_training: bool = False
+    #: How far its weight moves the error's variance from the reference's to its own model's.
+    variance_share: float = 0.0
+    #: The least weight that it gets, if it is the last available estimate to ask for one.
+    min_weight: float = 0.0
+
+
+class Query(NamedTuple):
+    """What is wanted of the base models. Only the reference answers the last three."""
+
+    causal: bool
+    full_covariance: bool = False
+    n_draws: int = 0
+    rng: np.random.Generator | None = None
+
+
+class Prediction(NamedTuple):
+    """What one base model says. Each array has a row for each step, or is None if not offered."""
+
+    #: (n_steps, n_columns) by the name of each estimate, without those that are not available.
+    means: Mapping[str, Floats]
+    #: Variances (n_steps, n_columns), or covariances (n_steps, n_columns, n_columns).
+    covariance: Floats | None = None
+    #: (n_steps,): of each row given the earlier ones.
+    log_density: Floats | None = None
+    #: (n_steps, n_draws, n_columns): posterior draws less the mean.
+    deviations: Floats | None = None
+    #: (n_steps,): how unlike the training data each row is; about 1 as a rule, NaN if unknown.
+    surprisal: Floats | None = None
+    #: (n_steps, n_columns): the observed cells without their white noise.
+    denoised: Floats | None = None
+    #: Whether the dynamics are so nonlinear that the reference's variance alone misjudges a gap.
+    nonlinear: bool = False
+
+    def part(self, span: slice) -> "Prediction":
+        """Those steps, without a copy."""
+        means = {name: mean[span] for name, mean in self.means.items()}
+        rest = (each[span] if isinstance(each, np.ndarray) else each for each in self[1:])
+        return self._make([means, *rest])
+
+
+class OnlineBaseModel(Protocol):
+    """The causal form of a base model, a step at a time."""
+
+    def restart(self) -> None:
+        """Make the next step the first of a sequence."""
+
+    def step(self, row: Floats) -> Prediction:
+        """Take the next row, and predict that one step."""
+
+
+class BaseModel(Protocol):
+    """A fitted model that estimates every cell of a table."""
+
+    @property
+    def estimates(self) -> tuple[Estimate, ...]:
+        """Every estimate that `predict` may return."""
+
+    @property
+    def step_cost(self) -> float:
+        """Roughly, the nanoseconds that `predict` takes for a step."""
+
+    def predict(self, packed: Packed, query: Query) -> Prediction:
+        """Estimate every cell from its whole sequence, or if causal from the rows so far."""
+
+    def online_filter(self) -> OnlineBaseModel:
+        """Start a causal pass that matches `predict`."""

@@ -1,0 +1,212 @@
+"""Model selection for the analog base model: its catalog and its refinements, by validation."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from .._analog.catalog import (
+    Catalog,
+    CatalogSettings,
+    build_catalog,
+    embed,
+    find_states,
+    memory_span,
+)
+from .._analog.completion import count_pairs, own_states, usable_steps
+from .._analog.local import LocalDynamics
+from .._analog.matcher import TrainingMatcher
+from .._analog.refinement import FINE, AnalogEstimates, RefinedAnalog
+from .._analog.training_matches import cells_in_training
+from .._autoregression.lags import longest_lag
+from .._autoregression.learning import learn_var_process
+from .._runtime.parallel import map_tasks
+from .._sequences.packed import Packed, sample_segments
+from .._typing import Booleans, Floats
+from ._base_models import LinearSmoother
+from ._validation import MaskedValidation
+
+#: A candidate needs this many transitions outside the held-out segments.
+MIN_TRANSITIONS = 5
+#: Validation gaps are few, so a later candidate must beat the first by this factor.
+CANDIDATE_MARGIN = 1.02
+#: Local dynamics need states of at most so many numbers, and so many well-known transitions.
+MAX_LOCAL_WIDTH = 12
+MIN_LOCAL_TRANSITIONS = 200
+#: They are slow, so they must bring the error down to this fraction.
+LOCAL_MARGIN = 0.97
+#: The lags of the autoregression of the data around the analog estimate.
+RESIDUAL_LAGS = np.array([1, 2, 3, 5, 10, 20])
+#: It is validated on the rows that it was fitted to, so it needs this many for each column.
+RESIDUAL_ROWS_PER_COLUMN = 15
+
+
+class Selection(NamedTuple):
+    """The ``settings`` that were selected, and the validation error of each candidate.
+
+    ``refined`` has not seen the held-out segments, and misses their observed cells by
+    ``residual_mse``, of shape (n_columns,). Both are None if nothing could be validated.
+    """
+
+    settings: CatalogSettings
+    errors: dict[CatalogSettings, float]
+    refined: RefinedAnalog | None = None
+    residual_mse: Floats | None = None
+
+
+class CatalogSelector:
+    """Builds catalogs of the training data, whose gaps the linear smoother fills."""
+
+    def __init__(
+        self,
+        training: Packed,
+        linear: LinearSmoother,
+        training_noise: Floats | None,
+        candidates: tuple[CatalogSettings, ...],
+        max_states: int | str | None,
+        estimate: str,
+    ) -> None:
+        self.steps = sample_segments(training, _max_catalog_size(training, candidates[0]))
+        self.training = training.at(self.steps)
+        self.candidates = candidates
+        self.noise_variance = 0.0 if training_noise is None else training_noise.diagonal()
+        self._refine = partial(
+            RefinedAnalog, noise=linear.noise, max_states=max_states, estimate=estimate
+        )
+        smoothed = linear.process.smooth(self.training, training_noise, "variance")
+        assert smoothed.covariance is not None
+        self.filled = self.training.with_values(smoothed.mean)
+        self.fill_variance = smoothed.covariance
+
+    def select(
+        self,
+        segments: Packed,
+        held_out: Booleans,
+        linear: LinearSmoother,
+        validation: MaskedValidation,
+    ) -> Selection:
+        """The candidate that adds most to the linear estimate, with the refinements that help."""
+        excluded = self._excluded_steps(segments, held_out)
+        candidates = [each for each in self.candidates if self._is_feasible(each, excluded)]
+        if not candidates or not validation.hidden.any():
+            return Selection(self.candidates[0], {})
+        linear_mean = linear.process.smooth(validation.masked, linear.noise).mean
+        error_of = partial(_error_beside_linear, validation, linear_mean)
+        tasks = [(settings, excluded, validation.masked) for settings in candidates]
+        results = map_tasks("candidates", self._validate, tasks, local=True)
+        errors = [error_of(estimates.state) for _, estimates in results]
+        best = int(np.argmin([errors[0], *(error * CANDIDATE_MARGIN for error in errors[1:])]))
+        refined, estimates = results[best]
+        refined, residual_mse = _fit_residuals(refined, estimates.surprisal, segments)
+        start = estimates.state, estimates.variance
+        emission_variance = refined.emission_cov.diagonal().copy()
+        for n_lags in _local_lags(refined.catalog, candidates):
+            local = self._fit_local(n_lags, excluded, refined.catalog)
+            if local is None:
+                continue
+            estimate = local.estimate(validation.masked, start, emission_variance, linear.noise)
+            if error_of(estimate) < LOCAL_MARGIN * errors[best]:
+                refined = replace(refined, local=local)
+                break
+        by_candidate = dict(zip(candidates, errors, strict=True))
+        return Selection(candidates[best], by_candidate, refined, residual_mse)
+
+    def refit(self, selection: Selection) -> RefinedAnalog:
+        """The selected model on all the training data."""
+        nothing = np.zeros(len(self.training), bool)
+        catalog = self._build(selection.settings, nothing)
+        margin = selection.settings.n_lags + memory_span(self.filled)
+        matcher = TrainingMatcher.learn(self.training, own_states(self.training, catalog, margin))
+        refined = self._refine(catalog, matcher=matcher)
+        validated = selection.refined
+        if validated is None:
+            return refined
+        if validated.local is not None:
+            local = self._fit_local(validated.local.n_lags, nothing, catalog)
+            refined = replace(refined, local=local or validated.local)
+        return replace(
+            refined, residual=validated.residual, mean_surprisal=validated.mean_surprisal
+        )
+
+    def _usable_steps(self, n_lags: int, excluded: Booleans) -> Booleans:
+        return usable_steps(self.training, n_lags) & ~excluded
+
+    def _excluded_steps(self, segments: Packed, held_out: Booleans) -> Booleans:
+        """The held-out steps, their copies in other sequences, and the rows just beside them.
+
+        Those would be better analogs than new data ever finds.
+        """
+        margin = min(len(segments) // 36, int(segments.lengths.max()) // 6)
+        excluded = maximum_filter1d(held_out, 2 * margin + 1)[self.steps]
+        if len(self.training.lengths) > 1:
+            excluded |= cells_in_training(segments, segments.observed, self.training).any(axis=1)
+        return excluded
+
+    def _is_feasible(self, settings: CatalogSettings, excluded: Booleans) -> bool:
+        usable = self._usable_steps(settings.n_lags, excluded)
+        if count_pairs(self.filled, usable, settings.n_lags) < MIN_TRANSITIONS:
+            return False
+        return len(self.steps) <= _max_catalog_size(self.training, settings)
+
+    def _build(self, settings: CatalogSettings, excluded: Booleans) -> Catalog:
+        usable = self._usable_steps(settings.n_lags, excluded)
+        return build_catalog(self.filled, self.fill_variance, usable, settings)
+
+    def _validate(
+        self, settings: CatalogSettings, excluded: Booleans, masked: Packed
+    ) -> tuple[RefinedAnalog, AnalogEstimates]:
+        refined = self._refine(self._build(settings, excluded))
+        return refined, refined.estimates(masked, False)
+
+    def _fit_local(self, n_lags: int, excluded: Booleans, catalog: Catalog) -> LocalDynamics | None:
+        """From well-known transitions only: a fill across a long gap has the wrong dynamics."""
+        max_variance = 4 * catalog.forecast_mse + self.noise_variance
+        well_known = (self.fill_variance <= max_variance).all(axis=1)
+        usable = self._usable_steps(n_lags, excluded) & well_known
+        origin, successor = find_states(self.filled, usable, n_lags)
+        origin = origin[successor >= 0]
+        width = len(catalog.forecast_mse) * (n_lags + 1)
+        if len(origin) < MIN_LOCAL_TRANSITIONS or width > MAX_LOCAL_WIDTH:
+            return None
+        delays = embed(self.filled, origin, n_lags)
+        return LocalDynamics.learn(delays, self.filled.values[origin + 1], catalog.forecast_mse)
+
+
+def _max_catalog_size(training: Packed, settings: CatalogSettings) -> int:
+    """Past a few dimensions, finding neighbours takes time that grows as the square of the size."""
+    width = training.values.shape[1] * (1 + settings.n_lags)
+    return 10**6 if width <= 5 else max(5000, int(np.sqrt(2e10 / width)))
+
+
+def _local_lags(catalog: Catalog, candidates: list[CatalogSettings]) -> list[int]:
+    """The two fewest, if the catalog is dense beside the error that is to be removed."""
+    if catalog.forecast_mse.mean() < 2 * FINE:
+        return sorted({each.n_lags for each in candidates})[:2]
+    return []
+
+
+def _error_beside_linear(validation: MaskedValidation, linear: Floats, estimate: Floats) -> float:
+    """The absolute error of the best mixture with the linear estimate, as a geometric mean.
+
+    An ordinary mean would be all about the gaps that nothing can fill.
+    """
+    mixtures = np.linspace([0.9, 0.1], [0, 1], 10)
+    errors = (np.stack([linear, estimate]) - validation.truth)[:, validation.hidden]
+    return float(np.exp(np.log(np.abs(mixtures @ errors) + 0.01).mean(axis=1).min()))
+
+
+def _fit_residuals(
+    refined: RefinedAnalog, surprisal: Floats, segments: Packed
+) -> tuple[RefinedAnalog, Floats]:
+    """Learn how unseen rows depart from the analog estimate, and give their mean squares too."""
+    if not np.isnan(surprisal).all():
+        refined = replace(refined, mean_surprisal=float(np.nanmean(surprisal)) + 0.1)
+    residuals = segments.with_values(segments.values - refined.estimates(segments, False).state)
+    min_rows = RESIDUAL_ROWS_PER_COLUMN * segments.values.shape[1]
+    if segments.lengths.max() > 2 and len(segments) >= min_rows:
+        lags = RESIDUAL_LAGS[longest_lag(residuals) >= RESIDUAL_LAGS]
+        refined = replace(refined, residual=learn_var_process(residuals, None, lags)[0])
+    n_observed = np.maximum(residuals.observed.sum(axis=0), 1)
+    return refined, np.nansum(residuals.values**2, axis=0) / n_observed

@@ -1,0 +1,80 @@
+"""Statistics of a column's own differences: its variogram's nugget, and its local volatility."""
+
+import numpy as np
+
+from .._runtime.compilation import kernel
+from .._sequences.packed import Packed
+from .._typing import Floats, Integers
+
+#: The weight that an exponentially weighted mean gives to the past at each new amount.
+FORGETTING_FACTOR = 0.9
+#: A local mean also sees this many amounts of 1, which is all it has far from data.
+PRIOR_COUNT = 0.5
+
+
+def nugget_range(packed: Packed) -> tuple[Floats, Floats]:
+    """The variance of white noise in each column, by extrapolating the variogram to lag 0.
+
+    The first is for a rough signal, whose variogram is linear, and the second for a smooth one,
+    whose variogram is quadratic. The truth usually lies between.
+    """
+    at_one = _mean_change(packed, lag=1, power=2) / 2
+    at_two = _mean_change(packed, lag=2, power=2) / 2
+    linear = np.minimum(2 * at_one - at_two, at_one)
+    quadratic = (4 * at_one - at_two) / 3
+    return np.nan_to_num(linear).clip(0), np.nan_to_num(quadratic, nan=np.inf).clip(0)
+
+
+def typical_change(packed: Packed) -> Floats:
+    """Each column's mean absolute change in one step."""
+    return np.maximum(np.nan_to_num(_mean_change(packed, lag=1, power=1), nan=1.0), 1e-9)
+
+
+def absolute_changes(packed: Packed, typical: Floats) -> Floats:
+    """Each cell's distance from the one before, as a multiple of the typical; NaN if unknown."""
+    changes = np.abs(np.diff(packed.values, axis=0, prepend=np.nan)) / typical
+    changes[packed.bounds[:-1]] = np.nan
+    return changes
+
+
+def local_mean(amounts: Packed, causal: bool) -> Floats:
+    """An exponentially weighted mean of the nearby amounts in each column, or the earlier ones."""
+    carried = np.zeros((2, amounts.values.shape[1]))
+    sums = fading_sums(amounts.values, amounts.age, carried)
+    if not causal:
+        remaining = amounts.remaining
+        later = fading_sums(amounts.values[::-1].copy(), remaining[::-1].copy(), carried)[::-1]
+        sums[:-1] += np.where(remaining[:-1, None, None] > 0, later[1:], 0.0)
+    return mean_from_sums(sums)
+
+
+def mean_from_sums(sums: Floats) -> Floats:
+    """The means for what `fading_sums` returns."""
+    return (sums[:, 0] + PRIOR_COUNT) / (sums[:, 1] + PRIOR_COUNT)
+
+
+@kernel
+def fading_sums(amounts: Floats, age: Integers, carried: Floats) -> Floats:
+    """Of shape (n_steps, 2, n_columns): the weighted sum of the amounts so far, and their weight.
+
+    ``carried`` has those of the step before, and is kept up to date.
+    """
+    sums = np.empty((len(amounts), 2, amounts.shape[1]))
+    for t in range(len(amounts)):
+        for j in range(amounts.shape[1]):
+            if age[t] == 0:
+                carried[0, j] = 0.0
+                carried[1, j] = 0.0
+            if not np.isnan(amounts[t, j]):
+                carried[0, j] = FORGETTING_FACTOR * carried[0, j] + amounts[t, j]
+                carried[1, j] = FORGETTING_FACTOR * carried[1, j] + 1
+            sums[t, 0, j] = carried[0, j]
+            sums[t, 1, j] = carried[1, j]
+    return sums
+
+
+def _mean_change(packed: Packed, lag: int, power: int) -> Floats:
+    """NaN for a column that has no two values so far apart."""
+    changes = np.abs(packed.values[lag:] - packed.values[:-lag])[packed.age[lag:] >= lag] ** power
+    count = np.count_nonzero(~np.isnan(changes), axis=0)
+    return np.nansum(changes, axis=0) / np.where(count, count, np.nan)

@@ -1,0 +1,158 @@
+"""Stacking: convex weights on the base estimates, fitted to cells that were hidden from them.
+
+The weights vary by column and with the difficulty of the gap. They minimise a Huber loss, by
+iteratively reweighted non-negative least squares, and each column's are pooled towards all.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.optimize import nnls
+
+from .._typing import Booleans, Floats
+from ._base_models import Cells, Estimate
+from ._difficulty import DRIFT, N_KNOTS, POOLING, DifficultySpline, GradedCells
+
+#: Estimates that recall training rows lose weight where the local surprisal exceeds this.
+MAX_SURPRISAL = 1.5
+#: A smaller weight than this is mostly chance, and on a poor estimate it can do much harm.
+MIN_WEIGHT = 0.06
+#: On the correlation matrix of the errors, so that near-equal estimates split their weight.
+RIDGE = 0.01
+N_REWEIGHTINGS = 6
+#: The best error that any estimate attains is averaged over this many successive cells.
+ERROR_WINDOW = 31
+
+Estimates = tuple[Estimate, ...]
+
+
+@dataclass(frozen=True)
+class StackingWeights:
+    """The methods take the `BaseModels.estimates` that the last axes of the arrays follow."""
+
+    spline: DifficultySpline
+    #: (n_columns, N_KNOTS, n_estimates)
+    weights: Floats
+    #: (n_columns, N_KNOTS, n_estimates + 1): of each estimate and then of the stack, or NaN.
+    rmse: Floats
+
+    @classmethod
+    def default(cls, n_columns: int, estimates: Estimates) -> "StackingWeights":
+        """The prior weights, for a table that is too short to validate on."""
+        weights = np.array([estimate.prior_weight for estimate in estimates])
+        weights[_reference(estimates)] = 1 - weights.sum()
+        return cls(
+            DifficultySpline.default(n_columns),
+            np.tile(weights, (n_columns, N_KNOTS, 1)),
+            np.full((n_columns, N_KNOTS, len(estimates) + 1), np.nan),
+        )
+
+    @classmethod
+    def learn(
+        cls, graded: GradedCells, estimates: Estimates, available: Booleans
+    ) -> "StackingWeights":
+        """Only the ``available`` estimates get weight."""
+        stacking = replace(cls.default(len(graded.by_column), estimates), spline=graded.spline)
+        errors = graded.cells.means - graded.truth[:, None]
+        if available.sum() > 1:
+            stacking = replace(stacking, weights=_fit_weights(graded, errors, estimates, available))
+        stacked_errors = stacking.predict(graded.cells, estimates) - graded.truth
+        squares = np.column_stack([np.where(available, errors, np.nan), stacked_errors]) ** 2
+        basis = graded.basis
+        with np.errstate(invalid="ignore"):  # a knot that no cell of the column is near
+            mse = [
+                basis[own].T @ squares[own] / basis[own].sum(axis=0)[:, None]
+                for own in graded.by_column
+            ]
+        return replace(stacking, rmse=np.sqrt(np.array(mse)))
+
+    def predict(self, cells: Cells, estimates: Estimates) -> Floats:
+        """The stacked estimate of each cell."""
+        return np.einsum("ne,ne->n", self._weights_at(cells, estimates), cells.means)
+
+    def model_std(self, cells: Cells, estimates: Estimates) -> Floats:
+        """The base models' own standard deviations, in a geometric mean set by the weights."""
+        shares = [estimate.variance_share for estimate in estimates]
+        share = self._weights_at(cells, estimates) @ shares
+        return np.sqrt(cells.variance ** (1 - share) * cells.other_variance**share)
+
+    def _weights_at(self, cells: Cells, estimates: Estimates) -> Floats:
+        """Where the data is unlike the training data, weight passes to the reference."""
+        weights = self.spline.evaluate(self.weights, cells)
+        recalling = [at for at, estimate in enumerate(estimates) if estimate.recalls_training]
+        if recalling:
+            weights[:, recalling] /= np.maximum(cells.surprisal[:, None] / MAX_SURPRISAL, 1) ** 2
+        weights[:, _reference(estimates)] += 1 - weights.sum(axis=1)
+        return weights
+
+
+def _reference(estimates: Estimates) -> int:
+    return [estimate.is_reference for estimate in estimates].index(True)
+
+
+def _fit_weights(
+    graded: GradedCells, errors: Floats, estimates: Estimates, available: Booleans
+) -> Floats:
+    relative = errors[:, available] / _error_unit(graded, errors, available)[:, None]
+    recalling = np.array([estimate.recalls_training for estimate in estimates])[available]
+    weights = np.zeros((len(graded.by_column), N_KNOTS, len(estimates)))
+    for knot in range(N_KNOTS):
+        weights[:, knot, available] = _fit_knot(graded, knot, relative, recalling)
+    floored = [at for at in np.flatnonzero(available) if estimates[at].min_weight]
+    if not floored:
+        return weights
+    floor = estimates[floored[-1]].min_weight
+    return (1 - floor) * weights + floor * np.eye(len(estimates))[floored[-1]]
+
+
+def _error_unit(graded: GradedCells, errors: Floats, available: Booleans) -> Floats:
+    """Large for a gap that nothing fills well, which says little about which estimate to prefer."""
+    attainable = np.empty(len(errors))
+    for own in filter(len, graded.by_column):
+        nearby = uniform_filter1d(np.abs(errors[own][:, available]), ERROR_WINDOW, axis=0)
+        attainable[own] = nearby.min(axis=1)
+    std = np.sqrt(graded.cells.variance)
+    return np.sqrt(std * (attainable + 0.1 * std))
+
+
+def _fit_knot(graded: GradedCells, knot: int, errors: Floats, recalling: Booleans) -> Floats:
+    """Of shape (n_columns, n_available): the weights with the least Huber loss at one knot."""
+    basis = graded.basis[:, knot]
+    n_gaps = graded.n_gaps[:, knot]
+    n_columns = len(n_gaps)
+    n_available = errors.shape[1]
+    # Few gaps flatter whatever is fitted to them, and later data is less like the training data
+    # than validation was. So the estimates that recall it are given a common error of their own.
+    optimism = 2 / (n_gaps.sum() / np.sqrt(n_columns) + 2)
+    penalty = np.where(np.outer(recalling, recalling), DRIFT + optimism, 0.0)
+    penalty += RIDGE * np.eye(n_available)
+    weights = np.full((n_columns, n_available), 1 / n_available)
+    for _ in range(N_REWEIGHTINGS):
+        grams = np.zeros((n_columns, n_available, n_available))
+        for column, own in enumerate(graded.by_column):
+            near = own[basis[own] > 0]
+            if len(near):
+                grams[column] = _huber_gram(errors[near], basis[near], weights[column])
+        pooled = np.tensordot(n_gaps, grams, 1) / max(n_gaps.sum(), 1e-9)
+        for column in range(n_columns):
+            gram = n_gaps[column] * grams[column] + POOLING * pooled
+            weights[column] = _convex_weights(gram, penalty)
+    return weights
+
+
+def _huber_gram(errors: Floats, sample_weight: Floats, weights: Floats) -> Floats:
+    """The reweighted Gram matrix for a Huber loss whose corner is the mean absolute error."""
+    absolute = np.abs(errors @ weights)
+    corner = np.average(absolute, weights=sample_weight) + 1e-12
+    reweighted = sample_weight / np.maximum(absolute, corner) / corner / sample_weight.sum()
+    return errors.T * reweighted @ errors
+
+
+def _convex_weights(gram: Floats, penalty: Floats) -> Floats:
+    """Minimise w' G w over non-negative weights that sum to 1, with a relative penalty added."""
+    scale = np.sqrt(gram.diagonal() + 1e-12 * gram.trace() + 1e-100)
+    cholesky = np.linalg.cholesky(gram / scale / scale[:, None] + penalty)
+    weights = nnls(cholesky.T, np.linalg.solve(cholesky, scale.min() / scale))[0] / scale
+    weights[weights < MIN_WEIGHT * weights.sum()] = 0
+    return weights / weights.sum()
