@@ -1,54 +1,162 @@
-"""Write tests/saved/format_<version>.pickle.gz: models, their input, and what they answer."""
+"""The saved models that are kept as fixtures. Run this to write those of a new format.
+
+It uses public names only, so the release that introduced a format can write that format's files.
+"""
 
 import gzip
 import pickle
 from pathlib import Path
 
+import joblib
 import numpy as np
+import skops.io
 from sklearn.base import clone
+from sklearn.preprocessing import MaxAbsScaler
 
 from skstate import AnalogHMMImputer, DiscreteHMM, JumpFilter, KalmanImputer, PairwiseKalman
-from skstate._saving.versioned import FORMAT_VERSION
 from skstate.datasets import make_lorenz63
+from skstate.kalman import hidden_is_markov
+from skstate.model_selection import MaskedErrorScorer, SequenceKFold
+from skstate.preprocessing import RowWise
 
-from .data import gappy, waves
+from .data import frame, gappy, waves
 
 FOLDER = Path(__file__).parent / "saved"
+WAYS = {"pickle": "models.pickle.gz", "joblib": "models.joblib.gz", "skops": "models.skops"}
+#: A stream is saved after this many rows, and then given the rest.
+N_STREAMED = 25
+
+
+def dump(thing, way, path):
+    if way == "pickle":
+        path.write_bytes(gzip.compress(pickle.dumps(thing, protocol=4), mtime=0))
+    elif way == "joblib":
+        joblib.dump(thing, path, protocol=4)
+    else:
+        skops.io.dump(thing, path, compression=8, compresslevel=9)
+
+
+def load(way, path, also_trusted=()):
+    if way == "pickle":
+        return pickle.loads(gzip.decompress(path.read_bytes()))
+    if way == "joblib":
+        return joblib.load(path)
+    untrusted = skops.io.get_untrusted_types(file=path)
+    ours = [name for name in untrusted if name.startswith(("skstate.", *also_trusted))]
+    return skops.io.load(path, trusted=ours)
+
+
+def as_table(name, values):
+    """The stored array of a model's input, in the container that the model was fitted on."""
+    if not name.endswith("frame"):
+        return values
+    table = frame(values, tz="Europe/Paris")
+    if name.startswith("words"):
+        table["c"] = np.where(values[:, 2] > 0, "up", "down")
+    return table.drop(table.index[N_STREAMED : N_STREAMED + 2])
+
+
+def rows_of(X):
+    return [X[step : step + 1] for step in range(len(X))]
 
 
 def answers(model, X):
-    result = model.smooth(X)
-    return [
-        model.transform(X),
-        model.score_samples(X),
-        result.proba if result.std is None else result.std,
-    ]
+    """What a model says of X, by name."""
+    smoothed = model.smooth(X)
+    found = {
+        "transform": np.asarray(model.transform(X)),
+        "score_samples": model.score_samples(X),
+        "score": model.score(X),
+        "smooth": smoothed.proba if smoothed.std is None else smoothed.std,
+        "forecast": model.forecast(X, 3, **_controls(model)).observation_mean,
+        "sample": model.sample(3, random_state=0, **_controls(model))[1],
+    }
+    if not isinstance(model, DiscreteHMM):
+        found["interval"] = np.array(model.predict_interval(X))
+        found["draws"] = model.sample_posterior(X, 2, random_state=0)
+    return found
 
 
-def models():
-    X, y = gappy(waves(200)[:, :2]), waves(200)[:, 2]
+def _controls(model):
+    return {"controls": np.ones((3, 1))} if getattr(model, "control_columns", None) else {}
+
+
+def resumed(stream, X):
+    """What a saved stream says of the rest of X."""
+    updates = [stream.update(row) for row in rows_of(X)[N_STREAMED:]]
+    fields = ("mean", "std", "proba", "lagged_proba", "log_likelihood")
+    known = [name for name in fields if getattr(updates[0], name) is not None]
+    return {f"stream_{name}": np.array([getattr(u, name) for u in updates]) for name in known}
+
+
+def fitted_models():
+    """Each name, with a model and the array of its input. Together they hold every saved class."""
+    truth = waves(200)
+    X = gappy(truth[:, :2])
+    y = truth[:, 2]
     timed = np.column_stack([np.delete(np.arange(201.0), 50), X])
-    counted = np.column_stack([X, np.digitize(y, [-0.5, 0.5]), np.round(3 + 3 * y).clip(0)])
+    mixed = np.column_stack([X, np.digitize(y, [-0.5, 0.5]), np.round(3 + 3 * y).clip(0)])
+    constant = np.column_stack([X, np.full(200, 4.0)])
     lorenz = make_lorenz63(1500, dt=0.02, random_state=0)
-    known = {"start": [1, 0], "transition": [[0.9, 0.1], [0.2, 0.8]]}
-    yield AnalogHMMImputer(refine=None, time_column=0).fit(timed), timed[30:70]
-    yield AnalogHMMImputer(add_indicator=True).fit(X), X[30:70]
-    yield AnalogHMMImputer(6, sigma="std", n_lags=0).fit(lorenz), gappy(lorenz[:40] + 0.01, 0.5)
-    yield KalmanImputer(min_value=-1).fit(X), X[30:70]
-    yield PairwiseKalman(n_lags=2).fit(X, y), X[30:70]
-    yield clone(PairwiseKalman.from_correlations(0.8, 0.5, 0.3, 0.4)), X[30:70, :1]
-    yield DiscreteHMM(emission={3: "poisson"}, random_state=0).fit(counted), counted[30:70]
-    yield DiscreteHMM.from_params(**known, means=[0, 1], covariances=[1, 2]), X[30:70, :1]
-    yield JumpFilter(n_lags=1, max_sojourn=4, random_state=0).fit(X, y), X[30:70]
+    controlled = np.column_stack([X, y])
+    words = as_table("words_frame", controlled)
+    chain = {"start": [1, 0], "transition": [[0.9, 0.1], [0.2, 0.8]]}
+    yield "paper", AnalogHMMImputer(refine=None, time_column=0).fit(timed), timed[30:70]
+    yield "refined", AnalogHMMImputer(max_value=0.9, add_indicator=True).fit(X), X[30:70]
+    yield "refined_short", AnalogHMMImputer(observation_noise=0.01).fit(X[:40]), X[30:70]
+    local = AnalogHMMImputer(6, sigma="std", n_lags=0).fit(lorenz)
+    yield "refined_local", local, gappy(lorenz[:40] + 0.01, 0.5)
+    yield "linear", KalmanImputer(min_value=-1).fit(constant), constant[30:70] + 9
+    yield "linear_frame", KalmanImputer().fit(as_table("frame", X)), X[30:70]
+    yield "kalman", PairwiseKalman(n_lags=2).fit(X, y), X[30:70]
+    with_controls = PairwiseKalman(control_columns=[2], tol=1e-2).fit(controlled)
+    yield "kalman_controls", with_controls, controlled[:40]
+    yield "kalman_given", clone(PairwiseKalman.from_correlations(0.8, 0.5, 0.3, 0.4)), X[30:70, :1]
+    emission = {1: "diagonal", 3: "poisson"}
+    yield "hmm", DiscreteHMM(emission=emission, random_state=0).fit(mixed), mixed[30:70]
+    yield "words_frame", DiscreteHMM().fit(words, words["c"].eq("up")), controlled[30:70]
+    given = DiscreteHMM.from_params(**chain, means=[0, 1], covariances=[1, 2])
+    yield "hmm_given", given, X[30:70, :1]
+    yield "jump", JumpFilter(n_lags=1, max_sojourn=4, random_state=0).fit(X, y), X[30:70]
+    given = JumpFilter.from_params(**chain, observation_offset=[0, 1], observation_cov=[1, 2])
+    yield "jump_given", given, X[30:70, :1]
+
+
+def companions():
+    """The other public objects that people save beside a model."""
+    X = waves(20)
+    model = PairwiseKalman.from_correlations(0.8, 0.5, 0.3, 0.4)
+    return {
+        "unfitted": AnalogHMMImputer(7),
+        "row_wise": RowWise(MaxAbsScaler()).fit(np.array([[2.0], [-4.0]])),
+        "splitter": SequenceKFold(4),
+        "scorer": MaskedErrorScorer("mae"),
+        "estimate": model.filter(X[:, :1]),
+        "forecast": model.forecast(X[:, :1], 2),
+        "markov_test": hidden_is_markov(model),
+    }
+
+
+def write(folder):
+    folder.mkdir()  # the files of a format never change
+    saved = {"models": {}, "streams": {}, "companions": companions()}
+    arrays = {}
+    for name, model, values in fitted_models():
+        X = as_table(name, values)
+        stream = model.stream(lag=2) if name == "hmm" else model.stream()
+        for row in rows_of(X)[:N_STREAMED]:
+            stream.update(row)
+        saved["models"][name] = model
+        saved["streams"][name] = stream
+        arrays[f"{name}.X"] = values
+        arrays |= {f"{name}.{key}": value for key, value in answers(model, X).items()}
+    for way, file in WAYS.items():
+        dump(saved, way, folder / file)
+    for name, stream in saved["streams"].items():
+        found = resumed(stream, as_table(name, arrays[f"{name}.X"]))
+        arrays |= {f"{name}.{key}": value for key, value in found.items()}
+    np.savez_compressed(folder / "answers.npz", **arrays)
 
 
 if __name__ == "__main__":
-    records = []
-    for model, X in models():
-        stream = model.stream()
-        for row in X[:-1]:
-            stream.update(row)
-        records.append((model, stream, X, answers(model, X)))
-    FOLDER.mkdir(exist_ok=True)
-    with gzip.open(FOLDER / f"format_{FORMAT_VERSION}.pickle.gz", "xb") as file:
-        pickle.dump(records, file, protocol=4)
+    write(FOLDER / f"format_{KalmanImputer().__getstate__()['_format_version']}")

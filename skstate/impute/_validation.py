@@ -89,7 +89,8 @@ def _half_of_cells(part: Packed, rng: np.random.Generator) -> Booleans:
 
 
 def _column_runs(part: Packed, rng: np.random.Generator) -> Booleans:
-    return _runs(*part.values.shape, _max_gap(part), 0.25, rng)
+    n_steps, n_columns = part.values.shape
+    return _runs(n_steps, n_columns, _max_gap(part), 0.25, rng)
 
 
 def _row_runs(part: Packed, rng: np.random.Generator) -> Booleans:

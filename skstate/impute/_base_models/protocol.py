@@ -1,7 +1,7 @@
 """What stacking asks of a base model. Everything is in standard units."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -56,8 +56,11 @@ class Prediction(NamedTuple):
     def part(self, span: slice) -> "Prediction":
         """Those steps, without a copy."""
         means = {name: mean[span] for name, mean in self.means.items()}
-        rest = (each[span] if isinstance(each, np.ndarray) else each for each in self[1:])
-        return self._make([means, *rest])
+        fields = self._asdict().items()
+        arrays: dict[str, Any] = {
+            name: field[span] for name, field in fields if isinstance(field, np.ndarray)
+        }
+        return self._replace(means=means, **arrays)
 
 
 class OnlineBaseModel(Protocol):
