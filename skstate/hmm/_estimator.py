@@ -1,14 +1,14 @@
-"""DiscreteHMM."""
+"""The hidden Markov model as a scikit-learn estimator."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from copy import deepcopy
+from typing import Any, Literal, Self
 
 import numpy as np
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import as_finite, check_integer, check_positive
-from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._core.em_estimator import EMEstimator, warm_values
 from .._core.errors import naming_rows
 from .._core.limits import MAX_STATES, check_size
@@ -16,26 +16,22 @@ from .._core.results import Forecast, StateEstimate
 from .._core.scoring import weighted_mean
 from .._core.stream import Stream
 from .._runtime.memory import check_memory
-from .._runtime.user_warnings import warn
-from .._sequences.packed import Packed, ranges
+from .._sequences.packed import Packed
 from .._sequences.table import Table
-from .._typing import AnyArray, Booleans, Floats, Integers
-from ..chain import expected_durations, sample_states, stationary_law
+from .._typing import AnyArray, Floats, Integers
+from ..chain import expected_durations, stationary_law
 from ..chain._inference import Trellis
 from ..chain._mixing import persistence
-from ._emissions import Categorical, Emission, Values
-from ._learning import Learning
-from ._model import (
-    Model,
-    check_given,
-    choose_kinds,
-    free_entries,
-    make_emissions,
-    parameter_shapes,
-    reordered,
-    rising_order,
-)
+from ._emissions import Emission, Masks, ParameterDict, choose_emissions, placeholder_rows
+from ._given import check_given, free_entries, parameter_shapes
+from ._initialisation import starting_points
+from ._learning import BaumWelch
+from ._model import Emissions, HMMParameters, encode, smoothing_cost
 from ._online import OnlineHMMFilter
+
+#: What inference returns: the states' probabilities, the index of the likeliest state, or the
+#: probabilities with the log-likelihood.
+Output = Literal["probabilities", "states", "estimate"]
 
 
 class DiscreteHMM(EMEstimator):
@@ -45,9 +41,10 @@ class DiscreteHMM(EMEstimator):
     ----------
     n_components : int, default=2
         The number of states. With ``y``, the states are its labels instead.
-    emission : str, list or dict by column, default="auto"
+    emission : str, Emission, or a list or dict of them by column, default="auto"
         "categorical", "gaussian" (with a full covariance), "diagonal", "poisson" or "auto", which
         is categorical for labels and for whole numbers of at most 20 values, and else Gaussian.
+        An instance of `skstate.hmm.Emission` models together all the columns that it is given.
     pseudocount : float, default=0.1
         Added to the count of each start, transition and symbol. More than ten symbols share ten.
     inference : {"smooth", "filter"}, default="smooth"
@@ -59,28 +56,57 @@ class DiscreteHMM(EMEstimator):
     n_init : "auto" or int, default="auto"
         How many starts to try, from diffuse chains to persistent ones. "auto" is 8; at most 4
         with some labels; and 1 with all, or if a warm start or ``init`` gives the emissions.
-    max_iter, tol, warm_start, n_jobs, verbose
-        As for `PairwiseKalman`.
+    max_iter : int, default=200
+        The limit on the iterations of EM.
+    tol : float, default=1e-5
+        EM stops once two iterations in a row gain less than this for each observed step.
+    warm_start : bool, default=False
+        Whether to start from the previous fit.
+    n_jobs : int, optional
+        How many starts, or groups of sequences, are worked on at once. -1 is all cores.
+    verbose : bool, default=False
+        Whether to show progress bars.
     missing_values : float, default=numpy.nan
         A number that means missing, in ``X`` or ``y``, besides NaN, None, null and masked cells.
-    id_column, time_column, time_step, random_state
-        As for `AnalogHMMImputer`.
+    id_column : label or list of labels, optional
+        The columns or index levels that tell the sequences apart.
+    time_column : label, optional
+        The column or index level that holds time. By default, a date, period or timedelta index.
+    time_step : "auto", None, str, timedelta or float, default="auto"
+        The time between two steps. "auto" learns it at `fit`; None makes each row one step.
+    random_state : int, numpy random generator or None, default=None
+        Seeds the starts of EM, `sample` and `sample_posterior`.
 
     Attributes
     ----------
     classes_ : ndarray of shape (n_states,)
         The sorted labels of ``y``. Without it, 0, 1, ... by rising mean of the first column, where
-        a symbol counts as its rank; in the order of an ``init`` that tells the
-        states apart, unless another start does better.
-    start_, transition_, stationary_, durations_ : ndarray
-        The first law, the transition matrix, the long-run law and the mean length of a visit.
+        a symbol counts as its rank; in the order of an ``init`` that tells the states apart, unless
+        another start does better.
+    start_ : ndarray of shape (n_states,)
+        The distribution of the first state.
+    transition_ : ndarray of shape (n_states, n_states)
+        The probability of going from the row's state to the column's.
+    stationary_ : ndarray of shape (n_states,)
+        The long-run distribution of the state.
+    durations_ : ndarray of shape (n_states,)
+        The mean length of a visit to each state.
     params_ : dict
         ``start`` and ``transition``; ``emission``, or ``emission_<column>`` for each of several
-        categorical columns; ``means`` and ``covariances``; ``rates``.
-    emission_kinds_, symbols_ : dict
-        By column: the kind of emission, and the symbols of a categorical one.
-    n_parameters_, converged_, n_iter_, history_
-        As for `PairwiseKalman`.
+        categorical columns; ``means`` and ``covariances``; ``rates``; and the parameters of any
+        `skstate.hmm.Emission`.
+    emission_kinds_ : dict
+        By column, the name of its emission, or of an instance's class.
+    symbols_ : dict
+        By categorical column, its sorted symbols.
+    n_parameters_ : int
+        The number of free parameters, which `aic` and `bic` count.
+    converged_ : bool
+        Whether EM met ``tol`` within ``max_iter``.
+    n_iter_ : int
+        The number of iterations of EM.
+    history_ : ndarray of shape (n_iter_ + 1,)
+        The penalised log-likelihood per observed step, from the start on. It never falls.
 
     Examples
     --------
@@ -138,6 +164,12 @@ class DiscreteHMM(EMEstimator):
         tags.input_tags.string = True
         return tags
 
+    def __sklearn_clone__(self) -> Self:
+        clone = super().__sklearn_clone__()
+        # One deep copy of the whole argument keeps the columns that share an instance together.
+        clone.emission = deepcopy(self.emission)
+        return clone
+
     @classmethod
     def from_params(
         cls,
@@ -156,32 +188,40 @@ class DiscreteHMM(EMEstimator):
         ``covariances``, for each state a matrix or a row of variances; or Poisson ``rates``. Other
         keywords go to the constructor, and ``fixed`` defaults to "all".
         """
+        if isinstance(emission, Emission):
+            raise ValueError(
+                "from_params takes probabilities as emission. For an Emission with known "
+                "parameters, call DiscreteHMM(emission=..., init=..., fixed='all').fit(X)."
+            )
         named = {"emission": emission, "means": means, "covariances": covariances, "rates": rates}
-        init = {name: value for name, value in named.items() if value is not None}
-        if list(init) not in (["emission"], ["means", "covariances"], ["rates"]):
+        named = {name: value for name, value in named.items() if value is not None}
+        if list(named) not in (["emission"], ["means", "covariances"], ["rates"]):
             raise ValueError("Give either emission, or means and covariances, or rates.")
-        init = {
-            n: as_finite(n, v)
-            for n, v in ({"start": start, "transition": transition} | init).items()
-        }
-        params = {"fixed": "all", "n_components": init["start"].size} | params
+        named = {"start": start, "transition": transition} | named
+        init = {name: as_finite(name, value) for name, value in named.items()}
+        params.setdefault("fixed", "all")
+        params.setdefault("n_components", init["start"].size)
         return cls(init=init, **params)._use_given_parameters()
 
     def _use_given_parameters(self) -> Self:
+        """Build the model from ``init`` alone, whose names tell the emission."""
         self._check_parameters()
         given = self._given()
-        first = np.atleast_1d(given.get("means", given.get("rates", np.zeros(1))))
-        rows = first.reshape(len(first), -1) * ("means" in given)
+        n_states = self.n_components
+        rows = placeholder_rows(given)
         self._expect_columns(rows.shape[1])
         self._numbered = True
-        kinds = choose_kinds("auto", self._schema, rows, given)
-        emissions = make_emissions(kinds, self._schema, rows, given, True)
-        values = check_given(given, parameter_shapes(emissions, self.n_components))
-        self.classes_, self.n_parameters_ = np.arange(self.n_components), 0
-        self._set_model(Model(emissions, values), kinds)
+        emissions, kinds = choose_emissions(
+            "auto", self._schema, rows, given, n_states, self._numbered
+        )
+        given = check_given(given, emissions, n_states)
+        self.classes_ = np.arange(n_states)
+        self.n_parameters_ = 0
+        self._set_model(HMMParameters(emissions, given), kinds)
         return self
 
     def _check_parameters(self) -> None:
+        """Check those arguments of the constructor that do not depend on the data."""
         self._causal()
         self._check_em("auto")
         check_integer("n_components", self.n_components, 1)
@@ -189,6 +229,7 @@ class DiscreteHMM(EMEstimator):
         check_positive("pseudocount", self.pseudocount, or_zero=True)
 
     def _table_options(self) -> dict[str, Any]:
+        """Text is read as labels, except by a given model, whose symbols are numbers."""
         return {"read_labels": self._knows_columns}
 
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
@@ -206,130 +247,137 @@ class DiscreteHMM(EMEstimator):
         self._check_parameters()
         previous = self._warm_model(labelled=y is not None)
         with self._fitting():
-            table, given = self._learn_table(X, sequence_ids), self._given()
-            self._labelled = y is not None
-            self.classes_, labels = np.arange(self.n_components), np.full(len(table.packed), np.nan)
-            if y is not None:
-                self.classes_, labels = self._read_classes(y, table, "y")
-            count, names = len(self.classes_), self._schema.feature_names
-            check_size(
-                "The number of labels in y", count, MAX_STATES, "Bin them, or use PairwiseKalman."
+            table = self._learn_table(X, sequence_ids)
+            given = self._given()
+            labels = self._learn_classes(y, table)
+            n_states = len(self.classes_)
+            emissions, kinds = choose_emissions(
+                self.emission, self._schema, table.packed.values, given, n_states, self._numbered
             )
-            check_memory(
-                8.0 * count * (6 * len(table.packed) + 20 * count),
-                f"{count:,} states over {len(table.packed):,} steps",
-                "Lower n_components.",
-            )
-            kinds = choose_kinds(self.emission, self._schema, table.packed.values, given)
-            emissions = make_emissions(
-                kinds, self._schema, table.packed.values, given, self._numbered
-            )
-            shapes = parameter_shapes(emissions, count)
-            given = check_given(given, shapes)
+            given = check_given(given, emissions, n_states)
+            shapes = parameter_shapes(emissions, n_states)
             free = free_entries(self.fixed, emissions, given, shapes)
-            model = Model(emissions, given)
+            model = HMMParameters(emissions, given)
             if any(mask.any() for mask in free.values()) or not emissions:
-                self._check_learnable(table, np.empty((len(labels), 0)), np.arange(len(names)))
-                if previous and {n: v.shape for n, v in previous.values.items()} == shapes:
-                    given = warm_values(previous.values, given, free)
+                self._check_learnable(table, np.empty((len(labels), 0)), np.arange(len(kinds)))
+                if previous and shapes == {
+                    name: old.shape for name, old in previous.params.items()
+                }:
+                    given = warm_values(previous.params, given, free)
                 model = self._learn(emissions, table.packed, labels, given, free)
             self._set_model(model, kinds)
         return self
 
+    def _learn_classes(self, y: Any, table: Table) -> Floats:
+        """Set ``classes_``, and return each step's index among them, or NaN where unknown."""
+        n_steps = len(table.packed)
+        self._labelled = y is not None
+        if y is None:
+            self.classes_ = np.arange(self.n_components)
+            labels = np.full(n_steps, np.nan)
+        else:
+            self.classes_, labels = self._read_classes(y, table, "y")
+        n_states = len(self.classes_)
+        check_size(
+            "The number of labels in y", n_states, MAX_STATES, "Bin them, or use PairwiseKalman."
+        )
+        check_memory(
+            8.0 * n_states * (6 * n_steps + 20 * n_states),
+            f"{n_states:,} states over {n_steps:,} steps",
+            "Lower n_components.",
+        )
+        return labels
+
     def _learn(
         self,
-        emissions: tuple[Emission, ...],
+        emissions: Emissions,
         packed: Packed,
         labels: Floats,
-        given: Values,
-        free: dict[str, Booleans],
-    ) -> Model:
-        runs, count = packed.canonical_runs(), len(self.classes_)
-        packed, labels = packed.pieces(*runs), labels[ranges(*runs)]
-        learning = Learning.prepare(emissions, packed, labels, free, self.pseudocount)
-        n_init = (
-            (1 if set(given) - {"start", "transition"} else 8)
-            if isinstance(self.n_init, str)
-            else self.n_init
-        )
-        values = self._run_em(learning, learning.starts(given, n_init, self._generator()))
-        self.n_parameters_ = learning.n_parameters
-        statistics = learning.e_step(values)[1]
-        order: Integers = np.arange(count)
-        if learning.allowed is None:
-            warn_of_spare_states(
-                statistics["transition"].sum(axis=0), packed.values, "n_components"
-            )
-            if interchangeable(count, reordered, given, free):
-                order = rising_order(Model(emissions, values), packed.values.shape[1])
-        if "transition" not in given:
-            warn_of_dead_ends(statistics["transition"][np.ix_(order, order)], self.classes_)
-        counts = {name: statistics[name][order] for name in learning.simplexes}
-        return Model(learning.with_unknown_symbols(counts), reordered(values, order))
+        given: ParameterDict,
+        free: Masks,
+    ) -> HMMParameters:
+        """Run Baum-Welch from each start, and return the best model."""
+        problem = BaumWelch.prepare(emissions, packed, labels, free, self.pseudocount)
+        starts = starting_points(problem, given, self.n_init, self._generator())
+        params = self._run_em(problem, starts)
+        self.n_parameters_ = problem.n_parameters
+        return problem.finish(params, given, self.classes_)
 
-    def _set_model(self, model: Model, kinds: list[str]) -> None:
-        schema, self._model = self._schema, model
-        self.params_ = {name: value.copy() for name, value in model.values.items()}
-        self.start_, self.transition_ = self.params_["start"], self.params_["transition"]
+    def _set_model(self, model: HMMParameters, kinds: list[str]) -> None:
+        """Keep the model, and set the public attributes that describe it."""
+        names = self._schema.feature_names
+        self._model = model
+        self.params_ = {name: value.copy() for name, value in model.params.items()}
+        self.start_ = self.params_["start"]
+        self.transition_ = self.params_["transition"]
         self.stationary_ = stationary_law(self.transition_, self.start_)
         self.durations_ = expected_durations(self.transition_)
-        self.emission_kinds_ = dict(zip(schema.feature_names, kinds, strict=True))
+        self.emission_kinds_ = dict(zip(names, kinds, strict=True))
         self.symbols_ = {
-            schema.feature_names[each.column]: self._decode_cells(each.column, each.symbols)
-            for each in model.emissions
-            if isinstance(each, Categorical)
+            names[column]: self._decode_cells(column, symbols)
+            for column, (symbols, _) in model.symbol_distributions().items()
         }
         self._set_max_gap(persistence(self.transition_))
 
     def _decode_cells(self, column: int, cells: Floats) -> AnyArray:
+        """A column's cells as the caller wrote them, with labels in place of their codes."""
         labels = self._schema.labels.get(self._schema.features[column])
         return cells if labels is None else labels[cells.astype(np.int64)]
 
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
+        """Read new rows, and let each emission warn of cells that do not suit it."""
         table = super()._read_table(X, sequence_ids, borrow)
-        for emission in () if table.layout.source.whole_numbers else self._model.emissions:
-            if isinstance(emission, Categorical) and emission.meets_fractions(table.rows):
-                warn(
-                    f"Column {self._schema.feature_names[emission.column]!r} is categorical, "
-                    "with whole numbers as symbols, so its fractions are unknown symbols. Set "
-                    "emission='gaussian' if it is a measurement."
-                )
+        if not table.layout.source.whole_numbers:
+            names = self._schema.feature_names
+            for emission in self._model.emissions:
+                emission.warn_of_misread_cells(table.rows, names)
         return table
 
     def _step_cost(self) -> float:
-        return self._model.step_cost
+        """Roughly, the nanoseconds that smoothing takes for a step."""
+        return smoothing_cost(self._model.emissions, self._model.n_states)
 
     def _trellis(self, packed: Packed, before: Floats | None = None) -> Trellis:
-        return self._model.trellis(self._model.read(packed.values), packed.bounds, before=before)
+        """The fitted chain with the log-likelihoods of these steps."""
+        data = encode(self._model.emissions, packed.values)
+        return self._model.trellis(data, packed.bounds, before=before)
 
     def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
+        """Each window's log densities, with the filtered probabilities carried between windows."""
         last = None
         for span in self._windows(packed, len(self.classes_) + packed.values.shape[1]):
             before = last if packed.continues_at(span.start) else None
-            result = self._trellis(packed.part(span), before).run("density")
-            last = result.last
-            yield span, result.log_density
+            posterior = self._trellis(packed.part(span), before).run("density")
+            last = posterior.last
+            yield span, posterior.log_density
 
-    def _infer(self, packed: Packed, causal: bool, wanted: str) -> Any:
-        """The "laws", the likeliest states as "labels", or the laws with the log-likelihood."""
-        result = self._trellis(packed).run("filter" if causal else "smooth")
-        result.require_possible()
-        if wanted == "estimate":
-            return result.probabilities, float(result.log_density.sum())
-        return result.probabilities if wanted == "laws" else result.probabilities.argmax(axis=1)
+    def _infer_shard(self, packed: Packed, causal: bool, output: Output) -> Any:
+        """Filter or smooth one shard."""
+        posterior = self._trellis(packed).run("filter" if causal else "smooth")
+        posterior.require_possible()
+        if output == "estimate":
+            return posterior.probabilities, float(posterior.log_density.sum())
+        if output == "states":
+            return posterior.probabilities.argmax(axis=1)
+        return posterior.probabilities
 
-    def _states(self, table: Table, causal: bool, wanted: str) -> Any:
+    def _infer(self, table: Table, causal: bool, output: Output) -> Any:
+        """Filter or smooth the whole table. The result is by step, not yet by row."""
         with naming_rows(table):
-            return self._in_shards(self._infer, table.packed, causal, wanted)
+            return self._in_shards(self._infer_shard, table.packed, causal, output)
 
     def _estimate(self, table: Table, causal: bool) -> StateEstimate:
-        probabilities, total = self._states(table, causal, "estimate")
-        return StateEstimate(proba=table.layout.restore(probabilities), log_likelihood=total)
+        """The result of `filter` or `smooth`."""
+        probabilities, log_likelihood = self._infer(table, causal, "estimate")
+        proba = table.layout.restore(probabilities)
+        return StateEstimate(proba=proba, log_likelihood=log_likelihood)
 
-    def _best_path(self, packed: Packed) -> Integers:
+    def _viterbi(self, packed: Packed) -> Integers:
+        """The likeliest path through one shard."""
         return self._trellis(packed).viterbi()
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Integers:
+        """Posterior paths through one shard, by forward filtering and backward sampling."""
         return self._trellis(packed).draw(n_draws, rng)
 
     def filter(self, X: Any, *, sequence_ids: Any = None) -> StateEstimate:
@@ -343,29 +391,26 @@ class DiscreteHMM(EMEstimator):
     def predict_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The probability of each of ``classes_`` at each row, as ``inference`` says."""
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore(self._states(table, self._causal(), "laws"))
+        return table.layout.restore(self._infer(table, self._causal(), "probabilities"))
 
     def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The likeliest label of each row on its own, which makes the fewest errors."""
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore_labels(
-            self._states(table, self._causal(), "labels"), self.classes_
-        )
+        states = self._infer(table, self._causal(), "states")
+        return table.layout.restore_labels(states, self.classes_)
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The labels of the likeliest whole path, by Viterbi's algorithm."""
         table = self._read_table(X, sequence_ids)
         with naming_rows(table):
-            return table.layout.restore_labels(
-                self._in_shards(self._best_path, table.packed), self.classes_
-            )
+            path = self._in_shards(self._viterbi, table.packed)
+        return table.layout.restore_labels(path, self.classes_)
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """`predict_proba`, as features for a later step."""
         table = self._read_table(X, sequence_ids)
-        return self._write_table(
-            table, table.layout.rows(self._states(table, self._causal(), "laws")), {}
-        )
+        probabilities = self._infer(table, self._causal(), "probabilities")
+        return self._write_table(table, table.layout.rows(probabilities), {})
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """``state_<label>`` for each of ``classes_``."""
@@ -379,56 +424,54 @@ class DiscreteHMM(EMEstimator):
         table = self._read_table(X, sequence_ids)
         if y is None:
             return self._mean_log_density(table, sample_weight)
-        truth = self._read_classes(y, table, "y", self.classes_)[1]
-        if np.all(truth[~np.isnan(truth)] < 0):
+        labels = self._read_classes(y, table, "y", self.classes_)[1]
+        known = ~np.isnan(labels)
+        if np.all(labels[known] < 0):
             raise ValueError(
                 f"No label of y is among the model's states, {self.classes_[:20]}. Fit with y."
             )
-        right = self._states(table, self._causal(), "labels") == truth
-        weights = table.step_weights(sample_weight) * ~np.isnan(truth)
-        return weighted_mean(weights[right].sum(), weights.sum())
+        correct = self._infer(table, self._causal(), "states") == labels
+        weights = np.where(known, table.step_weights(sample_weight), 0.0)
+        return weighted_mean(weights[correct].sum(), weights.sum())
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
         """The states and observations of the ``n_steps`` after the end of each sequence."""
         check_integer("n_steps", n_steps, 1)
-        table, model = self._read_table(X, sequence_ids), self._model
-        law = self._states(table, True, "laws")[table.packed.bounds[table.layout.last + 1] - 1]
-        width = law.shape[1] + table.rows.shape[1] + sum(map(len, self.symbols_.values()))
+        table = self._read_table(X, sequence_ids)
+        model = self._model
+        last_steps = table.packed.bounds[table.layout.last + 1] - 1
+        filtered = self._infer(table, causal=True, output="probabilities")[last_steps]
+        n_columns = table.rows.shape[1]
+        width = model.n_states + n_columns + sum(map(len, self.symbols_.values()))
         check_memory(
-            24.0 * len(law) * n_steps * width, f"A forecast of {n_steps:,} steps", "Lower n_steps."
+            24.0 * len(filtered) * n_steps * width,
+            f"A forecast of {n_steps:,} steps",
+            "Lower n_steps.",
         )
-        probabilities = np.empty((len(law), n_steps, law.shape[1]))
-        for step in range(n_steps):
-            probabilities[:, step] = law = law @ model.values["transition"]
-        means, variances = model.observation_moments(table.rows.shape[1])
-        offsets, arrange = means - means[0], table.layout.per_sequence
-        spread = probabilities @ (variances + offsets**2) - (probabilities @ offsets) ** 2
-        chances = [model.values[e.name] for e in model.emissions if isinstance(e, Categorical)]
+        predicted = model.forecast_states(filtered, n_steps)
+        mean, std = model.observation_moments(predicted, n_columns)
+        names = self._schema.feature_names
+        per_sequence = table.layout.per_sequence
         return Forecast(
-            proba=arrange(probabilities),
+            proba=per_sequence(predicted),
             symbol_proba={
-                name: arrange(probabilities @ each)
-                for name, each in zip(self.symbols_, chances, strict=True)
+                names[column]: per_sequence(predicted @ probabilities)
+                for column, (_, probabilities) in model.symbol_distributions().items()
             },
-            observation_mean=arrange(probabilities @ means),
-            observation_std=arrange(np.sqrt(np.maximum(spread, 0))),
+            observation_mean=per_sequence(mean),
+            observation_std=per_sequence(std),
             sequence_ids=table.layout.labels(),
         )
 
     def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
         """Simulate the observations ``X`` and the labels ``y`` of one sequence."""
         check_is_fitted(self)
-        rng, model = self._generator(random_state), self._model
-        path: Integers = sample_states(
-            model.values["start"], model.values["transition"], n_steps, random_state=rng
-        )
-        rows = np.full((n_steps, len(self._schema.features)), np.nan)
-        for emission in model.emissions:
-            emission.draw(model.values, path, rng, rows)
+        n_columns = len(self._schema.features)
+        rows, states = self._model.sample(n_steps, n_columns, self._generator(random_state))
         X = rows.astype(object if self._schema.labels else np.float64)
-        for column in range(rows.shape[1]):
+        for column in range(n_columns):
             X[:, column] = self._decode_cells(column, rows[:, column])
-        return X, self.classes_[path]
+        return X, self.classes_[states]
 
     def sample_posterior(
         self, X: Any, n_draws: int = 1, *, sequence_ids: Any = None, random_state: Any = None

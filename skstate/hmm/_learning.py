@@ -1,244 +1,198 @@
 """Baum-Welch, with any steps labelled. If all are, its M step is counting."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._runtime.parallel import Shared
 from .._runtime.shards import make_shards, sum_statistics
-from .._sequences.packed import Packed
-from .._stats.gaussian_learner import GaussianRegressionsLearner
-from .._stats.gaussian_regressions import GaussianRegressions
-from .._stats.initialisation import (
-    align_labels,
-    count_transitions,
-    kmeans_labels,
-    smoothing_window,
-    soft_labels,
-)
-from .._stats.scaling import Scaling
+from .._runtime.user_warnings import warn
+from .._sequences.packed import Packed, ranges
 from .._stats.simplex import SimplexLearner
-from .._typing import Booleans, Floats
-from ._emissions import Categorical, Emission, Gaussian, Poisson, Values, bank_of
-from ._model import Model
+from .._typing import AnyArray, Floats, Integers
+from ._emissions import CHAIN_PARAMETERS, BoundEmission, Masks, ParameterDict
+from ._given import reordered
+from ._model import Emissions, HMMParameters, encode, smoothing_cost
 from ._statistics import Shard
 
-#: A column with more symbols than this spreads this many pseudocounts over them all.
-SMOOTHED_SYMBOLS = 10
-#: The rows at the overall mean that each state's rates also see.
-PRIOR_ROWS = 0.01
+#: A fall of the objective per step beyond this is no rounding error, but a faulty M step.
+MAX_OBJECTIVE_FALL = 1e-6
 
 
 @dataclass(frozen=True)
-class Learning:
-    """``labels`` is NaN where the state is unknown. The objective includes the pseudocounts."""
+class BaumWelch:
+    """The `EMProblem` of a hidden Markov model. Its objective includes the priors."""
 
-    emissions: tuple[Emission, ...]
+    emissions: Emissions
     packed: Packed
+    #: Each emission's encoding of the rows.
     data: list[Any]
+    #: (n_steps,), the state of each step, or NaN where it is unknown.
     labels: Floats
-    allowed: Floats | None
-    free: dict[str, Booleans]
-    simplexes: dict[str, SimplexLearner]
-    gaussian: GaussianRegressionsLearner | None
-    n_steps: int
+    #: The labels as `HMMParameters.trellis` takes them; None if there are none.
+    label_mask: Floats | None
+    free: Masks
+    #: For "start" and "transition".
+    chain_learners: dict[str, SimplexLearner]
+    n_observed_steps: int
 
     @classmethod
     def prepare(
-        cls,
-        emissions: tuple[Emission, ...],
-        packed: Packed,
-        labels: Floats,
-        free: dict[str, Booleans],
-        pseudocount: float,
-    ) -> "Learning":
-        data, count = Model(emissions, {}).read(packed.values), len(free["start"])
-        simplexes = {
-            name: SimplexLearner(free[name], pseudocount) for name in ("start", "transition")
-        }
-        gaussian, allowed = None, None
-        for emission, rows in zip(emissions, data, strict=True):
-            if isinstance(emission, Categorical):
-                share = min(1, SMOOTHED_SYMBOLS / len(emission.symbols))
-                simplexes[emission.name] = SimplexLearner(free[emission.name], pseudocount * share)
-            elif isinstance(emission, Gaussian):
-                scale = np.append(1, Scaling.learn(packed.values[:, emission.columns]).scale)
-                marks = GaussianRegressions(
-                    free["means"][..., None] * 1.0, free["covariances"] * 1.0
-                )
-                gaussian = GaussianRegressionsLearner.prepare(rows, scale, marks)
-        if not np.isnan(labels).all():
-            allowed = np.where(
-                np.isnan(labels[:, None]) | (labels[:, None] == np.arange(count)), 0.0, -np.inf
-            )
-        n_steps = max(int(packed.observed.any(axis=1).sum()), 1)
-        return cls(emissions, packed, data, labels, allowed, free, simplexes, gaussian, n_steps)
+        cls, emissions: Emissions, packed: Packed, labels: Floats, free: Masks, pseudocount: float
+    ) -> Self:
+        """Set up the problem, so that the order in which the sequences came does not matter."""
+        runs = packed.canonical_runs()
+        packed = packed.pieces(*runs)
+        labels = labels[ranges(*runs)]
+        data = encode(emissions, packed.values)
+        emissions = tuple(
+            emission.start_training(packed.values, own_data, free, pseudocount)
+            for emission, own_data in zip(emissions, data, strict=True)
+        )
+        label_mask = _label_mask(labels, len(free["start"]))
+        learners = {name: SimplexLearner(free[name], pseudocount) for name in CHAIN_PARAMETERS}
+        n_observed_steps = max(int(packed.observed.any(axis=1).sum()), 1)
+        return cls(emissions, packed, data, labels, label_mask, free, learners, n_observed_steps)
+
+    @property
+    def n_states(self) -> int:
+        """The number of states of the chain."""
+        return len(self.free["start"])
 
     @property
     def n_parameters(self) -> int:
-        total = sum(each.n_parameters for each in self.simplexes.values())
-        total += self.gaussian.n_parameters if self.gaussian else 0
-        return total + int(np.sum(self.free.get("rates", 0)))
+        """The degrees of freedom of the chain and the emissions."""
+        n_chain = sum(learner.n_parameters for learner in self.chain_learners.values())
+        return n_chain + sum(emission.n_parameters(self.free) for emission in self.emissions)
 
     @cached_property
     def shards(self) -> list[Shared[Shard]]:
-        spans = make_shards(self.packed.bounds, Model(self.emissions, self._blank()).step_cost)
+        """The groups of sequences whose E steps may run at once."""
+        spans = make_shards(self.packed.bounds, smoothing_cost(self.emissions, self.n_states))
         if len(spans) == 1:
-            return [Shared(self._whole)]
-        parts = [
-            (self.packed.part(span), None if self.allowed is None else self.allowed[span])
-            for span in spans
-        ]
-        read = Model(self.emissions, {}).read
-        return [
-            Shared(Shard(self.emissions, read(part.values), part.bounds, allowed))
-            for part, allowed in parts
-        ]
+            return [Shared(Shard(self.emissions, self.data, self.packed.bounds, self.label_mask))]
+        shards = []
+        for span in spans:
+            part = self.packed.part(span)
+            data = encode(self.emissions, part.values)
+            label_mask = None if self.label_mask is None else self.label_mask[span]
+            shards.append(Shared(Shard(self.emissions, data, part.bounds, label_mask)))
+        return shards
 
-    @property
-    def _whole(self) -> Shard:
-        return Shard(self.emissions, self.data, self.packed.bounds, self.allowed)
-
-    def e_step(self, parameters: Values) -> tuple[float, Values]:
-        costs = self.gaussian.row_costs(bank_of(parameters)) if self.gaussian else None
-        statistics = sum_statistics(Shard.e_step, self.shards, (parameters, costs))
+    def e_step(self, parameters: ParameterDict) -> tuple[float, dict[str, Floats]]:
+        """The penalised log-likelihood per observed step, and the sufficient statistics."""
+        penalties = [emission.step_penalty(parameters) for emission in self.emissions]
+        step_penalties = [penalty for penalty in penalties if penalty is not None]
+        statistics = sum_statistics(Shard.e_step, self.shards, (parameters, step_penalties))
         objective = statistics["log_likelihood"] - self._penalty(parameters)
-        return float(objective) / self.n_steps, statistics
+        return float(objective) / self.n_observed_steps, statistics
 
-    @cached_property
-    def _overall_rates(self) -> Floats:
-        counts, seen, _ = next(
-            d for e, d in zip(self.emissions, self.data, strict=True) if isinstance(e, Poisson)
-        )
-        return (counts.sum(axis=0) + 1e-6) / (seen.sum(axis=0) + 1e-6)
+    def _penalty(self, params: ParameterDict) -> float:
+        """Minus the log prior of all the parameters."""
+        total = sum(learner.penalty(params[name]) for name, learner in self.chain_learners.items())
+        for emission in self.emissions:
+            total -= emission.log_prior(params)
+        return total
 
-    def _penalty(self, values: Values) -> float:
-        total = sum(learner.penalty(values[name]) for name, learner in self.simplexes.items())
-        if self.gaussian is not None:
-            total += self.gaussian.penalty(bank_of(values))
-        if "rates" in values:
-            rates, overall = np.maximum(values["rates"], 1e-300), self._overall_rates
-            total += PRIOR_ROWS * np.sum(
-                (rates - overall - overall * np.log(rates / overall)) * self.free["rates"]
-            )
-        return float(total)
+    def m_step(self, statistics: dict[str, Floats], parameters: ParameterDict) -> ParameterDict:
+        """Update the chain and each emission, whose terms of the objective are separate."""
+        updated = self.update_chain(statistics, parameters)
+        for emission in self.emissions:
+            updated |= emission.m_step(parameters, statistics, self.free)
+        return updated
 
-    def m_step(self, statistics: Values, parameters: Values) -> Values:
-        values = {
-            n: learner.update(parameters[n], statistics[n]) for n, learner in self.simplexes.items()
+    def update_chain(self, statistics: dict[str, Floats], params: ParameterDict) -> ParameterDict:
+        """The M step of "start" and "transition"."""
+        return {
+            name: learner.update(params[name], statistics[name])
+            for name, learner in self.chain_learners.items()
         }
-        if self.gaussian is not None:
-            values |= _named(self.gaussian.update(bank_of(parameters), statistics["gaussian"]))
-        if "rates" in parameters:
-            counts, seen = statistics["rates"]
-            rates = (counts + PRIOR_ROWS * self._overall_rates) / (seen + PRIOR_ROWS)
-            values["rates"] = np.where(self.free["rates"], rates, parameters["rates"])
-        return values
 
-    def alternatives(self, parameters: Values) -> list[Values]:
+    def alternatives(self, parameters: ParameterDict) -> list[ParameterDict]:
+        """No other points are tried before EM stops."""
         return []
 
-    def flatten(self, parameters: Values) -> Floats:
-        parts = [learner.flatten(parameters[name]) for name, learner in self.simplexes.items()]
-        if "rates" in parameters:
-            parts.append(np.sqrt(parameters["rates"] / self._overall_rates).ravel())
-        if self.gaussian is not None:
-            parts.append(self.gaussian.flatten(bank_of(parameters)))
+    @cached_property
+    def _squarem_order(self) -> list[BoundEmission]:
+        """The emissions, in the order in which they follow the chain in the SQUAREM vector."""
+        return sorted(self.emissions, key=lambda emission: emission.squarem_rank)
+
+    def flatten(self, parameters: ParameterDict) -> Floats:
+        """The parameters as one vector, for SQUAREM."""
+        parts = [learner.flatten(parameters[name]) for name, learner in self.chain_learners.items()]
+        parts += [emission.flatten(parameters) for emission in self._squarem_order]
         return np.concatenate(parts)
 
-    def unflatten(self, vector: Floats, like: Values) -> Values | None:
-        values = {}
-        for name, learner in self.simplexes.items():
+    def unflatten(self, vector: Floats, like: ParameterDict) -> ParameterDict | None:
+        """The inverse of `flatten`; None if any emission finds its part invalid."""
+        params = {}
+        for name, learner in self.chain_learners.items():
             part, vector = np.split(vector, [learner.free.sum()])
-            values[name] = learner.unflatten(part, like[name])
-        if "rates" in like:
-            part, vector = np.split(vector, [like["rates"].size])
-            rates = part.reshape(like["rates"].shape) ** 2 * self._overall_rates
-            values["rates"] = np.where(self.free["rates"], rates, like["rates"])
-        if self.gaussian is None:
-            return values
-        bank = self.gaussian.unflatten(vector, bank_of(like))
-        return None if bank is None else values | _named(bank)
-
-    def starts(self, given: Values, n_init: int, rng: np.random.Generator) -> list[Values]:
-        """Count on the labels, or else on clusters. Only the first start uses given free values."""
-        if set(given) == set(self.free) and (n_init == 1 or self.allowed is not None):
-            return [given]
-        blank, count, age = self._blank() | given, len(self.free["start"]), self.packed.age
-        labelled, complete = self.allowed is not None, not np.isnan(self.labels).any()
-        features, starts = None if complete else self._features(), []
-        for attempt in range(1 if complete else min(n_init, 4) if labelled else n_init):
-            labels, doubt, window = self.labels, 0.0 if complete else 1e-3, 1
-            if features is not None and (attempt or not labelled):
-                window = smoothing_window(attempt - labelled, len(age), count)
-                labels = align_labels(
-                    kmeans_labels(features, count, window, rng) * 1.0, self.labels, count
-                )
-                doubt = 0.1
-                if (
-                    attempt % 4 == 1
-                    and not labelled
-                    and (np.tril(blank["transition"], -1) == 0).all()
-                ):
-                    labels = np.floor(
-                        age / (age + self.packed.remaining + 1) * count
-                    )  # left to right
-            transition_counts = count_transitions(labels, age, count)
-            transition_counts += doubt * (
-                1 + transition_counts.sum(axis=1, keepdims=True) / count / window
-            )
-            values = self.m_step(
-                self._whole.statistics(blank, soft_labels(labels, count, doubt), transition_counts),
-                blank,
-            )
-            starts.append(values | given if attempt == 0 else values)
-        return starts
-
-    def _blank(self) -> Values:
-        """Every state the same, so that cells missing from a first count get the overall mean."""
-        values = {
-            name: np.full(s.free.shape, 1 / s.free.shape[-1]) for name, s in self.simplexes.items()
-        }
-        count = len(values["start"])
-        if self.gaussian is not None:
-            values["means"] = np.tile(self.gaussian.center[1:], (count, 1))
-            values["covariances"] = np.tile(np.diag(self.gaussian.scale[1:] ** 2), (count, 1, 1))
-        if "rates" in self.free:
-            values["rates"] = np.tile(self._overall_rates, (count, 1))
-        return values
-
-    def _features(self) -> Floats:
-        parts = []
-        for emission, data in zip(self.emissions, self.data, strict=True):
-            if isinstance(emission, Categorical):
-                common = np.argsort(-np.bincount(data)[: len(emission.symbols)], kind="stable")[:20]
-                parts.append((data[:, None] == common) * 2.0)
+            params[name] = learner.unflatten(part, like[name])
+        for emission in self._squarem_order:
+            if emission is self._squarem_order[-1]:  # it takes the rest, which saves measuring it
+                part = vector
             else:
-                cells = self.packed.values[:, emission.columns]
-                standard = np.nan_to_num(Scaling.learn(cells).standardise(cells)).clip(-4, 4)
-                parts += [standard, 0.5 * np.abs(standard)]  # states may differ in spread alone
-        return np.hstack(parts)
+                part, vector = np.split(vector, [len(emission.flatten(like))])
+            own_params = emission.unflatten(part, like)
+            if own_params is None:
+                return None
+            params |= own_params
+        return params
 
-    def with_unknown_symbols(self, statistics: Values) -> tuple[Emission, ...]:
-        """A state meets new symbols about as often as it met those that occur just once."""
-        emissions = list(self.emissions)
-        for place, (emission, data) in enumerate(zip(self.emissions, self.data, strict=True)):
-            if isinstance(emission, Categorical) and self.free[emission.name].any():
-                rare, reserved = (
-                    np.bincount(data, minlength=len(emission.symbols))[: len(emission.symbols)]
-                    == 1,
-                    0.0,
-                )
-                if rare.any():
-                    counts = statistics[emission.name]
-                    reserved = counts[:, rare].sum(axis=1) / (counts.sum(axis=1) + 1)
-                emissions[place] = replace(
-                    emission, unknown=reserved + 0.5 / (len(data) + 1), reserved=reserved
-                )
-        return tuple(emissions)
+    def finish(
+        self, params: ParameterDict, given: ParameterDict, classes: AnyArray
+    ) -> HMMParameters:
+        """The fitted model, with its states sorted if they may be, and warnings of a poor fit."""
+        objective, statistics = self.e_step(params)
+        if any(emission.verify_m_step for emission in self.emissions):
+            self._warn_if_not_monotone(params, objective, statistics)
+        transition_counts = statistics["transition"]
+        order: Integers = np.arange(self.n_states)
+        if self.label_mask is None:
+            warn_of_spare_states(transition_counts.sum(axis=0), self.packed.values, "n_components")
+            if interchangeable(self.n_states, reordered, given, self.free):
+                order = self._state_order(params)
+        if "transition" not in given:
+            warn_of_dead_ends(transition_counts[np.ix_(order, order)], classes)
+        emissions = tuple(
+            emission.finish_training(data, statistics, order)
+            for emission, data in zip(self.emissions, self.data, strict=True)
+        )
+        return HMMParameters(emissions, reordered(params, order))
+
+    def _state_order(self, params: ParameterDict) -> Integers:
+        """The states by rising mean of the first column, then of the next, if they may move."""
+        keys = np.zeros((self.n_states, self.packed.values.shape[1]))
+        for emission in self.emissions:
+            keys[:, emission.columns] = emission.sort_keys(params)
+        order = np.lexsort(np.nan_to_num(keys).T[::-1])
+        for emission, data in zip(self.emissions, self.data, strict=True):
+            if not emission.can_reorder(params, data, order):
+                return np.arange(self.n_states)
+        return order
+
+    def _warn_if_not_monotone(
+        self, params: ParameterDict, objective: float, statistics: dict[str, Floats]
+    ) -> None:
+        """EM stops where the objective would fall, so a faulty M step looks like convergence."""
+        next_objective = self.e_step(self.m_step(statistics, params))[0]
+        fall = objective - next_objective
+        if fall > MAX_OBJECTIVE_FALL:
+            warn(
+                f"An M step lowers the log-likelihood by {fall:.2g} per step, so EM stopped early. "
+                "Check that your emission's m_step maximises its log_likelihood plus log_prior, "
+                "given the entries that are not free."
+            )
 
 
-def _named(bank: GaussianRegressions) -> Values:
-    return {"means": bank.weights[..., 0], "covariances": bank.covariances}
+def _label_mask(labels: Floats, n_states: int) -> Floats | None:
+    """Minus infinity where a label rules a state out, and 0 elsewhere; None without labels."""
+    unknown = np.isnan(labels)
+    if unknown.all():
+        return None
+    possible = unknown[:, None] | (labels[:, None] == np.arange(n_states))
+    return np.where(possible, 0.0, -np.inf)

@@ -1,63 +1,76 @@
-"""The filter a step at a time, with fixed-lag smoothing."""
+"""The forward algorithm one step at a time, with fixed-lag smoothing."""
 
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
 from .._typing import Floats
 from ..chain import _log_space
 from ..chain._inference import log
-from ._emissions import Scorer
-from ._model import Model
+from ._emissions import RowScorer
+from ._model import HMMParameters
 
-_STEPS = np.arange(2)
+# The one-step arrays that the forward recursion takes as a row's index and as its age.
+_ZERO = np.zeros(1, np.int64)
+_ONE = np.ones(1, np.int64)
 
 
 class OnlineHMMFilter:
-    """``recent`` has the log filtered laws of the last ``lag + 1`` steps."""
+    """The `OnlineFilter` of a hidden Markov model, which works in logarithms."""
 
-    def __init__(self, model: Model, lag: int) -> None:
-        self.model, self.lag = model, lag
+    def __init__(self, model: HMMParameters, lag: int) -> None:
+        self.model = model
+        self.lag = lag
+        #: The fields of the latest estimate: "proba" and, once there is one, "lagged_proba".
         self.probabilities: dict[str, Floats] = {}
         self.restart()
 
     @cached_property
-    def _prepared(self) -> tuple[Floats, Floats, list[Scorer]]:
-        values = self.model.values
-        scorers = [emission.scorer(values) for emission in self.model.emissions]
-        return log(values["start"]), np.ascontiguousarray(log(values["transition"])), scorers
+    def _log_chain(self) -> tuple[Floats, Floats]:
+        """The logarithms of the initial probabilities and of the transition matrix."""
+        params = self.model.params
+        return log(params["start"]), np.ascontiguousarray(log(params["transition"]))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_prepared"}
+    @cached_property
+    def _scorers(self) -> list[RowScorer]:
+        """For each emission, the function that gives a row's log-likelihoods."""
+        return [emission.row_scorer(self.model.params) for emission in self.model.emissions]
 
     def restart(self) -> None:
-        self.recent: list[Floats] = []
+        """Make the next step the first of a sequence."""
+        #: The log filtered probabilities of the last ``lag + 1`` steps, oldest first.
+        self.log_filtered: list[Floats] = []
 
     def step(self, row: Floats) -> tuple[None, None, float]:
-        start, transition, scorers = self._prepared
-        logs = reduce(np.add, [score(row[None]) for score in scorers])
-        probabilities, density = np.empty((2, len(start))), np.empty(1)
-        probabilities[0], age = (
-            (self.recent[-1], _STEPS[1:]) if self.recent else (start, _STEPS[:1])
+        """Take in a row, and return its log density. There is no continuous state to return."""
+        log_start, log_transition = self._log_chain
+        log_likelihoods = reduce(np.add, [score(row[None]) for score in self._scorers])
+        log_probabilities = np.empty((2, len(log_start)))  # of the previous step, and of this one
+        log_density = np.empty(1)
+        if self.log_filtered:
+            log_probabilities[0] = self.log_filtered[-1]
+            age = _ONE
+        else:
+            log_probabilities[0] = log_start
+            age = _ZERO
+        _log_space.forward(
+            log_start, log_transition, log_likelihoods, _ZERO, age, log_probabilities, log_density
         )
-        _log_space.forward(start, transition, logs, _STEPS[:1], age, probabilities, density)
-        if density[0] == -np.inf:
+        if log_density[0] == -np.inf:
             raise ValueError(
                 "The model gives this row a probability of zero, so it was not taken in. Replace "
                 "some zero probabilities by small ones, or leave the row's cells missing."
             )
-        self.recent = [*self.recent, probabilities[1]][-self.lag - 1 :]
-        self.probabilities = {"proba": np.exp(probabilities[1])}
-        if 0 < self.lag < len(self.recent):
-            probabilities, transition_counts = np.array(self.recent), np.zeros(transition.shape)
-            _log_space.backward(
-                transition,
-                np.arange(len(probabilities)),
-                probabilities,
-                transition_counts,
-                0,
-                len(probabilities),
-            )
-            self.probabilities["lagged_proba"] = probabilities[0]
-        return None, None, float(density[0])
+        self.log_filtered = [*self.log_filtered, log_probabilities[1]][-self.lag - 1 :]
+        self.probabilities = {"proba": np.exp(log_probabilities[1])}
+        if 0 < self.lag < len(self.log_filtered):
+            self.probabilities["lagged_proba"] = self._smooth_oldest(log_transition)
+        return None, None, float(log_density[0])
+
+    def _smooth_oldest(self, log_transition: Floats) -> Floats:
+        """The probabilities of the state ``lag`` steps back, given all the rows so far."""
+        window = np.array(self.log_filtered)  # which the backward pass makes smoothed probabilities
+        n_steps = len(window)
+        unused_counts = np.zeros(log_transition.shape)
+        _log_space.backward(log_transition, np.arange(n_steps), window, unused_counts, 0, n_steps)
+        return window[0]

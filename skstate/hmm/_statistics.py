@@ -1,60 +1,43 @@
-"""The E step of one shard: what its steps add to the sufficient statistics."""
+"""The E step of Baum-Welch on one shard: forward-backward, then the sufficient statistics."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._runtime.compilation import inplace_kernel, unsigned
-from .._stats.gaussian_regressions import weighted_moments
 from .._typing import Floats, Integers
-from ._emissions import Categorical, Emission, Gaussian, Values, bank_of
-from ._model import Model
+from ._emissions import ParameterDict
+from ._model import Emissions, HMMParameters
 
 
 @dataclass(frozen=True)
 class Shard:
-    """``data`` is what each emission read. ``allowed`` is as for `Model.trellis`."""
+    """Whole sequences, with ``data`` and ``label_mask`` as `HMMParameters.trellis` takes them."""
 
-    emissions: tuple[Emission, ...]
+    emissions: Emissions
     data: list[Any]
     bounds: Integers
-    allowed: Floats | None
+    label_mask: Floats | None
 
-    def e_step(self, parameters: tuple[Values, Floats | None]) -> Values:
-        """The parameters come with what the variance floor takes from each state's log density."""
-        values, costs = parameters
-        trellis = Model(self.emissions, values).trellis(self.data, self.bounds, self.allowed)
-        if costs is not None:
-            np.subtract(trellis.logs, costs, out=trellis.logs)
-        result = trellis.run("pairs")
-        statistics = self.statistics(values, result.probabilities, result.transition_counts)
-        return statistics | {"log_likelihood": result.log_density.sum()}
-
-    def statistics(
-        self, values: Values, probabilities: Floats, transition_counts: Floats
-    ) -> Values:
-        statistics = {
-            "start": probabilities.take(self.bounds[:-1], axis=0).sum(axis=0),
-            "transition": transition_counts,
-        }
+    def e_step(self, parameters: tuple[ParameterDict, list[Floats]]) -> dict[str, Floats]:
+        """The statistics and the "log_likelihood", from parameters and their step penalties."""
+        params, step_penalties = parameters
+        model = HMMParameters(self.emissions, params)
+        trellis = model.trellis(self.data, self.bounds, self.label_mask)
+        for penalty in step_penalties:
+            np.subtract(trellis.logs, penalty, out=trellis.logs)
+        posterior = trellis.run("pairs")
+        responsibilities = posterior.probabilities
+        statistics = chain_statistics(responsibilities, posterior.transition_counts, self.bounds)
         for emission, data in zip(self.emissions, self.data, strict=True):
-            if isinstance(emission, Categorical):
-                counts = np.zeros((len(emission.symbols) + 2, probabilities.shape[1]))
-                _tally(data, probabilities, counts)
-                statistics[emission.name] = counts[:-2].T
-            elif isinstance(emission, Gaussian):
-                statistics["gaussian"] = weighted_moments(bank_of(values), data, probabilities)
-            else:
-                statistics["rates"] = np.array(
-                    [probabilities.T @ data[0], probabilities.T @ data[1]]
-                )
+            statistics |= emission.sufficient_statistics(params, data, responsibilities)
+        statistics["log_likelihood"] = posterior.log_density.sum()
         return statistics
 
 
-@inplace_kernel
-def _tally(index: Integers, probabilities: Floats, counts: Floats) -> None:
-    for t in range(len(index)):
-        symbol = unsigned(index[t])
-        for k in range(probabilities.shape[1]):
-            counts[symbol, k] += probabilities[t, k]
+def chain_statistics(
+    responsibilities: Floats, transition_counts: Floats, bounds: Integers
+) -> dict[str, Floats]:
+    """The expected counts of first states and of transitions, under their parameters' names."""
+    start_counts = responsibilities.take(bounds[:-1], axis=0).sum(axis=0)
+    return {"start": start_counts, "transition": transition_counts}

@@ -13,8 +13,10 @@ from ..chain.oracle import Paths, random_chain
 from ..kalman.oracle import random_covariance
 
 RNG = np.random.default_rng(0)
-EMISSION, RATES = RNG.dirichlet(np.ones(4), 3), RNG.uniform(1, 9, (3, 2))
-MEANS, COVARIANCES = 2 * RNG.normal(size=(3, 3)), random_covariance(RNG, 3, lead=(3,))
+EMISSION = RNG.dirichlet(np.ones(4), 3)
+RATES = RNG.uniform(1, 9, (3, 2))
+MEANS = 2 * RNG.normal(size=(3, 3))
+COVARIANCES = random_covariance(RNG, 3, lead=(3,))
 KINDS = {"s": "categorical", "m": "poisson", "n": "poisson"}
 
 
@@ -28,61 +30,64 @@ def mixed(zeros=False):
     table = table.assign(s=[*"wxyzxwy"], m=rng.poisson(4, 7), n=rng.poisson(4, 7))
     model = DiscreteHMM(3, emission=KINDS, init=init, fixed="all").fit(table)
     table = table.mask((rng.random(table.shape) < 0.3) | (np.arange(7) == 3)[:, None])
-    logs = np.zeros((7, 3))
+    log_likelihoods = np.zeros((7, 3))
     for t, k in np.ndindex(7, 3):
-        cells, counts = table.iloc[t, :3].to_numpy(float), table.iloc[t, 4:].to_numpy(float)
+        cells = table.iloc[t, :3].to_numpy(float)
+        counts = table.iloc[t, 4:].to_numpy(float)
         if (seen := ~np.isnan(cells)).any():
-            logs[t, k] += multivariate_normal(
+            log_likelihoods[t, k] += multivariate_normal(
                 MEANS[k, seen], COVARIANCES[k][np.ix_(seen, seen)]
             ).logpdf(cells[seen])
-        logs[t, k] += np.nansum(poisson(RATES[k]).logpmf(counts))
-        logs[t, k] += 0 if pd.isna(table.s[t]) else np.log(EMISSION[k, "wxyz".index(table.s[t])])
-    return model, table, logs
+        log_likelihoods[t, k] += np.nansum(poisson(RATES[k]).logpmf(counts))
+        log_likelihoods[t, k] += (
+            0 if pd.isna(table.s[t]) else np.log(EMISSION[k, "wxyz".index(table.s[t])])
+        )
+    return model, table, log_likelihoods
 
 
 @pytest.mark.parametrize("zeros", [False, True])
 def test_equal_to_enumeration_with_gaps_and_several_sequences(zeros):
-    model, table, logs = mixed(zeros)
+    model, table, log_likelihoods = mixed(zeros)
     pieces = [table, table[:1], table[2:6]]
-    for number, part in enumerate([logs, logs[:1], logs[2:6]]):
+    for number, part in enumerate([log_likelihoods, log_likelihoods[:1], log_likelihoods[2:6]]):
         prefixes = [Paths(model.start_, model.transition_, part[: t + 1]) for t in range(len(part))]
-        assert_allclose(model.smooth(pieces).proba[number], prefixes[-1].laws, atol=1e-10)
+        assert_allclose(model.smooth(pieces).proba[number], prefixes[-1].probabilities, atol=1e-10)
         assert_allclose(
-            model.filter(pieces).proba[number], [p.laws[-1] for p in prefixes], atol=1e-10
+            model.filter(pieces).proba[number], [p.probabilities[-1] for p in prefixes], atol=1e-10
         )
         assert_allclose(
             model.score_samples(pieces)[number].cumsum(), [p.total for p in prefixes], atol=1e-10
         )
         assert_array_equal(model.decode(pieces)[number], prefixes[-1].best)
-        assert_array_equal(model.predict(pieces)[number], prefixes[-1].laws.argmax(axis=1))
+        assert_array_equal(model.predict(pieces)[number], prefixes[-1].probabilities.argmax(axis=1))
 
 
 def test_forecasts_equal_enumeration():
-    model, table, logs = mixed()
-    laws = Paths(model.start_, model.transition_, np.vstack([logs[:5], np.zeros((3, 3))])).laws[5:]
+    model, table, log_likelihoods = mixed()
+    predicted = Paths(
+        model.start_, model.transition_, np.vstack([log_likelihoods[:5], np.zeros((3, 3))])
+    ).probabilities[5:]
     forecast = model.forecast(table[:5], 3)
-    assert_allclose(forecast.proba, laws, atol=1e-10)
-    assert_allclose(forecast.symbol_proba["s"], laws @ EMISSION, atol=1e-10)
-    assert_allclose(forecast.observation_mean[:, :3], laws @ MEANS, atol=1e-10)
-    variance = laws @ (RATES + RATES**2) - (laws @ RATES) ** 2
+    assert_allclose(forecast.proba, predicted, atol=1e-10)
+    assert_allclose(forecast.symbol_proba["s"], predicted @ EMISSION, atol=1e-10)
+    assert_allclose(forecast.observation_mean[:, :3], predicted @ MEANS, atol=1e-10)
+    variance = predicted @ (RATES + RATES**2) - (predicted @ RATES) ** 2
     assert_allclose(forecast.observation_std[:, 4:] ** 2, variance, atol=1e-10)
 
 
 def test_a_stream_equals_filtering_and_fixed_lag_smoothing():
-    model, table, logs = mixed(zeros=True)
+    model, table, log_likelihoods = mixed(zeros=True)
     stream = model.stream(lag=2)
     for t in range(7):
         stream = pickle.loads(pickle.dumps(stream))
-        result, paths = (
-            stream.update(table.iloc[t]),
-            Paths(model.start_, model.transition_, logs[: t + 1]),
-        )
-        assert_allclose(result.proba, paths.laws[-1], atol=1e-10)
+        result = stream.update(table.iloc[t])
+        paths = Paths(model.start_, model.transition_, log_likelihoods[: t + 1])
+        assert_allclose(result.proba, paths.probabilities[-1], atol=1e-10)
         assert result.log_likelihood == pytest.approx(paths.total, abs=1e-10)
         assert (
             result.lagged_proba is None
             if t < 2
-            else np.allclose(result.lagged_proba, paths.laws[-3])
+            else np.allclose(result.lagged_proba, paths.probabilities[-3])
         )
 
 
@@ -123,9 +128,14 @@ def test_equal_to_hmmlearn(peer, ours, theirs):
     assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=1e-10)
     assert model.smooth(X).log_likelihood == pytest.approx(peer.score(X), abs=1e-8)
     # Equally likely paths are common with symbols, so compare the paths' probabilities.
-    path, logs = model.decode(X), peer._compute_log_likelihood(X)
-    moves = np.log(np.append(peer.startprob_[path[0]], peer.transmat_[path[:-1], path[1:]]))
-    assert moves.sum() + logs[range(500), path].sum() == pytest.approx(peer.decode(X)[0], abs=1e-9)
+    path = model.decode(X)
+    log_likelihoods = peer._compute_log_likelihood(X)
+    log_transitions = np.log(
+        np.append(peer.startprob_[path[0]], peer.transmat_[path[:-1], path[1:]])
+    )
+    assert log_transitions.sum() + log_likelihoods[range(500), path].sum() == pytest.approx(
+        peer.decode(X)[0], abs=1e-9
+    )
 
 
 def test_a_million_steps_with_zeros_and_a_wild_value():

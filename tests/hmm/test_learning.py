@@ -30,7 +30,8 @@ def test_scikit_learns_checks():
 
 
 def test_labels_are_counted():
-    words, tags = [[*"aab"], [*"ba"]], [[*"xxy"], [*"yy"]]
+    words = [[*"aab"], [*"ba"]]
+    tags = [[*"xxy"], [*"yy"]]
     with pytest.warns(UserWarning, match="'y' is never left"):
         model = DiscreteHMM(pseudocount=0).fit([np.array(w)[:, None] for w in words * 2], tags * 2)
     assert list(model.classes_) == ["x", "y"]
