@@ -16,6 +16,15 @@ from ._typing import Booleans, Floats
 
 __all__ = ["erase_cells", "erase_rows", "erase_runs", "make_lorenz63"]
 
+#: The parameters of the Lorenz-63 system for which it is chaotic, under their usual names.
+_SIGMA = 10
+_RHO = 28
+_BETA = 8 / 3
+#: The mean of a random start, which lies near the attractor.
+_START_MEAN = (0, 0, 20)
+#: The longest step of the integrator. A longer ``dt`` is split into equal substeps.
+_MAX_SUBSTEP = 0.01
+
 
 def make_lorenz63(
     n_steps: int,
@@ -30,6 +39,7 @@ def make_lorenz63(
     Parameters
     ----------
     n_steps : int
+        The number of rows.
     dt : float, default=0.01
         The time between rows. The Runge-Kutta integrator takes steps of at most 0.01.
     start : array of shape (3,), optional
@@ -52,29 +62,33 @@ def make_lorenz63(
     check_positive("dt", dt)
     check_memory(24.0 * (n_steps + spin_up), f"{n_steps:,} steps", "Lower n_steps or spin_up.")
     if start is None:
-        start = make_generator(random_state).normal([0, 0, 20])
+        start = make_generator(random_state).normal(_START_MEAN)
     state = as_finite("start", start)
     if state.shape != (3,):
         raise ValueError(f"start must hold the three coordinates x, y, z; got shape {state.shape}.")
-    substeps = int(np.ceil(dt / 0.01 * (1 - 1e-12)))
-    return _integrate(state, spin_up + n_steps, dt / substeps, substeps)[spin_up:]
+    # The margin keeps a ratio that rounding left just above a whole number from adding a substep.
+    n_substeps = int(np.ceil(dt / _MAX_SUBSTEP * (1 - 1e-12)))
+    return _integrate(state, spin_up + n_steps, dt / n_substeps, n_substeps)[spin_up:]
 
 
 @kernel
-def _slope(state: Floats) -> Floats:
+def _derivative(state: Floats) -> Floats:
+    """The right-hand side of the Lorenz-63 equations."""
     x, y, z = state
-    return np.array([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
+    return np.array([_SIGMA * (y - x), x * (_RHO - z) - y, x * y - _BETA * z])
 
 
 @kernel
-def _integrate(state: Floats, n_steps: int, h: float, substeps: int) -> Floats:
+def _integrate(state: Floats, n_steps: int, dt: float, n_substeps: int) -> Floats:
+    """The classical fourth-order Runge-Kutta method, with a row every ``n_substeps`` of ``dt``."""
     path = np.empty((n_steps, 3))
     for t in range(n_steps):
-        for _ in range(substeps):
-            k1 = _slope(state)
-            k2 = _slope(state + h / 2 * k1)
-            k3 = _slope(state + h / 2 * k2)
-            state = state + h / 6 * (k1 + 2 * (k2 + k3) + _slope(state + h * k3))
+        for _ in range(n_substeps):
+            k1 = _derivative(state)
+            k2 = _derivative(state + dt / 2 * k1)
+            k3 = _derivative(state + dt / 2 * k2)
+            k4 = _derivative(state + dt * k3)
+            state = state + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
         for axis in range(3):
             path[t, axis] = state[axis]
     return path
@@ -94,7 +108,7 @@ def erase_cells(
     ----------
     X : table, list of tables or 3-D array
     fraction : float, default=0.1
-        The share of each column to erase.
+        The fraction of each column to erase.
     id_column, time_column : label, optional
         They group and order the rows, and are never erased. Nor is text.
     random_state : int, numpy random generator or None
@@ -104,7 +118,7 @@ def erase_cells(
     >>> int(np.isnan(erase_cells(np.ones((100, 3)), 0.2)).sum())
     60
     """
-    return _erase(X, fraction, 1, False, id_column, time_column, random_state)
+    return _erase(X, fraction, 1, id_column, time_column, random_state, whole_rows=False)
 
 
 def erase_runs(
@@ -118,9 +132,22 @@ def erase_runs(
 ) -> Any:
     """A copy of ``X`` in which each column loses its own runs of ``length`` rows.
 
-    Runs do not overlap, and there is at least one in each column. See `erase_cells`.
+    Runs do not overlap, and there is at least one in each column.
+
+    Parameters
+    ----------
+    X : table, list of tables or 3-D array
+        It is left unchanged.
+    fraction : float, default=0.1
+        About what fraction of each column to erase.
+    length : int, default=24
+        The number of rows in a run.
+    id_column, time_column : label, optional
+        They group and order the rows, and are never erased. Nor is text.
+    random_state : int, numpy random generator or None
+        Seeds the choice of runs.
     """
-    return _erase(X, fraction, length, False, id_column, time_column, random_state)
+    return _erase(X, fraction, length, id_column, time_column, random_state, whole_rows=False)
 
 
 def erase_rows(
@@ -132,17 +159,44 @@ def erase_rows(
     time_column: Any = None,
     random_state: Any = None,
 ) -> Any:
-    """A copy of ``X`` in which all the columns lose the same runs of rows. See `erase_runs`."""
-    return _erase(X, fraction, length, True, id_column, time_column, random_state)
+    """A copy of ``X`` in which all the columns lose the same runs of ``length`` rows.
+
+    Runs do not overlap, and there is at least one.
+
+    Parameters
+    ----------
+    X : table, list of tables or 3-D array
+        It is left unchanged.
+    fraction : float, default=0.1
+        About what fraction of each column to erase.
+    length : int, default=1
+        The number of rows in a run.
+    id_column, time_column : label, optional
+        They group and order the rows, and are never erased. Nor is text.
+    random_state : int, numpy random generator or None
+        Seeds the choice of runs.
+    """
+    return _erase(X, fraction, length, id_column, time_column, random_state, whole_rows=True)
 
 
 def _erase(
-    X: Any, fraction: float, length: int, together: bool, ids: Any, time: Any, random_state: Any
+    X: Any,
+    fraction: float,
+    length: int,
+    id_column: Any,
+    time_column: Any,
+    random_state: Any,
+    *,
+    whole_rows: bool,
 ) -> Any:
+    """Erase runs of rows: the same in every column if ``whole_rows``, or else each its own."""
     check_fraction("fraction", fraction)
     check_integer("length", length, 1)
-    rng, source = make_generator(random_state), gather(X)
-    schema = learn_schema(source, id_column=ids, time_column=time, time_step=None, keep_text=True)
+    rng = make_generator(random_state)
+    source = gather(X)
+    schema = learn_schema(
+        source, id_column=id_column, time_column=time_column, time_step=None, keep_text=True
+    )
     table = read_table(source, schema)
     n_rows, n_columns = table.packed.values.shape
     if length > n_rows:
@@ -152,15 +206,18 @@ def _erase(
             f"One run of length={length} is far more than fraction={fraction} of the {n_rows} "
             "rows of X. Lower length or raise fraction."
         )
-    marks = [_runs(n_rows, fraction, length, rng) for _ in range(1 if together else n_columns)]
-    erased = table.layout.rows(np.column_stack(marks), blank=False)
+    n_masks = 1 if whole_rows else n_columns
+    masks = [_random_runs(n_rows, fraction, length, rng) for _ in range(n_masks)]
+    erased = table.layout.rows(np.column_stack(masks), blank=False)
     return rewrite(table.layout, schema, np.where(erased, np.nan, table.rows))
 
 
-def _runs(n_rows: int, fraction: float, length: int, rng: np.random.Generator) -> Booleans:
-    count = int(np.clip(round(fraction * n_rows / length), 1, n_rows // length))
+def _random_runs(n_rows: int, fraction: float, length: int, rng: np.random.Generator) -> Booleans:
+    """A mask of shape (n_rows,) with runs that do not overlap, placed uniformly at random."""
+    n_runs = int(np.clip(round(fraction * n_rows / length), 1, n_rows // length))
     # Choose places as if each run were one row, then make room.
-    starts = np.sort(rng.choice(n_rows - count * (length - 1), count, replace=False))
-    marked = np.zeros(n_rows, bool)
-    marked[ranges(starts + np.arange(count) * (length - 1), np.full(count, length))] = True
-    return marked
+    places = np.sort(rng.choice(n_rows - n_runs * (length - 1), n_runs, replace=False))
+    starts = places + np.arange(n_runs) * (length - 1)
+    mask = np.zeros(n_rows, bool)
+    mask[ranges(starts, np.full(n_runs, length))] = True
+    return mask

@@ -85,14 +85,15 @@ class RowWise(TableEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns that `transform` returns."""
         names = self._names_in(input_features)
-        made = names[list(self._schema.features)]
+        computed = names[list(self._schema.features)]
         if hasattr(self.transformer_, "get_feature_names_out"):
-            made = self.transformer_.get_feature_names_out(made)
-        out = list(made)
-        for position, origin in self._kept(len(made)).items():
-            out.insert(position, names[origin])
-        return np.array(out, dtype=object)
+            computed = self.transformer_.get_feature_names_out(computed)
+        names_out = list(computed)
+        for position, origin in self._kept(len(computed)).items():
+            names_out.insert(position, names[origin])
+        return np.array(names_out, dtype=object)
 
-    def _kept(self, width: int) -> dict[int, int]:
+    def _kept(self, n_computed: int) -> dict[int, int]:
+        """For each unchanged column, from its position in the output to that in the input."""
         kept = self._schema.kept
-        return kept if width == len(self._schema.features) else dict(enumerate(kept))
+        return kept if n_computed == len(self._schema.features) else dict(enumerate(kept))

@@ -28,7 +28,7 @@ def test_lorenz_follows_its_seed():
     assert not np.allclose(first, other)
 
 
-def test_runs_have_their_length_and_share():
+def test_runs_have_their_length_and_fraction():
     missing = np.isnan(erase_runs(waves(1000), 0.2, 25, random_state=0))
     assert_array_equal(missing.sum(axis=0), 200)
     edges = np.flatnonzero(np.diff(missing[:, 0], prepend=False, append=False))

@@ -20,6 +20,33 @@ RESTART = 10
 #: A hole of more steps than this starts a new sequence, unless the model remembers longer.
 MAX_HOLE = 1000
 
+#: Across a clock change, the local hour is used only if it is nearer the beat by this many steps.
+_WALL_CLOCK_MARGIN = 0.01
+#: A hole is counted as at most this many steps, so that the count fits an integer.
+_MAX_STEPS = 2.0**40
+#: A step within this fraction of a day may be a business day.
+_DAILY_TOLERANCE = 0.05
+#: Business days need this many absent weekends, since one may be an outage.
+_MIN_WEEKENDS = 2
+#: A step of more days than this may be counted in months, the shortest of which has 28.
+_MIN_MONTH_DAYS = 27
+#: Stamps that are on average within this many months (about nine hours) of the beat are monthly.
+_MONTHLY_TOLERANCE = 0.012
+#: This quantile of the distances between stamps is a first estimate of the step.
+_STEP_QUANTILE = 0.1
+#: Distances between these multiples of that estimate count as single steps.
+_SINGLE_STEP_RANGE = (0.6, 1.6)
+#: The step may differ from the mean of the single steps by this many standard errors.
+_N_STANDARD_ERRORS = 3
+#: Distances within this relative tolerance of the median equal it.
+_MEDIAN_RTOL = 1e-6
+#: The median is the step if more than the first fraction of single steps equal it, or more than
+#: the second and the mean agrees.
+_DOMINANT_FRACTION = 0.9
+_MAJORITY_FRACTION = 0.5
+#: A stamp after this time of day is a midnight stamp that came early.
+_NEARLY_MIDNIGHT = np.timedelta64(23 * 60 + 55, "m")
+
 _DAY = 86400.0
 _SECONDS = {"W": 7 * _DAY, "D": _DAY, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3, "us": 1e-6}
 _ALIASES: dict[str, tuple[Unit, float]] = {
@@ -47,26 +74,23 @@ class Clock:
         if self.unit != "seconds":
             return f"{self.size:g}{'MS' if self.unit == 'months' else 'B'}"
         for name, size in _SECONDS.items():
-            count = self.size / size
-            if count >= 1 and abs(count - round(count)) < 1e-9:
-                return f"{round(count)}{name}"
+            n_units = self.size / size
+            if n_units >= 1 and abs(n_units - round(n_units)) < 1e-9:
+                return f"{round(n_units)}{name}"
         return f"{self.size:.9g}s"
 
     def ratios(self, stamps: Column) -> Floats:
-        """The distance from each stamp to the next, in steps, before rounding."""
-        if (self.unit == "number") != (stamps.values.dtype.kind not in "mM") or (
-            self.unit in ("months", "business_days") and stamps.values.dtype.kind != "M"
-        ):
+        """The distance from each stamp to the next in steps, unrounded: shape (n_rows - 1,)."""
+        if not self._applies_to(stamps):
             raise ValueError(
                 f"The time step {self.describe()!r} does not apply to {stamps.name!r}, whose type "
                 f"is {stamps.values.dtype}. Give time the same type in every call, with a number "
                 "as time_step for numbers and a duration such as '1h' for dates."
             )
-        local = stamps.values if stamps.wall is None else stamps.wall
         if self.unit == "months":
-            return np.diff(_months(local)) / self.size
+            return np.diff(_months(stamps.local)) / self.size
         if self.unit == "business_days":
-            days = _days(local)
+            days = _days(stamps.local)
             if not np.is_busday(days).all():
                 raise ValueError(
                     f"The time step is business days, but {stamps.name!r} holds "
@@ -77,28 +101,42 @@ class Clock:
         if stamps.wall is not None:
             # Across a clock change a logger keeps either the elapsed time or the local hour.
             on_wall = _differences(stamps.wall) / self.size
-            ratios = np.where(_off_beat(on_wall) < _off_beat(ratios) - 0.01, on_wall, ratios)
+            keeps_hour = _rounding_error(on_wall) < _rounding_error(ratios) - _WALL_CLOCK_MARGIN
+            ratios = np.where(keeps_hour, on_wall, ratios)
         return ratios
 
+    def _applies_to(self, stamps: Column) -> bool:
+        """Seconds measure dates and durations, calendar units only dates, and numbers the rest."""
+        kind = stamps.values.dtype.kind
+        if self.unit == "number":
+            return kind not in "mM"
+        if self.unit == "seconds":
+            return kind in "mM"
+        return kind == "M"
+
     def steps(self, stamps: Column, within: Booleans) -> Integers:
-        """Whole steps from each sorted stamp to the next; ``within`` marks pairs of a sequence."""
+        """Whole steps from each sorted stamp to the next, of shape (n_rows - 1,).
+
+        ``within`` has that shape too, and marks the pairs of stamps that are in one sequence.
+        """
         ratios = np.where(within, self.ratios(stamps), 1.0)
         if (ratios == 1).all():
             return np.broadcast_to(np.int64(1), len(ratios))
-        wrong = np.flatnonzero((_off_beat(ratios) > JITTER) & (ratios < RESTART))
-        if len(wrong):
-            pairs = "; ".join(f"{show(stamps, i)} to {show(stamps, i + 1)}" for i in wrong[:3])
+        irregular = np.flatnonzero((_rounding_error(ratios) > JITTER) & (ratios < RESTART))
+        if len(irregular):
+            pairs = "; ".join(f"{show(stamps, i)} to {show(stamps, i + 1)}" for i in irregular[:3])
             raise ValueError(
                 f"The stamps of {stamps.name!r} are not on a regular step of {self.describe()}: "
-                f"see {pairs} ({len(wrong)} in all). Set time_step to the true step, or "
+                f"see {pairs} ({len(irregular)} in all). Set time_step to the true step, or "
                 "time_step=None to make each row one step, or resample the table. If it mixes "
                 "several series, name their label in id_column."
             )
-        return np.rint(np.minimum(ratios, 2.0**40)).astype(np.int64)
+        return np.rint(np.minimum(ratios, _MAX_STEPS)).astype(np.int64)
 
 
 def show(stamps: Column, row: int) -> str:
-    stamp = (stamps.values if stamps.wall is None else stamps.wall)[row]
+    """A stamp as a message should give it: in local time, without trailing zeros."""
+    stamp = stamps.local[row]
     if stamps.values.dtype.kind == "M":
         return str(np.datetime_as_string(stamp, unit="auto")).replace("T", " ")
     return str(stamp)
@@ -130,49 +168,66 @@ def parse_step(time_step: Any) -> Clock:
 
 
 def learn_step(stamps: Column, within: Booleans) -> Clock | None:
-    """The step that explains the sorted stamps best, or None if no sequence has two."""
+    """The step that explains the sorted stamps best, or None if no sequence has two.
+
+    ``within`` is as in `Clock.steps`.
+    """
     if not within.any():
         return None
+    distance = _base_distance(_differences(stamps.values)[within])
     if stamps.values.dtype.kind not in "mM":
-        return Clock("number", _base_distance(_differences(stamps.values)[within]))
-    clock = Clock("seconds", _base_distance(_differences(stamps.values)[within]))
+        return Clock("number", distance)
+    clock = Clock("seconds", distance)
     if stamps.values.dtype.kind == "m":
         return clock
-    local = stamps.values if stamps.wall is None else stamps.wall
-    if abs(clock.size / _DAY - 1) < 0.05:
-        days = _days(local)
-        weekends = np.diff(days).astype(np.int64) > np.busday_count(days[:-1], days[1:])
-        # One absent weekend may be an outage.
-        if np.is_busday(days).all() and len(np.unique(days[1:][weekends & within])) >= 2:
-            return Clock("business_days", 1.0)
-    if clock.size > 27 * _DAY:
-        monthly = Clock("months", float(round(_base_distance(np.diff(_months(local))[within]))))
-        drift, misfit = (np.mean(_off_beat(c.ratios(stamps)[within])) for c in (monthly, clock))
+    if abs(clock.size / _DAY - 1) < _DAILY_TOLERANCE and _skips_weekends(stamps, within):
+        return Clock("business_days", 1.0)
+    if clock.size > _MIN_MONTH_DAYS * _DAY:
+        n_months = round(_base_distance(np.diff(_months(stamps.local))[within]))
+        monthly = Clock("months", float(n_months))
+        monthly_error = np.mean(_rounding_error(monthly.ratios(stamps)[within]))
+        fixed_error = np.mean(_rounding_error(clock.ratios(stamps)[within]))
         # A few monthly stamps can be evenly spaced by chance; evenly spaced ones leave the date.
-        if drift * monthly.size < 0.012 or drift < misfit:
+        if monthly_error * monthly.size < _MONTHLY_TOLERANCE or monthly_error < fixed_error:
             return monthly
     return clock
+
+
+def _skips_weekends(stamps: Column, within: Booleans) -> bool:
+    """Whether daily stamps fall on weekdays only, and pass over several weekends."""
+    days = _days(stamps.local)
+    over_weekend = np.diff(days).astype(np.int64) > np.busday_count(days[:-1], days[1:])
+    if not np.is_busday(days).all():
+        return False
+    return len(np.unique(days[1:][over_weekend & within])) >= _MIN_WEEKENDS
 
 
 def _base_distance(distances: Floats) -> float:
     """The shortest distance that is common: dropped rows only add its multiples."""
     if distances.min() == distances.max():
         return float(f"{distances[0]:.12g}")
-    low = np.quantile(distances, 0.1, method="lower")
-    near = distances[(distances > 0.6 * low) & (distances < 1.6 * low)]
-    median = float(np.quantile(near, 0.5, method="lower"))
-    # Jitter and rounding cancel in a sum of successive distances, and leave a round number.
-    kept = np.isin(distances, near)
-    runs = 1 + np.count_nonzero(kept[1:] & ~kept[:-1])
-    mean, error = float(near.mean()), 3 * float(near.std()) * np.sqrt(runs) / len(near)
-    share = np.mean(np.abs(near - median) <= 1e-6 * median)
-    if share > 0.9 or (share > 0.5 and abs(median - mean) <= error):
+    estimate = np.quantile(distances, _STEP_QUANTILE, method="lower")
+    lower, upper = _SINGLE_STEP_RANGE
+    singles = distances[(distances > lower * estimate) & (distances < upper * estimate)]
+    median = float(np.quantile(singles, 0.5, method="lower"))
+
+    # Jitter and rounding cancel in a sum of successive distances, and leave a round number. So the
+    # error of the mean grows with the number of unbroken runs, and not of distances.
+    is_single = np.isin(distances, singles)
+    n_runs = 1 + np.count_nonzero(is_single[1:] & ~is_single[:-1])
+    mean = float(singles.mean())
+    tolerance = _N_STANDARD_ERRORS * float(singles.std()) * np.sqrt(n_runs) / len(singles)
+
+    fraction_at_median = np.mean(np.abs(singles - median) <= _MEDIAN_RTOL * median)
+    mean_agrees = abs(median - mean) <= tolerance
+    if fraction_at_median > (_MAJORITY_FRACTION if mean_agrees else _DOMINANT_FRACTION):
         return float(f"{median:.12g}")
     rounded = (float(f"{mean:.{digits}g}") for digits in range(1, 18))
-    return next(size for size in rounded if abs(size - mean) <= error)
+    return next(size for size in rounded if abs(size - mean) <= tolerance)
 
 
 def _differences(values: AnyArray) -> Floats:
+    """From each stamp to the next: in seconds, unless the stamps are plain numbers."""
     if values.dtype.kind in "mM":
         if np.datetime_data(values.dtype)[0] in "MY":
             values = values.astype(f"{values.dtype.kind}8[D]")
@@ -180,18 +235,22 @@ def _differences(values: AnyArray) -> Floats:
     return np.diff(values).astype(np.float64)
 
 
-def _off_beat(ratios: Floats) -> Floats:
+def _rounding_error(ratios: Floats) -> Floats:
+    """How far each distance is from a whole, positive number of steps."""
     return np.abs(ratios - np.maximum(np.rint(ratios), 1))
 
 
 def _days(dates: AnyArray) -> AnyArray:
+    """The calendar day of each stamp."""
     # A stamp a moment before midnight belongs to the next day, unless days are stamped at night.
     days = dates.astype("datetime64[D]")
-    late = dates - days > np.timedelta64(23 * 60 + 55, "m")
+    late = dates - days > _NEARLY_MIDNIGHT
     return days if late.all() else days + late.astype("timedelta64[D]")
 
 
 def _months(dates: AnyArray) -> Floats:
+    """Months since 1970, with the elapsed part of the month as a fraction."""
     month = dates.astype("datetime64[M]")
-    first, following = month.astype("datetime64[D]"), (month + 1).astype("datetime64[D]")
-    return np.asarray(month.astype(np.int64) + (dates - first) / (following - first))
+    start = month.astype("datetime64[D]")
+    stop = (month + 1).astype("datetime64[D]")
+    return np.asarray(month.astype(np.int64) + (dates - start) / (stop - start))

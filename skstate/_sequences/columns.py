@@ -16,6 +16,11 @@ from .._typing import AnyArray, Booleans, Floats, Integers
 
 Kind = Literal["number", "time", "text", "number_as_text", "quantity_as_text", "time_as_text"]
 
+#: What a column of text holds is judged on about this many of its cells, evenly spaced.
+_SAMPLE_SIZE = 500
+#: An error message looks this far down a column for a cell to show.
+_MAX_EXAMPLE_ROWS = 10_000
+
 _NUMBER = re.compile(r"[-+\u2212<>]?[\d.,'\s]*\d([eE][-+]?\d+)?\s*%?")
 _QUANTITY = re.compile(
     r"[-+]?[$€£¥]\s*[-+]?[\d.,]+|[-+]?[\d.,]*\d\s*[$€£¥°µ%a-zA-Z][^\s\d]{0,7}\d?"
@@ -35,31 +40,42 @@ _ISO_TIME = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?)?")
 _ISO_TIME_WITH_ZONE = re.compile(_ISO_TIME.pattern + r"(Z|[-+]\d\d:\d\d)")
 
 
-def is_pandas(thing: object, *class_names: str) -> bool:
+def is_pandas(value: object, *class_names: str) -> bool:
     """Test the type without importing pandas, which is optional."""
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(thing, tuple(getattr(pandas, n) for n in class_names))
+    return pandas is not None and isinstance(value, tuple(getattr(pandas, n) for n in class_names))
 
 
 def is_marker(cells: AnyArray, marker: float) -> Booleans:
+    """Which cells equal the number that the caller uses for missing."""
     with np.errstate(over="ignore"):  # a float32 table holds the nearest float32 to the marker
         return np.asarray((cells == marker) | (cells == float(np.float32(marker))))
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column's cells. Dates with a time zone are in UTC, and ``wall`` has their local time."""
+    """A column's cells. Every array has shape (n_rows,).
+
+    Dates with a time zone are in UTC, and ``wall`` has their local time.
+    """
 
     name: Any
     values: AnyArray
     wall: AnyArray | None = None
+    #: Whether the container's dtype is categorical, and whether it is a string type.
     categorical: bool = False
     declared_text: bool = False
     #: What `codes` returns, if the container knew it already.
     numbered: Integers | None = None
 
     @property
+    def local(self) -> AnyArray:
+        """The cells, with dates in their own time zone."""
+        return self.values if self.wall is None else self.wall
+
+    @property
     def missing(self) -> Booleans:
+        """Which cells are NaN, NaT, None or null."""
         if self.numbered is not None:
             return self.numbered < 0
         if self.values.dtype.kind == "O" and "pandas" in sys.modules:
@@ -70,6 +86,7 @@ class Column:
         return np.asarray(unequal)
 
     def take(self, rows: Integers) -> "Column":
+        """The column at the given rows, in their order."""
         wall = None if self.wall is None else self.wall[rows]
         return Column(self.name, self.values[rows], wall, self.categorical, self.declared_text)
 
@@ -82,6 +99,7 @@ class Column:
         return Column(self.name, cells, None, self.categorical, self.declared_text)
 
     def kind(self) -> Kind:
+        """What the cells hold. Text is told apart by what at least half of it looks like."""
         if self.categorical:
             return "text"
         if self.values.dtype.kind in "biufc":
@@ -95,16 +113,17 @@ class Column:
         if all(issubclass(each, (Real, Decimal, np.bool_)) for each in types):
             return "number"
         # Distinct values, so that a frequent "n/a" does not hide a column of numbers.
-        sample = {str(cell).strip() for cell in present[:: len(present) // 500 + 1]}
+        sample = {str(cell).strip() for cell in _sample(present)}
         for kind, pattern in _PATTERNS.items():
-            if 2 * sum(bool(pattern.fullmatch(cell)) for cell in sample) >= len(sample):
+            matches = [cell for cell in sample if pattern.fullmatch(cell)]
+            if 2 * len(matches) >= len(sample):
                 return kind
         return "text"
 
     def example(self) -> str:
         """A cell to show in a message: one that is no plain number, if there is one."""
         present = self.values[~self.missing]
-        for cell in present[:10_000]:
+        for cell in present[:_MAX_EXAMPLE_ROWS]:
             try:
                 float(cell)
             except (TypeError, ValueError):
@@ -112,6 +131,7 @@ class Column:
         return repr(str(present[0])) if len(present) else "nothing"
 
     def numbers(self) -> Floats:
+        """The cells as floats, with NaN where missing. Text is refused, and never parsed."""
         if self.values.dtype.kind == "c":
             raise ValueError(
                 f"Complex data not supported: split column {self.name!r} into its real and "
@@ -142,7 +162,7 @@ class Column:
 
     def distinct(self) -> AnyArray:
         """The labels that occur, sorted."""
-        labels = self.values[self._firsts()[0]]
+        labels = self.values[self._factorize()[0]]
         try:
             return np.sort(labels)
         except TypeError:
@@ -150,16 +170,19 @@ class Column:
 
     def encode(self, labels: AnyArray) -> Floats:
         """The place of each cell among ``labels``: -1 if it is none of them, NaN if missing."""
-        firsts, codes = self._firsts()
+        first_rows, codes = self._factorize()
         places = {label: place for place, label in enumerate(labels.tolist())}
-        known = [places.get(label, -1) for label in self.values[firsts].tolist()]
+        known = [places.get(label, -1) for label in self.values[first_rows].tolist()]
         return np.array([*known, np.nan])[codes]
 
-    def _firsts(self) -> tuple[Integers, Integers]:
-        """A row for each distinct label, and the number of each cell's label, or -1."""
-        numbers, firsts, codes = np.unique(self.codes(), return_index=True, return_inverse=True)
-        skipped = int(numbers[0] < 0)
-        return firsts[skipped:], codes - skipped
+    def _factorize(self) -> tuple[Integers, Integers]:
+        """The first row of each distinct label, and each cell's index among them, or -1."""
+        distinct, first_rows, codes = np.unique(
+            self.codes(), return_index=True, return_inverse=True
+        )
+        if distinct[0] < 0:  # the code of the missing cells
+            return first_rows[1:], codes - 1
+        return first_rows, codes
 
     def as_time(self) -> "Column":
         """The column as dates, durations or numbers. Only ISO 8601 text is safe to parse."""
@@ -171,8 +194,7 @@ class Column:
                 raise ValueError(f"Time column {self.name!r} holds infinity. Drop those rows.")
             return Column(self.name, numbers)
         text = np.where(self.missing, "NaT", self.values).astype(str)
-        present = text[text != "NaT"]
-        sample = present[:: len(present) // 500 + 1]
+        sample = _sample(text[text != "NaT"])
         with suppress(ValueError):
             if all(_ISO_TIME.fullmatch(cell) for cell in sample):
                 return Column(self.name, text.astype("datetime64[us]"))
@@ -200,18 +222,25 @@ def read_column(name: Any, cells: Any) -> Column:
     return _from_objects(name, values) if values.dtype.kind == "O" else Column(name, values)
 
 
+def _sample(cells: AnyArray) -> AnyArray:
+    """Evenly spaced cells, at most `_SAMPLE_SIZE` of them."""
+    return cells[:: len(cells) // _SAMPLE_SIZE + 1]
+
+
 def _parse_with_zone(name: Any, text: AnyArray) -> Column:
+    """Parse ISO 8601 stamps that end in "Z" or in an offset from UTC such as "-05:00"."""
     text = np.char.replace(np.where(text == "NaT", "NaTZ", text), "Z", "+00:00")
-    head, sign, tail = np.moveaxis(np.char.rpartition(text, "+"), -1, 0)
-    behind = np.moveaxis(np.char.rpartition(text, "-"), -1, 0)
-    west = sign == ""
-    wall = np.where(west, behind[0], head).astype("datetime64[us]")
-    clock = np.char.replace(np.where(west, behind[2], tail), ":", "").astype(np.int64)
-    minutes = np.where(west, -1, 1) * (clock // 100 * 60 + clock % 100)
+    east_stamp, plus_sign, east_offset = np.moveaxis(np.char.rpartition(text, "+"), -1, 0)
+    west_stamp, _, west_offset = np.moveaxis(np.char.rpartition(text, "-"), -1, 0)
+    west = plus_sign == ""
+    wall = np.where(west, west_stamp, east_stamp).astype("datetime64[us]")
+    hhmm = np.char.replace(np.where(west, west_offset, east_offset), ":", "").astype(np.int64)
+    minutes = np.where(west, -1, 1) * (hhmm // 100 * 60 + hhmm % 100)
     return Column(name, wall - minutes.astype("timedelta64[m]"), wall)
 
 
 def _from_objects(name: Any, values: AnyArray) -> Column:
+    """Give Python dates and durations a numpy dtype, and leave other objects as they are."""
     column = Column(name, values)
     if values.ndim != 1:
         return column
@@ -229,12 +258,12 @@ def _from_objects(name: Any, values: AnyArray) -> Column:
 
 
 def _from_pandas(name: Any, cells: Any) -> Column:
+    """Read a Series, an Index or a Categorical. A period becomes its first instant."""
     pandas = sys.modules["pandas"]
     dtype = cells.dtype
     if isinstance(dtype, pandas.CategoricalDtype):
-        return Column(
-            name, np.asarray(cells), categorical=True, numbered=pandas.factorize(cells)[0]
-        )
+        codes = pandas.factorize(cells)[0]
+        return Column(name, np.asarray(cells), categorical=True, numbered=codes)
     if isinstance(dtype, pandas.PeriodDtype):
         return Column(name, pandas.PeriodIndex(cells).to_timestamp().to_numpy())
     if dtype.kind == "M":
@@ -256,16 +285,17 @@ def _from_pandas(name: Any, cells: Any) -> Column:
 
 
 def _from_narwhals(name: Any, series: nw.Series[Any]) -> Column:
+    """Read a polars or arrow series."""
     dtype = series.dtype
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        wall, utc = (
-            each.dt.replace_time_zone(None).to_numpy()
-            for each in (series, series.dt.convert_time_zone("UTC"))
-        )
+        wall = series.dt.replace_time_zone(None).to_numpy()
+        utc = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return Column(name, utc, wall)
     if dtype in (nw.Decimal, nw.Boolean):
         series = series.cast(nw.Float64)
     if dtype.is_nested():
         raise ValueError(f"Column {name!r} has the nested type {dtype}. Unnest it or drop it.")
     categorical = dtype in (nw.Categorical, nw.Enum)
-    return Column(name, series.to_numpy(), None, categorical, dtype == nw.String)
+    return Column(
+        name, series.to_numpy(), categorical=categorical, declared_text=dtype == nw.String
+    )

@@ -24,18 +24,25 @@ class Layout:
     """
 
     source: Source
-    #: The step of each row, -1 for an empty row without stamp or id; None if they coincide.
+    #: (n_rows,): the step of each row, or -1 for an empty row without stamp or id. None if each
+    #: row is the step of the same number.
     steps: Integers | None
+    #: As in `Packed`.
     bounds: Integers
-    #: For each of the caller's sequences, its last packed sequence and its first row.
+    #: (n_sequences,): for each of the caller's sequences, its last packed one and first row.
     last: Integers
     first_rows: Integers
+    #: The columns that together label the sequences.
     ids: list[Column]
+    #: None if the rows are taken as consecutive steps.
     clock: Clock | None
 
     def label(self, sequence: int) -> Any:
-        cells = [_plain(column.values[self.first_rows[sequence]]) for column in self.ids]
-        return sequence if not cells else cells[0] if len(cells) == 1 else tuple(cells)
+        """What the caller calls a sequence: its id, a tuple of its ids, or else its number."""
+        cells = [_python_scalar(column.values[self.first_rows[sequence]]) for column in self.ids]
+        if not cells:
+            return sequence
+        return cells[0] if len(cells) == 1 else tuple(cells)
 
     def labels(self) -> AnyArray | None:
         """A label per sequence, with a column for each key if there are several."""
@@ -56,6 +63,7 @@ class Layout:
         return f"row {row - starts[sequence]} of sequence {sequence}"
 
     def pack(self, rows: Floats) -> Packed:
+        """From (n_rows, n_features) to (n_steps, n_features), with NaN at absent stamps."""
         if self.steps is None:
             return Packed(rows, self.bounds)
         values = np.full((self.bounds[-1], rows.shape[1]), np.nan)
@@ -64,7 +72,7 @@ class Layout:
         return Packed(values, self.bounds)
 
     def rows(self, per_step: AnyArray, blank: Any = np.nan) -> AnyArray:
-        """The caller's rows in the caller's order, in one array."""
+        """From (n_steps, ...) to (n_rows, ...). A row without stamp or id gets ``blank``."""
         if self.steps is None:
             return per_step
         rows = per_step[self.steps]
@@ -81,6 +89,7 @@ class Layout:
         return [rows[start:stop] for start, stop in pairwise(bounds_of(lengths).tolist())]
 
     def restore(self, per_step: AnyArray, blank: Any = np.nan) -> Any:
+        """From (n_steps, ...) to the caller's rows, in the caller's container."""
         return self.contain(self.rows(per_step, blank))
 
     def restore_draws(self, per_step: Floats) -> Any:
@@ -95,6 +104,7 @@ class Layout:
         return self.contain(labels.take(places))
 
     def draws_first(self, restored: Any) -> Any:
+        """Move the axis of draws, which follows that of the rows, to the front."""
         if isinstance(restored, list):
             return [np.moveaxis(piece, 1, 0) for piece in restored]
         return np.moveaxis(restored, 2 if self.source.container == "cube" else 1, 0)
@@ -113,7 +123,10 @@ def arrange(
     values: Floats,
     schema: Schema,
 ) -> Layout:
-    """Group the rows into sequences, order them, and leave room for absent stamps."""
+    """Group the rows into sequences, order them, and leave room for absent stamps.
+
+    ``values``, of shape (n_rows, n_features), only tells which rows are empty.
+    """
     clock = schema.clock
     if not ids and time is None:
         zero = np.zeros(1, np.int64)
@@ -121,20 +134,28 @@ def arrange(
     if len(ids) == 1 and source.lengths is not None and time is None:  # already in order
         bounds = bounds_of(source.lengths)
         return Layout(source, None, bounds, np.arange(len(bounds) - 1), bounds[:-1], ids, clock)
-    placed = np.flatnonzero(_placeable(ids + ([] if time is None else [time]), values))
+
+    keys = ids if time is None else [*ids, time]
+    placed = np.flatnonzero(_placeable(keys, values))
     rows, within, first_rows = _sort_rows(ids, time, placed)
+    reordered = rows is not placed
+    rows_unchanged = not reordered and len(rows) == source.n_rows
+
+    # The number of steps from each sorted row to the next.
     advance: Integers = np.broadcast_to(np.int64(1), len(within))
     if time is not None and schema.timed:
-        stamps = time if rows is placed and len(rows) == source.n_rows else time.take(rows)
+        stamps = time if rows_unchanged else time.take(rows)
         _refuse_repeats(stamps, within)
         clock = clock or learn_step(stamps, within)
         if clock is not None:
             advance = clock.steps(stamps, within)
+    # A packed sequence ends where the caller's does, and at a hole too long to bridge.
     cut = ~within | (advance > schema.max_hole + 1)
     last = np.flatnonzero(np.append(~within[cut], True))
-    if time is not None and (rows is not placed or (within & (advance > 1)).any()):
+    if time is not None and (reordered or (within & (advance > 1)).any()):
         warn_of_swapped_dates(time.take(placed))
-    if rows is placed and len(rows) == source.n_rows and (cut | (advance == 1)).all():
+
+    if rows_unchanged and (cut | (advance == 1)).all():
         bounds = np.concatenate([[0], np.flatnonzero(cut) + 1, [len(rows)]])
         return Layout(source, None, bounds, last, first_rows, ids, clock)
     positions = bounds_of(np.where(cut, 1, advance))
@@ -149,11 +170,13 @@ def arrange(
     return Layout(source, steps, bounds, last, first_rows, ids, clock)
 
 
-def _plain(cell: Any) -> Any:
+def _python_scalar(cell: Any) -> Any:
+    """A numpy scalar as the Python one, which prints without its type."""
     return cell.item() if isinstance(cell, np.generic) else cell
 
 
 def _placeable(keys: list[Column], values: Floats) -> Booleans:
+    """Which rows have all their keys. Only an empty row may lack one."""
     placeable = np.ones(len(values), bool)
     for key in keys:
         missing = key.missing
@@ -172,38 +195,47 @@ def _placeable(keys: list[Column], values: Floats) -> Booleans:
 def _sort_rows(
     ids: list[Column], time: Column | None, placed: Integers
 ) -> tuple[Integers, Booleans, Integers]:
-    """The rows in order, whether each is in the sequence of the next, and the first of each.
+    """Sort the ``placed`` rows by sequence, in order of first appearance, and then by time.
 
-    Sequences come in order of first appearance. Rows that are in order give ``placed`` itself.
+    Returns
+    -------
+    rows : ndarray of shape (n_placed,)
+        The array ``placed`` itself if the rows are in order already.
+    within : ndarray of shape (n_placed - 1,)
+        Whether each sorted row is in the same sequence as the next.
+    first_rows : ndarray of shape (n_sequences,)
+        The row at which each sequence first appears.
     """
-    every = placed[-1] == len(placed) - 1 == len((time or ids[0]).values) - 1
-    chosen = slice(None) if every else placed
+    n_rows = len((time or ids[0]).values)
+    chosen = slice(None) if len(placed) == n_rows else placed
     # Whole numbers tell a change of sequence as they are.
-    keys = [(c.values if c.values.dtype.kind in "iu" else c.codes())[chosen] for c in ids]
+    keys = [(key.values if key.values.dtype.kind in "iu" else key.codes())[chosen] for key in ids]
     within = np.ones(len(placed) - 1, bool)
     for key in keys:
         within &= key[1:] == key[:-1]
-    heads = np.append(0, np.flatnonzero(~within) + 1)
-    combined, first = np.zeros(len(heads), np.int64), np.zeros(1, np.int64)
+
+    # A block is a run of rows with the same ids. Number each block's combination of ids.
+    block_starts = np.append(0, np.flatnonzero(~within) + 1)
+    block_codes = np.zeros(len(block_starts), np.int64)
+    first_blocks = np.zeros(1, np.int64)
     for key in keys:
-        codes = np.unique(key[heads], return_inverse=True)[1]
-        _, first, combined = np.unique(
-            combined * (codes.max() + 1) + codes, return_index=True, return_inverse=True
-        )
-    first_rows, stamps = (
-        placed[heads[np.sort(first)]],
-        [] if time is None else [time.values[chosen]],
-    )
-    if len(first) == len(heads) and not any((within & (s[1:] < s[:-1])).any() for s in stamps):
+        codes = np.unique(key[block_starts], return_inverse=True)[1]
+        combined = block_codes * (codes.max() + 1) + codes
+        _, first_blocks, block_codes = np.unique(combined, return_index=True, return_inverse=True)
+    first_rows = placed[block_starts[np.sort(first_blocks)]]
+
+    stamps = None if time is None else time.values[chosen]
+    grouped = len(first_blocks) == len(block_starts)
+    if grouped and (stamps is None or not (within & (stamps[1:] < stamps[:-1])).any()):
         return placed, within, first_rows
-    sequence = np.repeat(
-        np.argsort(np.argsort(first))[combined], np.diff(heads, append=len(placed))
-    )
-    order = np.lexsort((*stamps, sequence))
+    block_sequences = np.argsort(np.argsort(first_blocks))[block_codes]
+    sequence = np.repeat(block_sequences, np.diff(block_starts, append=len(placed)))
+    order = np.lexsort((sequence,) if stamps is None else (stamps, sequence))
     return placed[order], np.diff(sequence[order]) == 0, first_rows
 
 
 def _refuse_repeats(stamps: Column, within: Booleans) -> None:
+    """Raise if one sequence has the same stamp twice. The stamps are sorted."""
     repeats = np.flatnonzero(within & (stamps.values[1:] == stamps.values[:-1]))
     if len(repeats):
         examples = ", ".join(dict.fromkeys(show(stamps, row) for row in repeats[:3]))

@@ -6,10 +6,11 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from .._typing import Floats
+from .._typing import AnyArray, Floats
 from .columns import is_pandas
 from .layout import Layout
 from .schema import Schema
+from .source import Source
 
 OUTPUTS = ("default", "pandas", "polars")
 
@@ -17,21 +18,16 @@ OUTPUTS = ("default", "pandas", "polars")
 def write_table(
     layout: Layout, rows: Floats, names: list[Any], output: str, kept: dict[int, int]
 ) -> Any:
-    """Wrap computed ``rows`` in the caller's container.
+    """Wrap computed ``rows``, of shape (n_rows, n_computed), in the caller's container.
 
     ``kept`` maps positions in the output to input columns that go back unchanged, and ``names``
     covers both kinds. An array cannot keep their types, so with them a frame stays a frame, as
     it always does under the output "same".
     """
     source = layout.source
-    framed = source.is_frame and (bool(kept) or output == "same")
-    if source.container == "cube" or (output in ("default", "same") and not framed):
-        if kept:
-            merged = np.empty((len(rows), len(names)), np.result_type(source.table, rows))
-            merged[:, list(kept)] = source.table[:, list(kept.values())]
-            merged[:, np.delete(np.arange(len(names)), list(kept))] = rows
-            rows = merged
-        return layout.contain(rows)
+    stays_frame = source.is_frame and (bool(kept) or output == "same")
+    if source.container == "cube" or (output in ("default", "same") and not stays_frame):
+        return layout.contain(_array(source.table, rows, names, kept))
     if source.container == "table":
         return _frame(source.table, rows, names, output, kept)
     originals = source.frames or layout.contain(source.table)
@@ -46,25 +42,64 @@ def rewrite(layout: Layout, schema: Schema, rows: Floats) -> Any:
     return write_table(layout, rows, layout.source.names, "same", schema.kept)
 
 
-def _frame(original: Any, rows: Floats, names: list[Any], output: str, kept: dict[int, int]) -> Any:
-    computed = [name for position, name in enumerate(names) if position not in kept]
-    from_pandas = is_pandas(original, "DataFrame")
-    if output == "pandas" or (output != "polars" and from_pandas):
-        pandas = _library("pandas")
-        index = original.index if from_pandas else None
-        frame = pandas.DataFrame(rows, columns=computed, index=index, copy=False)
-        for position, origin in sorted(kept.items()):
-            cells = _cells(original, origin)
-            cells = cells.to_pandas() if isinstance(cells, nw.Series) else cells
-            cells = pandas.Series(
-                getattr(cells, "array", cells), frame.index, cells.dtype, copy=True
-            )
-            frame.insert(position, names[position], cells)
-        if from_pandas and names == list(original.columns):
-            frame.columns = original.columns
+def integer_row(source: Source, row: int, positions: tuple[int, ...], value: int) -> Any:
+    """A one-row copy of the caller's table, with an integer in the columns at ``positions``."""
+    if not source.is_frame:
+        cells = source.table[[row]].astype(object)
+        cells[:, positions] = value
+        return cells
+    if is_pandas(source.table, "DataFrame"):
+        frame = source.table.iloc[[row]].copy()
+        for position in positions:
+            frame.isetitem(position, np.array([value]))
         return frame
+    names = source.names
+    constants = [nw.lit(value, nw.Int64).alias(names[position]) for position in positions]
+    frame = nw.from_native(source.table, eager_only=True)[row : row + 1]
+    return frame.with_columns(constants).to_native()
+
+
+def _array(original: Any, rows: Floats, names: list[Any], kept: dict[int, int]) -> AnyArray:
+    """``rows``, with the kept columns of the array ``original`` among them."""
+    if not kept:
+        return rows
+    n_columns = len(names)
+    merged = np.empty((len(rows), n_columns), np.result_type(original, rows))
+    merged[:, list(kept)] = original[:, list(kept.values())]
+    merged[:, np.delete(np.arange(n_columns), list(kept))] = rows
+    return merged
+
+
+def _frame(original: Any, rows: Floats, names: list[Any], output: str, kept: dict[int, int]) -> Any:
+    """One frame, of the library that ``output`` names, or else of that of ``original``."""
+    if output == "pandas" or (output != "polars" and is_pandas(original, "DataFrame")):
+        return _pandas_frame(original, rows, names, kept)
+    return _narwhals_frame(original, rows, names, output, kept)
+
+
+def _pandas_frame(original: Any, rows: Floats, names: list[Any], kept: dict[int, int]) -> Any:
+    """A pandas frame, with the index of ``original`` if that has one."""
+    pandas = _library("pandas")
+    from_pandas = is_pandas(original, "DataFrame")
+    index = original.index if from_pandas else None
+    frame = pandas.DataFrame(rows, columns=_computed_names(names, kept), index=index, copy=False)
+    for position, origin in sorted(kept.items()):
+        cells = _cells(original, origin)
+        if isinstance(cells, nw.Series):
+            cells = cells.to_pandas()
+        series = pandas.Series(getattr(cells, "array", cells), frame.index, cells.dtype, copy=True)
+        frame.insert(position, names[position], series)
+    if from_pandas and names == list(original.columns):
+        frame.columns = original.columns
+    return frame
+
+
+def _narwhals_frame(
+    original: Any, rows: Floats, names: list[Any], output: str, kept: dict[int, int]
+) -> Any:
+    """A polars frame if ``output`` says so, and otherwise one of the same kind as ``original``."""
     backend = _library("polars") if output == "polars" else nw.get_native_namespace(original)
-    columns: dict[str, Any] = dict(zip(computed, rows.T, strict=True))
+    columns: dict[str, Any] = dict(zip(_computed_names(names, kept), rows.T, strict=True))
     for position, origin in kept.items():
         cells = _cells(original, origin)
         if isinstance(cells, np.ndarray):
@@ -75,7 +110,13 @@ def _frame(original: Any, rows: Floats, names: list[Any], output: str, kept: dic
     return nw.from_dict({name: columns[name] for name in names}, backend=backend).to_native()
 
 
+def _computed_names(names: list[Any], kept: dict[int, int]) -> list[Any]:
+    """The names of the output's columns that are not handed back from the input."""
+    return [name for position, name in enumerate(names) if position not in kept]
+
+
 def _library(name: str) -> Any:
+    """Import an optional frame library, or say how to install it."""
     try:
         return import_module(name)
     except ImportError as error:
@@ -85,6 +126,7 @@ def _library(name: str) -> Any:
 
 
 def _cells(original: Any, position: int) -> Any:
+    """One column of the input with its own dtype: an array, or a pandas or narwhals series."""
     if isinstance(original, np.ndarray):
         return original[:, position]
     if is_pandas(original, "DataFrame"):

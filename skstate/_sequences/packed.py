@@ -31,11 +31,14 @@ def ranges(starts: Integers, lengths: Integers) -> Integers:
 class Packed:
     """Sequence ``i`` is ``values[bounds[i]:bounds[i + 1]]``: a row a step, NaN where missing."""
 
+    #: (n_steps, n_features)
     values: Floats
+    #: (n_sequences + 1,), from 0 to n_steps.
     bounds: Integers
 
     @classmethod
     def single(cls, values: Floats) -> "Packed":
+        """One sequence that has all the steps."""
         return cls(values, np.array([0, len(values)], dtype=np.int64))
 
     def __len__(self) -> int:
@@ -43,6 +46,7 @@ class Packed:
 
     @property
     def lengths(self) -> Integers:
+        """The number of steps in each sequence."""
         return np.diff(self.bounds)
 
     @property
@@ -60,12 +64,15 @@ class Packed:
 
     @property
     def observed(self) -> Booleans:
+        """Which cells are not NaN, in the shape of ``values``."""
         return ~np.isnan(self.values)
 
     def with_values(self, values: Floats) -> "Packed":
+        """The same sequences with other columns, as contiguous floats."""
         return Packed(np.ascontiguousarray(values, dtype=np.float64), self.bounds)
 
     def masked(self, cells: Booleans) -> "Packed":
+        """A copy with NaN in the marked cells."""
         return self.with_values(np.where(cells, np.nan, self.values))
 
     def part(self, span: slice) -> "Packed":
@@ -79,7 +86,8 @@ class Packed:
     def age_within(self, span: slice) -> Integers:
         """``age[span]``, in memory for the span alone."""
         age = self.part(span).age
-        start, stop = self.bounds[np.searchsorted(self.bounds, span.start, side="right") - 1 :][:2]
+        sequence = np.searchsorted(self.bounds, span.start, side="right") - 1
+        start, stop = self.bounds[sequence : sequence + 2]
         age[: stop - span.start] += span.start - start
         return age
 
@@ -89,8 +97,8 @@ class Packed:
 
     def at(self, steps: Integers) -> "Packed":
         """Those steps, with a new sequence wherever one does not follow on from the last."""
-        opens = (self.age[steps] == 0) | (np.diff(steps, prepend=-2) != 1)
-        return Packed(self.values[steps], np.append(np.flatnonzero(opens), len(steps)))
+        is_first = (self.age[steps] == 0) | (np.diff(steps, prepend=-2) != 1)
+        return Packed(self.values[steps], np.append(np.flatnonzero(is_first), len(steps)))
 
     def canonical(self) -> "Packed":
         """The same sequences in an order that depends on their content alone."""
@@ -106,16 +114,22 @@ class Packed:
         if len(self.bounds) == 2:
             return self.bounds[:1], self.lengths
         key = np.zeros(len(self))
-        for number, column in enumerate(self.values.T):
-            least, most = np.fmin.reduce(column) / 2, np.fmax.reduce(column) / 2
-            place = (column / 2 - least) / (most - least if most > least else 1.0)
-            key += np.where(np.isnan(place), np.pi, place) * np.sqrt(number + 2.0)
+        # The key is a hash: the irrational weights only make ties between sequences unlikely.
+        for j, column in enumerate(self.values.T):
+            # Halved, so that the range cannot overflow.
+            lowest = np.fmin.reduce(column) / 2
+            highest = np.fmax.reduce(column) / 2
+            scaled = (column / 2 - lowest) / (highest - lowest if highest > lowest else 1.0)
+            key += np.where(np.isnan(scaled), np.pi, scaled) * np.sqrt(j + 2.0)
         totals = np.add.reduceat(key * np.sqrt(self.age + 1.5), self.bounds[:-1])
         order = np.lexsort((totals, self.lengths))
         return self.bounds[order], self.lengths[order]
 
     def extended(self, which: Integers, n_steps: int) -> tuple["Packed", Integers]:
-        """The chosen sequences with empty steps appended, and where those steps are."""
+        """The chosen sequences with empty steps appended, and where those steps are.
+
+        The second result has shape (len(which), n_steps).
+        """
         lengths = self.lengths[which]
         check_memory(
             48.0 * (float(lengths.sum()) + len(which) * float(n_steps)) * self.values.shape[1],
@@ -129,7 +143,7 @@ class Packed:
 
 
 def sample_segments(packed: Packed, n_steps: int, count: int = 12) -> Integers:
-    """About ``n_steps`` in ``count`` evenly spread stretches, or all if there are no more."""
+    """About ``n_steps`` in ``count`` evenly spaced stretches, or all if there are no more."""
     if len(packed) <= n_steps:
         return np.arange(len(packed))
     length = n_steps // count
@@ -138,5 +152,6 @@ def sample_segments(packed: Packed, n_steps: int, count: int = 12) -> Integers:
 
 
 def join(parts: list[Packed]) -> Packed:
+    """The sequences of all the parts, in order."""
     lengths = np.concatenate([part.lengths for part in parts])
     return Packed(np.concatenate([part.values for part in parts]), bounds_of(lengths))

@@ -13,38 +13,72 @@ from .schema import Schema, find_keys
 from .source import Source, erase, gather
 from .table import refuse_infinity
 
-_NUMBERS, _INFINITIES = frozenset([float, int, np.float64]), (np.inf, -np.inf)
+_NUMBERS = frozenset([float, int, np.float64])
+_INFINITIES = (np.inf, -np.inf)
 
 
 def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column | None]:
-    """The features of a vector, dict, Series or one-row frame, and its stamp if it has one."""
+    """The features of a vector, dict, Series or one-row frame, and its stamp if it has one.
+
+    The features have shape (n_features,). ``time`` overrides any stamp in the row.
+    """
     if time is None and (values := _bare_numbers(row, schema)) is not None:
         return values, None
-    stamp, names = None, schema.names
+    stamp = None
     if len(getattr(row, "shape", ())) == 2:
-        source = gather(row)
-        if source.n_rows != 1:
-            raise ValueError(f"update takes one row; got {source.n_rows}. Loop, or call filter.")
-        cells = [source.column(position).values[0] for position in range(len(source.names))]
-        row = dict(zip(source.names, cells, strict=True)) if source.is_frame else cells
-        if source.names == list(names) or schema.time_key is None:
-            stamp = find_keys(source, schema)[1]
+        row, stamp = _from_table(row, schema)
     elif is_pandas(row, "Series"):
-        label = row.name[-1] if isinstance(row.name, tuple) else row.name
-        stamp = _stamp(label) if read_column("", [_dated(label)]).kind() == "time" else None
-        row = row.to_dict()
+        row, stamp = _from_series(row)
     if isinstance(row, Mapping):
-        if schema.roles is not None:
-            clock, ids, last = schema.roles
-            stamp = _stamp(row[clock]) if clock in row else stamp
-            first = [name for name in row if name not in (clock, *ids, *last)]
-            row = {name: row.get(name) for name in first + last}
-        row = _by_name(row, schema)
+        row, stamp = _from_mapping(row, stamp, schema)
+    cells, stamp = _feature_cells(row, stamp, schema)
+    values = _as_numbers(cells, schema)
+    if time is not None:
+        stamp = _stamp(time)
+    if stamp is None or stamp.missing[0]:
+        return values, None
+    return values, stamp
+
+
+def _from_table(table: Any, schema: Schema) -> tuple[Any, Column | None]:
+    """The only row of a frame as a dict, or of an array as a list; and its stamp."""
+    source = gather(table)
+    if source.n_rows != 1:
+        raise ValueError(f"update takes one row; got {source.n_rows}. Loop, or call filter.")
+    cells = [source.column(position).values[0] for position in range(len(source.names))]
+    row = dict(zip(source.names, cells, strict=True)) if source.is_frame else cells
+    if source.names == list(schema.names) or schema.time_key is None:
+        return row, find_keys(source, schema)[1]
+    return row, None
+
+
+def _from_series(series: Any) -> tuple[dict[Any, Any], Column | None]:
+    """A pandas row as a dict. Its name is the stamp, if that is a date or a duration."""
+    label = series.name[-1] if isinstance(series.name, tuple) else series.name
+    is_time = read_column("", [_period_start(label)]).kind() == "time"
+    return series.to_dict(), _stamp(label) if is_time else None
+
+
+def _from_mapping(
+    row: Mapping[Any, Any], stamp: Column | None, schema: Schema
+) -> tuple[list[Any], Column | None]:
+    """The cells in the order of the schema's columns, and the stamp, which the row may replace."""
+    if schema.roles is not None:
+        time_name, id_names, last_names = schema.roles
+        if time_name in row:
+            stamp = _stamp(row[time_name])
+        first_names = [name for name in row if name not in (time_name, *id_names, *last_names)]
+        row = {name: row.get(name) for name in first_names + last_names}
+    return _by_name(row, schema), stamp
+
+
+def _feature_cells(row: Any, stamp: Column | None, schema: Schema) -> tuple[Any, Column | None]:
+    """One cell for each feature, from a scalar, the features alone or all the columns of fit."""
     if np.ma.isMaskedArray(row):
         row = np.ma.filled(row.astype(np.float64), np.nan)
     if isinstance(row, str) or not hasattr(row, "__len__"):
         row = [row]
-    if len(row) == len(names) != len(schema.features):
+    if len(row) == len(schema.names) != len(schema.features):
         if stamp is None and isinstance(schema.time_key, int):
             stamp = _stamp(row[schema.time_key])
         row = [row[position] for position in schema.features]
@@ -53,15 +87,20 @@ def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column
             f"The row has {len(row)} values, but the model has {len(schema.features)} features: "
             f"{schema.feature_names[:20]}. Give one value for each, with NaN where it is missing."
         )
+    return row, stamp
+
+
+def _as_numbers(cells: Any, schema: Schema) -> Floats:
+    """The features as floats, with labels encoded and NaN for every kind of missing."""
     if schema.labels:
-        labels = {schema.features.index(at): each for at, each in schema.labels.items()}
-        source = Source(np.array([list(row)], object))
-        values = source.numbers(tuple(range(len(row))), labels, schema.missing_value)
+        labels = {
+            schema.features.index(position): known for position, known in schema.labels.items()
+        }
+        source = Source(np.array([list(cells)], object))
+        values = source.numbers(tuple(range(len(cells))), labels, schema.missing_value)
     else:
-        values = erase(np.array(read_column("row", row).numbers(), ndmin=2), schema.missing_value)
-    refuse_infinity(values, schema.feature_names, "The row")
-    stamp = stamp if time is None else _stamp(time)
-    return values[0], None if stamp is None or stamp.missing[0] else stamp
+        values = erase(np.array(read_column("row", cells).numbers(), ndmin=2), schema.missing_value)
+    return refuse_infinity(values, schema.feature_names, "The row")[0]
 
 
 def _bare_numbers(row: Any, schema: Schema) -> Floats | None:
@@ -90,17 +129,21 @@ def steps_between(earlier: Column | None, later: Column | None, clock: Clock | N
     return int(clock.steps(pair, np.ones(1, bool))[0])
 
 
-def _dated(cell: Any) -> Any:
+def _period_start(cell: Any) -> Any:
+    """A pandas Period as its first instant; anything else as it is."""
     return cell.to_timestamp() if is_pandas(cell, "Period") else cell
 
 
 def _stamp(cell: Any) -> Column:
-    return read_column("time", [_dated(cell)]).as_time()
+    """One cell as a time column of one row."""
+    return read_column("time", [_period_start(cell)]).as_time()
 
 
 def _by_name(row: Mapping[Any, Any], schema: Schema) -> list[Any]:
+    """The cells in the schema's order. If fit saw no names, other keys count by position."""
     if all(isinstance(name, int) for name in schema.names) and len(row) == len(schema.names):
-        return [row[name] for name in (schema.names if set(row) == set(schema.names) else row)]
+        order = schema.names if set(row) == set(schema.names) else row
+        return [row[name] for name in order]
     unknown = [name for name in row if name not in schema.names]
     if unknown:
         raise ValueError(

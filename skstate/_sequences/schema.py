@@ -22,6 +22,7 @@ class Schema:
     ``clock`` is None when the step is still to be learnt, or when ``timed`` is False.
     """
 
+    #: The label of every column, and the positions of those that are modelled.
     names: tuple[Any, ...]
     features: tuple[int, ...]
     id_keys: tuple[Any, ...] = ()
@@ -31,13 +32,21 @@ class Schema:
     missing_value: float = np.nan
     #: For each feature that holds labels, by position, the labels that its numbers stand for.
     labels: dict[int, AnyArray] = field(default_factory=dict)
+    #: A hole of more steps than this starts a new packed sequence.
     max_hole: int = MAX_HOLE
     #: For a model that knows no names, what a stream does with these: (time, ids, last columns).
     roles: tuple[Any, list[Any], list[Any]] | None = None
 
     @property
     def feature_names(self) -> list[Any]:
+        """The labels of the modelled columns, in the table's order."""
         return [self.names[position] for position in self.features]
+
+    @property
+    def non_keys(self) -> tuple[int, ...]:
+        """The positions of the columns that are neither an id nor the time."""
+        keys = (*self.id_keys, self.time_key)
+        return tuple(position for position in range(len(self.names)) if position not in keys)
 
     def places(self, labels: list[Any], parameter: str) -> Integers:
         """Where the named columns are among the features, not all of which may be named."""
@@ -61,10 +70,16 @@ class Schema:
         return {position: position for position in sorted(others)}
 
 
+def id_labels(id_column: Any) -> list[Any]:
+    """The parameter ``id_column``, which may be None, a label or a list of them, as a list."""
+    if id_column is None:
+        return []
+    return id_column if isinstance(id_column, list) else [id_column]
+
+
 def learn_keys(source: Source, id_column: Any, time_column: Any) -> Schema:
     """A schema that only groups and orders the rows."""
-    wanted = id_column if isinstance(id_column, list) else [] if id_column is None else [id_column]
-    id_keys = tuple(_locate(source, key, "id_column") for key in wanted)
+    id_keys = tuple(_locate(source, label, "id_column") for label in id_labels(id_column))
     time_key = None if time_column is None else _locate(source, time_column, "time_column")
     if time_key in id_keys:
         raise ValueError(f"{time_column!r} is both id_column and time_column. Choose one role.")
@@ -83,21 +98,20 @@ def learn_schema(
 ) -> Schema:
     """Sort the columns into ids, time, features, and text to hand back or to read as labels."""
     refuse_misread_frame(source)
-    keys, marker = learn_keys(source, id_column, time_column), missing_value(missing_values)
-    labels = {
-        position: source.column(position).without(marker).distinct()
-        for position in range(len(source.names) * read_labels)
-        if position not in (*keys.id_keys, keys.time_key) and _holds_labels(source.column(position))
-    }
+    keys = learn_keys(source, id_column, time_column)
+    marker = missing_value(missing_values)
+    labels = {}
+    if read_labels:
+        for position in keys.non_keys:
+            column = source.column(position)
+            if _holds_labels(column):
+                labels[position] = column.without(marker).distinct()
     features = tuple(
         position
-        for position in range(len(source.names))
-        if position not in (*keys.id_keys, keys.time_key)
-        and (
-            position in labels
-            or not source.is_frame
-            or _is_feature(source.column(position), keep_text, keys.time_key)
-        )
+        for position in keys.non_keys
+        if position in labels
+        or not source.is_frame
+        or _is_feature(source.column(position), keep_text, keys.time_key)
     )
     if not features:
         raise ValueError(
@@ -116,7 +130,11 @@ def learn_schema(
 
 
 def find_keys(source: Source, schema: Schema) -> tuple[list[Column], Column | None]:
-    """The columns that label the sequences, and the one that holds time."""
+    """The columns that label the sequences, and the one that holds time.
+
+    Of the index levels that the schema does not name, the innermost may be the time, and the others
+    are ids.
+    """
 
     def read(key: Any) -> Column:
         if not isinstance(key, tuple):
@@ -128,16 +146,17 @@ def find_keys(source: Source, schema: Schema) -> tuple[list[Column], Column | No
     ids = [read(key) for key in schema.id_keys]
     time = None if schema.time_key is None else read(schema.time_key).as_time()
     named = [key[0] for key in (*schema.id_keys, schema.time_key) if isinstance(key, tuple)]
-    free = [place for place, name in enumerate(source.level_names) if name not in named]
-    if not free or isinstance(schema.time_key, tuple):
-        return ids + [source.level(place) for place in free], time
-    outer = [source.level(place) for place in free[:-1]]
+    other_levels = [level for level, name in enumerate(source.level_names) if name not in named]
+    if not other_levels or isinstance(schema.time_key, tuple):
+        return ids + [source.level(level) for level in other_levels], time
+    outer = [source.level(level) for level in other_levels[:-1]]
     if time is None:
-        time = _time_of_index(source.level(free[-1]), outer)
+        time = _time_of_index(source.level(other_levels[-1]), outer)
     return ids + outer, time
 
 
 def _time_of_index(inner: Column, outer: list[Column]) -> Column | None:
+    """The innermost index level if it holds time. Warn or raise if time seems to be misplaced."""
     kind = inner.kind()
     if kind == "time":
         return inner
@@ -160,6 +179,7 @@ def _time_of_index(inner: Column, outer: list[Column]) -> Column | None:
 
 
 def _locate(source: Source, key: Any, parameter: str) -> Any:
+    """The `Schema` key for a column's name, an index level's name or a position, in that order."""
     names = source.names
     if key in names:
         return names.index(key)
@@ -177,6 +197,7 @@ def _locate(source: Source, key: Any, parameter: str) -> Any:
 
 
 def _holds_labels(column: Column) -> bool:
+    """Whether the cells are symbols, and not numbers or dates that were read as text."""
     kind = column.kind()
     if kind == "number_as_text":  # "1" and "2" may be symbols, but "2,6" is a misread number
         return all(str(label).isdigit() for label in column.distinct())
@@ -184,6 +205,7 @@ def _holds_labels(column: Column) -> bool:
 
 
 def _is_feature(column: Column, keep_text: bool, time_key: Any) -> bool:
+    """Whether a frame's column is modelled. Text and dates are refused unless ``keep_text``."""
     kind = column.kind()
     if kind in ("number", "number_as_text"):
         column.numbers()  # refuses numbers as text, with the cure
@@ -201,9 +223,10 @@ def _is_feature(column: Column, keep_text: bool, time_key: Any) -> bool:
                 "dtype to silence this warning."
             )
         return False
+    content = "dates or times" if kind == "time" else "dates or times as text"
+    action = "Set" if kind == "time" else "Parse it and set"
     message = (
-        f"Column {column.name!r} holds dates or times{' as text' * (kind != 'time')}, but is not "
-        f"the time_column. {'Parse it and set' if kind != 'time' else 'Set'} "
+        f"Column {column.name!r} holds {content}, but is not the time_column. {action} "
         f"time_column={column.name!r} to order and space the rows by it, or drop it."
     )
     if not keep_text:
@@ -214,6 +237,7 @@ def _is_feature(column: Column, keep_text: bool, time_key: Any) -> bool:
 
 
 def missing_value(marker: Any) -> float:
+    """The parameter ``missing_values`` as a float, which is NaN for None and ``pandas.NA``."""
     if marker is None or type(marker).__name__ == "NAType":
         return np.nan
     if isinstance(marker, Real):

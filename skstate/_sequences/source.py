@@ -16,11 +16,15 @@ from .columns import Column, is_marker, is_pandas, read_column
 
 @dataclass(frozen=True)
 class Source:
-    """``table`` is a frame or a 2-D array; a list or 3-D array is stacked, and has ``lengths``."""
+    """The caller's data as one table. The sequences of a list or 3-D array are stacked."""
 
+    #: A frame or an array, of shape (n_rows, n_columns).
     table: Any
+    #: What the caller passed: one table, a list of them, or a 3-D array.
     container: Literal["table", "list", "cube"] = "table"
+    #: (n_sequences,): the number of rows of each, for a list or 3-D array.
     lengths: Integers | None = None
+    #: The caller's own frames, for a list of them.
     frames: list[Any] | None = None
 
     @property
@@ -38,24 +42,27 @@ class Source:
 
     @property
     def names(self) -> list[Any]:
+        """A frame's column labels, or an array's positions."""
         return _names(self.table) if self.is_frame else list(range(self.table.shape[1]))
 
     @property
     def level_names(self) -> list[Any]:
+        """The names of the levels of a pandas index; other tables have none."""
         return list(self.table.index.names) if is_pandas(self.table, "DataFrame") else []
 
     def column(self, position: int) -> Column:
+        """One column, under its label."""
         if not self.is_frame:
             return read_column(position, self.table[:, position])
         if is_pandas(self.table, "DataFrame"):
-            return read_column(
-                self.table.columns[position : position + 1].item(), self.table.iloc[:, position]
-            )
+            label = self.table.columns[position : position + 1].item()  # not a numpy scalar
+            return read_column(label, self.table.iloc[:, position])
         frame = nw.from_native(self.table, eager_only=True)
         name = frame.columns[position]
         return read_column(name, frame.get_column(name).to_native())
 
     def level(self, position: int) -> Column:
+        """One level of a pandas index, as a column."""
         name = self.level_names[position]
         cells = self.table.index.get_level_values(position)
         return read_column("the index" if name is None else name, cells)
@@ -69,7 +76,8 @@ class Source:
     ) -> Floats:
         """The given columns as floats: NaN for the ``marker``, and codes for ``labels``.
 
-        The array is fresh, unless the caller may ``borrow`` the table, only to read it.
+        The array has shape (n_rows, len(positions)). It is fresh, unless the caller may ``borrow``
+        the table, only to read it.
         """
         labels = labels or {}
         if not (self.is_frame or labels) and self.table.dtype.kind in "biuf":
@@ -102,7 +110,7 @@ def erase(values: Floats, marker: float) -> Floats:
 
 
 def gather(data: Any, name: str = "X") -> Source:
-    """Recognise the container."""
+    """Recognise the container, and refuse one that holds no table. ``name`` is for messages."""
     if sparse.issparse(data):
         check_array(data, input_name=name)
     if isinstance(_wrapped(data), nw.LazyFrame):
@@ -144,12 +152,14 @@ def select_columns(data: Any, labels: list[Any]) -> Any:
 
 
 def _names(frame: Any) -> list[Any]:
+    """The column labels of a frame of any library."""
     if is_pandas(frame, "DataFrame"):
         return frame.columns.tolist()
     return nw.from_native(frame, eager_only=True).columns
 
 
 def _wrapped(data: Any) -> Any:
+    """A polars or arrow frame in its narwhals wrapper; anything else as it is."""
     plain = isinstance(data, np.ndarray | list | tuple) or is_pandas(data, "DataFrame")
     return data if plain else nw.from_native(data, pass_through=True)  # which is slow to say no
 
@@ -159,17 +169,19 @@ def _is_frame(data: Any) -> bool:
 
 
 def _is_table(data: Any) -> bool:
+    """Whether an item of a list is a whole sequence, and not one row."""
     if isinstance(data, list | tuple):
         return len(data) > 0 and np.ndim(data[0]) == 1
     return len(getattr(data, "shape", ())) == 2
 
 
 def _as_array(data: Any, name: str) -> AnyArray:
+    """An array in which masked cells are NaN."""
     if isinstance(data, list | tuple) and np.ma.MaskedArray in set(map(type, data)):
         data = np.ma.array(data)
     if np.ma.isMaskedArray(data):
-        kind = np.float64 if data.dtype.kind in "biuf" else object
-        return np.asarray(np.ma.filled(data.astype(kind), np.nan))
+        dtype = np.float64 if data.dtype.kind in "biuf" else object
+        return np.asarray(np.ma.filled(data.astype(dtype), np.nan))
     try:
         values = np.asarray(data)
     except ValueError as error:
@@ -183,6 +195,7 @@ def _as_array(data: Any, name: str) -> AnyArray:
 
 
 def _stack(pieces: list[Any], name: str) -> Source:
+    """Join a list of sequences, which must all have the same columns."""
     types = set(map(type, pieces))
     if _is_frame(pieces[0]):
         names = _names(pieces[0])
@@ -206,6 +219,7 @@ def _stack(pieces: list[Any], name: str) -> Source:
 
 
 def _lengths(pieces: list[Any], name: str) -> Integers:
+    """The number of rows of each sequence, none of which may be empty."""
     lengths = np.fromiter(map(len, pieces), np.int64, len(pieces))
     if not lengths.all():
         raise ValueError(f"Sequence {lengths.argmin()} of {name} has no rows. Drop it.")
@@ -213,8 +227,10 @@ def _lengths(pieces: list[Any], name: str) -> Integers:
 
 
 def _concat(frames: list[Any]) -> Any:
+    """Stack frames with their own library, which keeps their dtypes and index."""
     if is_pandas(frames[0], "DataFrame"):
-        if len({(f.index.nlevels, f.index.dtype.kind in "mM") for f in frames}) > 1:
+        index_kinds = {(frame.index.nlevels, frame.index.dtype.kind in "mM") for frame in frames}
+        if len(index_kinds) > 1:
             raise ValueError(
                 "The frames of the list have different kinds of index. Give all of them a time "
                 "index, or none."

@@ -12,11 +12,15 @@ from .packed import Packed
 from .schema import Schema, find_keys
 from .source import Source
 
+#: Cells are checked for infinity this many at a time, so that the check allocates little.
+_CHUNK_SIZE = 2**16
+
 
 @dataclass(frozen=True)
 class Table:
-    """``rows`` has the features in the caller's order, with NaN for every kind of missing."""
+    """A table's features, both as the caller's rows and as packed steps."""
 
+    #: (n_rows, n_features), in the caller's order, with NaN for every kind of missing.
     rows: Floats
     packed: Packed
     layout: Layout
@@ -24,8 +28,8 @@ class Table:
     def empty_sequences(self) -> Integers:
         """Which of the caller's sequences have no observed cell."""
         starts = self.packed.bounds[np.append(0, self.layout.last[:-1] + 1)]
-        seen = np.logical_or.reduceat(self.packed.observed.any(axis=1), starts)
-        return np.flatnonzero(~seen)
+        observed = np.logical_or.reduceat(self.packed.observed.any(axis=1), starts)
+        return np.flatnonzero(~observed)
 
     def step_weights(self, sample_weight: Any) -> Floats:
         """A weight for each step, from one for each row, in one array or in X's container."""
@@ -51,7 +55,10 @@ class Table:
 def read_table(
     source: Source, schema: Schema, sequence_ids: Any = None, borrow: bool = False
 ) -> Table:
-    """With ``borrow``, the rows may be the caller's own array: neither change nor keep them."""
+    """Convert the features, find the sequences and their time, and pack them.
+
+    With ``borrow``, the rows may be the caller's own array: neither change nor keep them.
+    """
     rows = source.numbers(schema.features, schema.labels, schema.missing_value, borrow)
     if not source.whole_numbers:
         refuse_infinity(rows, schema.feature_names)
@@ -78,8 +85,10 @@ def read_table(
 
 
 def refuse_infinity(values: Floats, names: list[Any], what: str = "X") -> Floats:
+    """Return ``values``, or raise with the column and row of the first infinite cell."""
     cells = values.reshape(-1)
-    if any(np.isinf(cells[start : start + 2**16]).any() for start in range(0, len(cells), 2**16)):
+    starts = range(0, len(cells), _CHUNK_SIZE)
+    if any(np.isinf(cells[start : start + _CHUNK_SIZE]).any() for start in starts):
         row, column = np.argwhere(np.isinf(values))[0]
         raise ValueError(
             f"{what} holds infinity in column {names[column]!r}, row {row}. Replace it with NaN "

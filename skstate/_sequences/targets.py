@@ -13,30 +13,32 @@ from .table import refuse_infinity
 
 
 class Targets(NamedTuple):
-    """``values`` has a row for each step. ``flat`` says that the caller's had no column axis."""
+    """The continuous states that ``y`` gives, packed like ``X``."""
 
+    #: (n_steps, n_states)
     values: Floats
+    #: None unless every column has a name that is text.
     names: list[str] | None
+    #: Whether the caller's ``y`` had no axis of columns.
     flat: bool
 
 
 def read_states(y: Any, layout: Layout, marker: float) -> Targets:
     """Continuous states, with NaN where they are unknown."""
-    if _is_flat(y, layout):
-        column = read_labels(y, layout)
-        name: Any = getattr(y, "name", None)
-        rows, names, flat = erase(column.numbers()[:, None].copy(), marker), [name], True
+    flat = _is_flat(y, layout)
+    names: list[Any]
+    if flat:
+        rows = erase(read_labels(y, layout).numbers()[:, None].copy(), marker)
+        names = [getattr(y, "name", None)]
     else:
         source = gather(y, "y")
         _warn_of_other_order(y, layout, "y")
         _check_lengths(source.lengths, source.n_rows, layout, "y")
-        rows, names, flat = (
-            source.numbers(tuple(range(len(source.names))), marker=marker),
-            source.names,
-            False,
-        )
+        names = source.names
+        rows = source.numbers(tuple(range(len(names))), marker=marker)
     values = layout.pack(refuse_infinity(rows, names, "y")).values
-    return Targets(values, names if all(isinstance(n, str) and n for n in names) else None, flat)
+    named = all(isinstance(name, str) and name for name in names)
+    return Targets(values, names if named else None, flat)
 
 
 def read_labels(labels: Any, layout: Layout, name: str = "y") -> Column:
@@ -60,11 +62,11 @@ def read_labels(labels: Any, layout: Layout, name: str = "y") -> Column:
 
 
 def _warn_of_other_order(y: Any, layout: Layout, name: str) -> None:
+    """Warn where pandas would align ``y`` with ``X``, since rows are matched by position."""
     X = layout.source.table
     if is_pandas(X, "DataFrame") and is_pandas(y, "DataFrame", "Series"):
-        ours, theirs = X.index, y.index
-        alike = len(ours) == len(theirs) and ours.nlevels == theirs.nlevels
-        if alike and not ours.equals(theirs) and ours.isin(theirs).all():
+        alike = len(X.index) == len(y.index) and X.index.nlevels == y.index.nlevels
+        if alike and not X.index.equals(y.index) and X.index.isin(y.index).all():
             warn(
                 f"{name} has the index of X in another order, but rows are matched by position. "
                 f"Pass {name}.loc[X.index], or {name}.to_numpy() if the order is right."
@@ -72,12 +74,14 @@ def _warn_of_other_order(y: Any, layout: Layout, name: str) -> None:
 
 
 def _join(pieces: list[Any]) -> Any:
+    """The labels of several sequences, end to end."""
     if set(map(type, pieces)) == {np.ndarray}:
         return np.concatenate(pieces)
     return np.concatenate([read_column("", piece).values for piece in pieces])
 
 
 def _is_flat(y: Any, layout: Layout) -> bool:
+    """Whether ``y`` has a scalar for each row, and no axis of columns."""
     if layout.source.lengths is not None:
         if (
             is_pandas(y, "DataFrame", "Series")
@@ -93,10 +97,10 @@ def _is_flat(y: Any, layout: Layout) -> bool:
 
 
 def _check_lengths(lengths: Any, n_rows: int, layout: Layout, name: str) -> None:
+    """Raise unless there is one entry for each row of each sequence of ``X``."""
     expected = layout.source.lengths
-    if n_rows != layout.source.n_rows or not (
-        expected is None or lengths is None or np.array_equal(lengths, expected)
-    ):
+    lengths_agree = expected is None or lengths is None or np.array_equal(lengths, expected)
+    if n_rows != layout.source.n_rows or not lengths_agree:
         raise ValueError(
             f"X and {name} have inconsistent numbers of samples: {layout.source.n_rows} rows and "
             f"{n_rows}, or sequences of other lengths. Give {name} one entry for each row, with "
@@ -108,11 +112,15 @@ def _check_lengths(lengths: Any, n_rows: int, layout: Layout, name: str) -> None
 def read_classes(
     y: Any, layout: Layout, classes: AnyArray | None, name: str, marker: float
 ) -> tuple[AnyArray, Floats]:
-    """The sorted labels, unless given, and each step's place: NaN if unknown, -1 if new."""
+    """The sorted labels, unless given, and the index of each step's label among them.
+
+    The indexes have shape (n_steps,), with NaN for an unknown label and -1 for a new one.
+    """
     column = read_labels(y, layout, name).without(marker)
     if classes is None:
         classes = column.distinct()
-        classes = np.array(classes.tolist()) if column.kind() == "number" else classes
+        if column.kind() == "number":
+            classes = np.array(classes.tolist())  # objects become a numeric dtype
         if not len(classes) or (classes.dtype.kind == "f" and (classes % 1 != 0).any()):
             raise ValueError(
                 f"{name} must hold some labels, and no continuous values. Bin it, or leave it out."

@@ -15,36 +15,47 @@ from .layout import Layout
 from .schema import Schema, find_keys
 from .source import Source
 
+#: An error message lists the labels of this many sequences.
+_N_EXAMPLES = 5
+
 
 @dataclass(frozen=True)
 class Timeline:
-    """``steps`` are packed steps, with one -1 standing for each hole too long to be packed."""
+    """The points of a plot's time axis: every step of one sequence, absent stamps included."""
 
     layout: Layout
+    #: (n_points,): the packed step of each point, or -1 in a hole too long to be packed.
     steps: Integers
-    #: Dates with a time zone are Python objects, since numpy's dates have none.
+    #: (n_points,). Dates with a time zone are Python objects, since numpy's dates have none.
     time: AnyArray
+    #: The label of the time axis.
     name: str
 
     def of_steps(self, per_step: Floats) -> Floats:
+        """From (n_steps, n_columns) to (n_points, n_columns), with NaN in long holes."""
         return np.where(self.steps[:, None] < 0, np.nan, per_step[self.steps])
 
     def of_rows(self, per_row: Any) -> Floats:
-        """From a result in the caller's container to a row for each step, NaN if it is absent."""
+        """From a result in the caller's container to (n_points, n_columns), NaN if absent."""
         rows = np.concatenate(per_row) if isinstance(per_row, list) else np.asarray(per_row)
         return self.of_steps(self.layout.pack(rows.reshape(self.layout.source.n_rows, -1)).values)
 
 
-def read_timeline(layout: Layout, schema: Schema, sequence: Any) -> Timeline:
+def read_timeline(layout: Layout, schema: Schema, sequence: Any, hole_points: int = 1) -> Timeline:
+    """The timeline of the sequence with the given label, or of the only one if that is None.
+
+    A hole too long to be packed is shortened to ``hole_points`` points.
+    """
     number = _find_sequence(layout, sequence)
     first = layout.last[number - 1] + 1 if number else 0
     bounds = layout.bounds[first : layout.last[number] + 2]
-    steps = np.insert(np.arange(bounds[0], bounds[-1]), bounds[1:-1] - bounds[0], -1)
+    holes = np.repeat(bounds[1:-1] - bounds[0], hole_points)
+    steps = np.insert(np.arange(bounds[0], bounds[-1]), holes, -1)
     stamps = find_keys(layout.source, schema)[1]
     if stamps is None:
         return Timeline(layout, steps, np.arange(len(steps)), "step")
-    numbered = layout.pack(np.arange(layout.source.n_rows, dtype=np.float64)[:, None]).values
-    rows = np.where(steps < 0, np.nan, numbered[steps, 0])
+    row_of_step = layout.pack(np.arange(layout.source.n_rows, dtype=np.float64)[:, None]).values
+    rows = np.where(steps < 0, np.nan, row_of_step[steps, 0])
     time = _with_absent_stamps(stamps.values, rows, steps < 0)
     if stamps.wall is not None:
         zone = _zone(layout.source, stamps)
@@ -55,8 +66,9 @@ def read_timeline(layout: Layout, schema: Schema, sequence: Any) -> Timeline:
 
 
 def _find_sequence(layout: Layout, sequence: Any) -> int:
-    count = len(layout.last)
-    if sequence is None and count == 1:
+    """The number of the sequence with that label, or an error that lists some labels."""
+    n_sequences = len(layout.last)
+    if sequence is None and n_sequences == 1:
         return 0
     if not layout.ids:
         raise ValueError(
@@ -69,23 +81,29 @@ def _find_sequence(layout: Layout, sequence: Any) -> int:
         found = np.flatnonzero(np.all(list(map(_equal, labels, keys)), axis=0))
         if len(found):
             return int(found[0])
-    shown = [
-        (np.datetime_as_string(each[:5], unit="auto") if each.dtype.kind == "M" else each[:5])
-        for each in labels
-    ]
-    examples = ", ".join(
-        repr(cells[0] if len(cells) == 1 else cells)
-        for cells in zip(*(each.tolist() for each in shown), strict=True)
-    )
-    cause = (
-        f"X holds {count} sequences, and a plot shows one"
-        if sequence is None
-        else f"X has no sequence {sequence!r}"
-    )
-    raise ValueError(f"{cause}. Set sequence to one of {examples}{', ...' * (count > 5)}.")
+    if sequence is None:
+        cause = f"X holds {n_sequences} sequences, and a plot shows one"
+    else:
+        cause = f"X has no sequence {sequence!r}"
+    raise ValueError(f"{cause}. Set sequence to one of {_list_examples(labels)}.")
+
+
+def _list_examples(labels: list[AnyArray]) -> str:
+    """The first few labels as the caller would type them. Each id column gives one array."""
+    columns = []
+    for column in labels:
+        head = column[:_N_EXAMPLES]
+        if head.dtype.kind == "M":
+            head = np.datetime_as_string(head, unit="auto")
+        columns.append(head.tolist())
+    examples = [repr(keys[0] if len(keys) == 1 else keys) for keys in zip(*columns, strict=True)]
+    if len(labels[0]) > _N_EXAMPLES:
+        examples.append("...")
+    return ", ".join(examples)
 
 
 def _equal(labels: AnyArray, key: Any) -> list[bool]:
+    """Which labels are ``key``. A date may be given as text."""
     if labels.dtype.kind == "M":
         with suppress(ValueError, TypeError):
             return list(labels == np.datetime64(key))
@@ -104,7 +122,8 @@ def _with_absent_stamps(stamps: AnyArray, rows: Floats, long_holes: AnyArray) ->
     offsets = np.interp(np.arange(len(rows)), present, elapsed)
     # A long hole opens one step after the stamp before it, and not halfway to the next.
     step = np.min(np.diff(elapsed) / np.diff(present))
-    offsets[long_holes] = offsets[np.flatnonzero(long_holes) - 1] + step
+    for point in np.flatnonzero(long_holes):
+        offsets[point] = offsets[point - 1] + step
     time = known[0] + (offsets.round().astype(np.int64) if dated else offsets)
     time[present] = known
     return np.asarray(time)
@@ -112,7 +131,8 @@ def _with_absent_stamps(stamps: AnyArray, rows: Floats, long_holes: AnyArray) ->
 
 def _zone(source: Source, stamps: Column) -> datetime.tzinfo:
     """The time zone that the column declares, or else the offset of its first stamp."""
-    table, row = source.table, int(np.argmin(stamps.missing))
+    table = source.table
+    row = int(np.argmin(stamps.missing))
     zone = None
     if is_pandas(table, "DataFrame"):
         names = source.level_names
