@@ -1,15 +1,14 @@
-"""MaskedErrorScorer."""
+"""MaskedErrorScorer: the error of an imputer on cells that are hidden from it."""
 
 from dataclasses import KW_ONLY, dataclass
-from inspect import signature
 from typing import Any
 
 import numpy as np
-from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._core.checks import check_choice, check_fraction, check_integer
 from .._core.em_estimator import EMEstimator
+from .._core.pipelines import transform_through, transformer_steps
 from .._core.scoring import mask_for_scoring
 from .._sequences.output import rewrite
 from .._sequences.schema import Schema, learn_schema
@@ -36,9 +35,11 @@ class MaskedErrorScorer:
     Parameters
     ----------
     metric : {"rmse", "mae"}, default="rmse"
+        The root mean squared error, or the mean absolute error.
     fraction : float, default=0.1
-        About what share of the observed cells to hide, in the columns that have gaps.
+        About what fraction of the observed cells to hide, in the columns that have gaps.
     random_state : int, default=0
+        Seeds the choice of cells.
 
     Examples
     --------
@@ -60,10 +61,9 @@ class MaskedErrorScorer:
         check_integer("random_state", self.random_state, 0)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, *, sequence_ids: Any = None) -> float:
-        *before, imputer = _steps_to_imputer(estimator)
-        for step in before:
-            X = _transform(step, X, sequence_ids)
-        source = gather(X)
+        """Minus the standardised error of ``estimator`` on ``X``. ``y`` is ignored."""
+        *transformers, imputer = _steps_to_imputer(estimator)
+        source = gather(transform_through(transformers, X, sequence_ids))
         schema = learn_schema(
             source,
             id_column=getattr(imputer, "id_column", None),
@@ -73,16 +73,16 @@ class MaskedErrorScorer:
             keep_text=True,
         )
         table = read_table(source, schema, sequence_ids)
-        hidden = mask_for_scoring(table.packed, self.fraction, self.random_state)
-        hidden = table.layout.rows(hidden, blank=False)
+        hidden_steps = mask_for_scoring(table.packed, self.fraction, self.random_state)
+        hidden = table.layout.rows(hidden_steps, blank=False)
         masked = np.where(hidden | np.isnan(table.rows), schema.missing_value, table.rows)
-        filled = _transform(imputer, rewrite(table.layout, schema, masked), sequence_ids)
+        filled = transform_through([imputer], rewrite(table.layout, schema, masked), sequence_ids)
         scaling = Scaling.learn(table.rows)
-        guesses = np.nan_to_num(scaling.standardise(_align(imputer, filled, schema)))
-        errors = (guesses - scaling.standardise(table.rows))[hidden]
-        return -float(
-            np.sqrt(np.mean(errors**2)) if self.metric == "rmse" else np.abs(errors).mean()
-        )
+        estimates = np.nan_to_num(scaling.standardise(_align(imputer, filled, schema)))
+        errors = (estimates - scaling.standardise(table.rows))[hidden]
+        if self.metric == "rmse":
+            return -float(np.sqrt(np.mean(errors**2)))
+        return -float(np.abs(errors).mean())
 
     def get_metadata_routing(self) -> MetadataRequest:
         """Ask for ``sequence_ids`` when metadata routing is on."""
@@ -91,47 +91,38 @@ class MaskedErrorScorer:
         return request
 
 
-def _flatten(estimator: Any) -> list[Any]:
-    estimator = getattr(estimator, "best_estimator_", estimator)
-    if isinstance(estimator, Pipeline):
-        return [inner for _, step in estimator.steps for inner in _flatten(step)]
-    return [estimator] if hasattr(estimator, "transform") else []
-
-
 def _steps_to_imputer(estimator: Any) -> list[Any]:
-    steps = _flatten(estimator)
+    """The transformers of a pipeline, up to and including its imputer."""
+    steps = transformer_steps(estimator)
     if not steps:
         raise TypeError(
             f"{type(estimator).__name__} has no transform, so it fills no gaps. Give "
             "MaskedErrorScorer an imputer, or a pipeline that holds one."
         )
-    marked = [
-        number
-        for number, step in enumerate(steps)
-        if hasattr(step, "missing_values") and not isinstance(step, RowWise | EMEstimator)
-    ]
-    return steps[: marked[0] + 1] if marked else steps
-
-
-def _transform(step: Any, X: Any, sequence_ids: Any) -> Any:
-    if sequence_ids is not None and "sequence_ids" in signature(step.transform).parameters:
-        return step.transform(X, sequence_ids=sequence_ids)
-    return step.transform(X)
+    for i, step in enumerate(steps):
+        if hasattr(step, "missing_values") and not isinstance(step, RowWise | EMEstimator):
+            return steps[: i + 1]
+    return steps
 
 
 def _align(imputer: Any, filled: Any, schema: Schema) -> Floats:
-    """The output column of each feature, by name: imputers drop, add and move columns."""
+    """The imputer's output as (n_rows, n_features), with NaN for a feature that it dropped.
+
+    Columns are matched by name, since imputers drop, add and move them.
+    """
     source = gather(filled)
     n_columns = len(schema.names)
     names = list(getattr(imputer, "feature_names_in_", [f"x{i}" for i in range(n_columns)]))
     if hasattr(imputer, "get_feature_names_out"):
-        out = [
+        # A ColumnTransformer puts the name of its step before that of the column.
+        names_out = [
             name if name in names else name.partition("__")[2]
             for name in imputer.get_feature_names_out()
         ]
     else:
-        out = names if len(source.names) == n_columns else []
-    found = {i: out.index(names[at]) for i, at in enumerate(schema.features) if names[at] in out}
+        names_out = names if len(source.names) == n_columns else []
+    feature_names = [names[position] for position in schema.features]
+    found = {j: names_out.index(name) for j, name in enumerate(feature_names) if name in names_out}
     if not found:
         raise ValueError(
             f"No column that {type(imputer).__name__} returns matches a column of its input. "

@@ -1,4 +1,4 @@
-"""SequenceKFold."""
+"""SequenceKFold: grouped or blocked k-fold cross-validation."""
 
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -7,10 +7,11 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
 from .._core.checks import check_choice, check_integer
+from .._sequences.packed import Packed
 from .._sequences.schema import learn_keys
 from .._sequences.source import gather
 from .._sequences.table import read_table
-from .._typing import Integers
+from .._typing import Booleans, Integers
 
 
 class SequenceKFold(BaseCrossValidator):
@@ -22,13 +23,16 @@ class SequenceKFold(BaseCrossValidator):
     Parameters
     ----------
     n_splits : int, default=5
+        The number of folds.
     hold_out : {"auto", "sequences", "blocks"}, default="auto"
         With "blocks", fold k is the k-th stretch of every sequence. "auto" holds out sequences
         if there are at least ``n_splits``.
     gap : int, default=0
         Rows on each side of a block that are left out of training.
-    id_column, time_column : label, optional
-        As for the estimator.
+    id_column : label or list of labels, optional
+        The columns or index levels that tell the sequences apart.
+    time_column : label, optional
+        The column or index level that holds time. By default, a date, period or timedelta index.
 
     Notes
     -----
@@ -81,33 +85,46 @@ class SequenceKFold(BaseCrossValidator):
                     "A list or 3-D array can only be split by sequence. For hold_out='blocks', "
                     "give one long table."
                 )
-            folds = self._deal(source.lengths)
+            folds = self._assign_folds(source.lengths)
             for fold in range(self.n_splits):
                 yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             return
         schema = learn_keys(source, self.id_column, self.time_column)
         table = read_table(source, schema, groups if sequence_ids is None else sequence_ids)
-        lengths, age, rows = table.packed.lengths, table.packed.age, table.layout.rows
-        blocks = self.hold_out == "blocks" or (
-            self.hold_out == "auto" and len(lengths) < self.n_splits
-        )
-        sizes = np.repeat(lengths, lengths)
-        owner = None if blocks else np.repeat(self._deal(lengths), lengths)
-        for fold in range(self.n_splits):
-            if owner is None:
-                start, stop = sizes * fold // self.n_splits, sizes * (fold + 1) // self.n_splits
-                test = (start <= age) & (age < stop)
-                train = (age < start - self.gap) | (age >= stop + self.gap)
-            else:
-                test, train = owner == fold, owner != fold
+        lengths = table.packed.lengths
+        too_few = len(lengths) < self.n_splits
+        if self.hold_out == "blocks" or (self.hold_out == "auto" and too_few):
+            masks = self._block_masks(table.packed)
+        else:
+            masks = self._sequence_masks(lengths)
+        for train, test in masks:
             if not (test.any() and train.any()):
                 raise ValueError(
                     f"Sequences of at most {lengths.max()} rows are too short for "
                     f"n_splits={self.n_splits} and gap={self.gap}. Lower them."
                 )
-            yield np.flatnonzero(rows(train, blank=False)), np.flatnonzero(rows(test, blank=False))
+            train_rows = table.layout.rows(train, blank=False)
+            test_rows = table.layout.rows(test, blank=False)
+            yield np.flatnonzero(train_rows), np.flatnonzero(test_rows)
 
-    def _deal(self, lengths: Integers) -> Integers:
+    def _block_masks(self, packed: Packed) -> Iterator[tuple[Booleans, Booleans]]:
+        """The training and test steps of each fold, which holds out a block of every sequence."""
+        age = packed.age
+        length = np.repeat(packed.lengths, packed.lengths)
+        for fold in range(self.n_splits):
+            start = length * fold // self.n_splits
+            stop = length * (fold + 1) // self.n_splits
+            train = (age < start - self.gap) | (age >= stop + self.gap)
+            test = (start <= age) & (age < stop)
+            yield train, test
+
+    def _sequence_masks(self, lengths: Integers) -> Iterator[tuple[Booleans, Booleans]]:
+        """The training and test steps of each fold, which holds out whole sequences."""
+        folds = np.repeat(self._assign_folds(lengths), lengths)
+        for fold in range(self.n_splits):
+            yield folds != fold, folds == fold
+
+    def _assign_folds(self, lengths: Integers) -> Integers:
         """A fold for each sequence: longest first, to and fro, so that the folds come out even."""
         if len(lengths) < self.n_splits:
             raise ValueError(

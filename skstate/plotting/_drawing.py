@@ -10,10 +10,18 @@ from .._typing import AnyArray, Booleans, Floats
 
 INK = "0.15"
 TRUTH = "tab:orange"
+#: Width and height, in inches, of a new figure with a time axis.
+WIDE_FIGURE = (9, 3.2)
+
+#: The units of an axis of durations, in seconds, and how many of one it must span to use it.
 _DURATIONS = [("days", 86400.0), ("hours", 3600.0), ("minutes", 60.0)]
+_MIN_UNITS = 3
+#: An outline keeps a rare short run in sight, but more outlines than this merge into a block.
+_MAX_OUTLINED_RUNS = 200
 
 
 def require_matplotlib() -> None:
+    """Raise an ImportError that names the extra to install."""
     try:
         import_module("matplotlib")
     except ImportError as error:
@@ -22,7 +30,8 @@ def require_matplotlib() -> None:
         ) from error
 
 
-def axes_for(ax: Any, size: tuple[float, float] = (9, 3.2)) -> Any:
+def axes_for(ax: Any, size: tuple[float, float] = WIDE_FIGURE) -> Any:
+    """The caller's axes, or those of a new figure of ``size`` inches."""
     require_matplotlib()
     from matplotlib.axes import Axes
 
@@ -38,7 +47,7 @@ def axes_for(ax: Any, size: tuple[float, float] = (9, 3.2)) -> Any:
     return ax
 
 
-def series(name: str, values: Any, time: Any) -> Floats:
+def check_series(name: str, values: Any, time: Any) -> Floats:
     """A constructor's array, which must have a number for each stamp."""
     numbers = np.asarray(values, dtype=np.float64)
     if numbers.shape != (len(time),):
@@ -49,9 +58,10 @@ def series(name: str, values: Any, time: Any) -> Floats:
     return numbers
 
 
-def grid(name: str, values: Any, **sides: Any) -> Floats:
+def check_matrix(name: str, values: Any, **sides: Any) -> Floats:
     """A constructor's matrix, whose rows and columns go with two other arguments."""
-    numbers, shape = np.asarray(values, dtype=np.float64), tuple(map(len, sides.values()))
+    numbers = np.asarray(values, dtype=np.float64)
+    shape = tuple(map(len, sides.values()))
     if numbers.shape != shape:
         raise ValueError(
             f"{name} must have shape {shape}, to match {' and '.join(sides)}; got {numbers.shape}."
@@ -59,7 +69,7 @@ def grid(name: str, values: Any, **sides: Any) -> Floats:
     return numbers
 
 
-def time_axis(ax: Any, time: Any, name: str) -> AnyArray:
+def set_time_axis(ax: Any, time: Any, name: str) -> AnyArray:
     """Label the horizontal axis, and give the position of each stamp on it."""
     from matplotlib import dates
 
@@ -67,38 +77,48 @@ def time_axis(ax: Any, time: Any, name: str) -> AnyArray:
     if x.dtype.kind == "M":
         zone = getattr(next(iter(time)), "tzinfo", None)
         ax.xaxis_date(zone)
-        fewest = 4 if ax.bbox.width > 5 * ax.figure.dpi else 2  # dates overlap in a narrow panel
-        locator = dates.AutoDateLocator(zone, minticks=fewest, maxticks=2 * fewest + 2)
+        min_ticks = 4 if ax.bbox.width > 5 * ax.figure.dpi else 2  # or else dates overlap
+        locator = dates.AutoDateLocator(zone, minticks=min_ticks, maxticks=2 * min_ticks + 2)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
         name = name if zone is None else f"{name} ({zone})"
     elif x.dtype.kind == "m":  # matplotlib has no axis of durations
-        x = x / np.timedelta64(1, "s")
-        unit, size = next((u for u in _DURATIONS if np.ptp(x) >= 3 * u[1]), ("seconds", 1.0))
-        x, name = x / size, f"{name} ({unit})"
+        seconds = x / np.timedelta64(1, "s")
+        unit, unit_seconds = _duration_unit(np.ptp(seconds))
+        x = seconds / unit_seconds
+        name = f"{name} ({unit})"
     ax.set_xlabel(name)
     ax.set_xmargin(0)
     return x
 
 
-def edges(x: AnyArray) -> Floats:
-    """Each step lasts until the next one, and the last for as long as is usual."""
+def _duration_unit(span: float) -> tuple[str, float]:
+    """The name and length of the longest unit that suits an axis of ``span`` seconds."""
+    for unit, seconds in _DURATIONS:
+        if span >= _MIN_UNITS * seconds:
+            return unit, seconds
+    return "seconds", 1.0
+
+
+def step_edges(x: AnyArray) -> Floats:
+    """Shape (n_points + 1,): a step lasts until the next, and the last for as long as is usual."""
     from matplotlib import dates
 
     starts = dates.date2num(x) if x.dtype.kind == "M" else x.astype(np.float64)
     return np.append(starts, starts[-1] + (np.median(np.diff(starts)) if len(x) > 1 else 1))
 
 
-def bars(ax: Any, bounds: Floats, marked: Booleans, span: tuple[float, float], **style: Any) -> Any:
+def draw_runs(
+    ax: Any, edges: Floats, marked: Booleans, span: tuple[float, float], **style: Any
+) -> Any:
     """A bar over each run of marked steps. ``span`` is its bottom and height."""
-    runs = bounds[np.flatnonzero(np.diff(marked, prepend=False, append=False))].reshape(-1, 2)
-    # An outline keeps a rare short run in sight, but many outlines would merge into a block.
-    outline = 0.5 if len(runs) <= 200 else 0
+    runs = edges[np.flatnonzero(np.diff(marked, prepend=False, append=False))].reshape(-1, 2)
+    outline = 0.5 if len(runs) <= _MAX_OUTLINED_RUNS else 0
     extents = np.column_stack([runs[:, 0], runs[:, 1] - runs[:, 0]])
     return ax.broken_barh(extents.tolist(), span, linewidth=outline, snap=False, **style)
 
 
-def line(ax: Any, x: AnyArray, values: Floats, **style: Any) -> Any:
+def draw_line(ax: Any, x: AnyArray, values: Floats, **style: Any) -> Any:
     """A line that breaks at NaN, with a dot for each value that it would leave unseen."""
     drawn = np.pad(np.isfinite(values), 1)
     alone = drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]
@@ -106,20 +126,22 @@ def line(ax: Any, x: AnyArray, values: Floats, **style: Any) -> Any:
     return ax.plot(x, values, **dots, **style)[0]
 
 
-def band(ax: Any, x: AnyArray, lower: Floats, upper: Floats, **style: Any) -> Any:
+def draw_band(ax: Any, x: AnyArray, lower: Floats, upper: Floats, **style: Any) -> Any:
+    """A translucent area between two curves."""
     return ax.fill_between(x, lower, upper, alpha=0.25, linewidth=0, **style)
 
 
 def interval_label(coverage: float | None) -> str:
+    """A band's entry in the legend, such as "90% interval", for its coverage."""
     return "interval" if coverage is None else f"{100 * coverage:g}% interval"
 
 
-def legend(ax: Any) -> None:
+def draw_legend(ax: Any) -> None:
     """In a row above the axes, where it hides no data. Only a band's label may come twice."""
-    entries = {
-        (label, id(handle) * label.endswith("interval")): handle
-        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
-    }
+    entries = {}
+    for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+        key = id(handle) if label.endswith("interval") else label
+        entries[key] = handle
     ax.legend(
         handles=list(entries.values()),
         loc="lower right",

@@ -1,15 +1,26 @@
-"""FillDisplay."""
+"""FillDisplay: an imputer's fill of one column, with its prediction interval."""
 
 from typing import Any, Self
 
 import numpy as np
 
+from .._core.pipelines import fitted_steps, transform_through
 from .._sequences.source import gather
 from .._sequences.table import refuse_infinity
 from .._typing import AnyArray, Booleans, Floats
-from ..impute._base import BaseImputer
-from ._drawing import INK, TRUTH, axes_for, band, interval_label, legend, line, series, time_axis
-from ._reading import Reading, place, read, steps_of, through, title
+from ._drawing import (
+    INK,
+    TRUTH,
+    axes_for,
+    check_series,
+    draw_band,
+    draw_legend,
+    draw_line,
+    interval_label,
+    set_time_axis,
+)
+from ._reading import ModelInput, axis_label, find_column, read_input
+from ._schema import IMPUTERS
 
 
 class FillDisplay:
@@ -77,26 +88,31 @@ class FillDisplay:
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
-        observed, filled, lower, upper = (
-            series(name, getattr(self, name), self.time)
-            for name in ("observed", "filled", "lower", "upper")
-        )
+        observed = check_series("observed", self.observed, self.time)
+        filled = check_series("filled", self.filled, self.time)
+        lower = check_series("lower", self.lower, self.time)
+        upper = check_series("upper", self.upper, self.time)
         ax = axes_for(ax)
-        x, gaps = time_axis(ax, self.time, self.time_name), np.isnan(observed)
-        self.observed_line_ = line(ax, x, observed, color=INK, lw=1, label="observed")
+        x = set_time_axis(ax, self.time, self.time_name)
+        gaps = np.isnan(observed)
+        self.observed_line_ = draw_line(ax, x, observed, color=INK, lw=1, label="observed")
         self.truth_line_ = None
         if self.truth is not None:
-            truth = _bridges(x, series("truth", self.truth, self.time), observed, gaps)
-            self.truth_line_ = line(ax, *truth, color=TRUTH, lw=1, label="truth")
-        gaps &= ~np.isnan(filled)
-        (at, filled), (_, lower), (_, upper) = (
-            _bridges(x, values, observed, gaps) for values in (filled, lower, upper)
-        )
-        self.line_ = line(ax, at, filled, color="C0", lw=1.6, label="filled")
-        self.band_ = band(ax, at, lower, upper, color="C0", label=interval_label(self.coverage))
+            truth = check_series("truth", self.truth, self.time)
+            truth_x, truth = _gap_segments(x, truth, observed, gaps)
+            self.truth_line_ = draw_line(ax, truth_x, truth, color=TRUTH, lw=1, label="truth")
+
+        filled_gaps = gaps & ~np.isnan(filled)
+        fill_x, filled = _gap_segments(x, filled, observed, filled_gaps)
+        _, lower = _gap_segments(x, lower, observed, filled_gaps)
+        _, upper = _gap_segments(x, upper, observed, filled_gaps)
+        self.line_ = draw_line(ax, fill_x, filled, color="C0", lw=1.6, label="filled")
+        label = interval_label(self.coverage)
+        self.band_ = draw_band(ax, fill_x, lower, upper, color="C0", label=label)
         ax.set_ylabel(self.column_name)
-        legend(ax)
-        self.ax_, self.figure_ = ax, ax.figure
+        draw_legend(ax)
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     @classmethod
@@ -140,51 +156,61 @@ class FillDisplay:
         -------
         FillDisplay
         """
-        need = "FillDisplay needs an AnalogHMMImputer or a KalmanImputer"
-        reading = read(steps_of(estimator), X, sequence_ids, sequence, BaseImputer, need)
-        timeline, names, observed = reading.timeline, reading.feature_names(), reading.features()
-        at = None if column is None else place(names, column)
-        truth = None if y is None else _read_truth(reading, y)
-        lower, upper = map(timeline.of_rows, reading.call("predict_interval", coverage=coverage))
-        filled = timeline.of_rows(
-            gather(reading.call("transform")).numbers(reading.schema.features)
+        data = read_input(
+            fitted_steps(estimator),
+            X,
+            sequence_ids,
+            sequence,
+            model_types=IMPUTERS,
+            requirement="FillDisplay needs an AnalogHMMImputer or a KalmanImputer",
         )
-        if at is None:
-            at = int(np.argmax((np.isnan(observed) & ~np.isnan(filled)).any(axis=0)))
+        timeline = data.timeline
+        names = data.feature_names()
+        observed = data.features()
+        index = None if column is None else find_column(names, column)
+        truth = None if y is None else _read_truth(data, y)
+        lower, upper = map(timeline.of_rows, data.call("predict_interval", coverage=coverage))
+        output = gather(data.call("transform"))
+        filled = timeline.of_rows(output.numbers(data.schema.features))
+        if index is None:
+            has_fill = (np.isnan(observed) & ~np.isnan(filled)).any(axis=0)
+            index = int(np.argmax(has_fill))
         return cls(
             time=timeline.time,
-            observed=observed[:, at],
-            filled=filled[:, at],
-            lower=lower[:, at],
-            upper=upper[:, at],
-            truth=None if truth is None else truth[:, at],
+            observed=observed[:, index],
+            filled=filled[:, index],
+            lower=lower[:, index],
+            upper=upper[:, index],
+            truth=None if truth is None else truth[:, index],
             coverage=coverage,
-            column_name=title(names[at]),
+            column_name=axis_label(names[index]),
             time_name=timeline.name,
         ).plot(ax)
 
 
-def _read_truth(reading: Reading, y: Any) -> Floats:
+def _read_truth(data: ModelInput, y: Any) -> Floats:
+    """The complete table, in the units that reach the imputer: shape (n_points, n_features)."""
     if len(getattr(y, "shape", ())) == 1:
         raise ValueError("y must be X without its gaps, but it is 1-D. Give it all the columns.")
-    source, schema = gather(through(reading.before, y, reading.sequence_ids), "y"), reading.schema
-    expected = reading.table.layout.source
+    source = gather(transform_through(data.transformers, y, data.sequence_ids), "y")
+    expected = data.table.layout.source
     renamed = source.is_frame and expected.is_frame and source.names != expected.names
     if source.table.shape != expected.table.shape or renamed:
         raise ValueError(
             f"y must be X without its gaps: {expected.n_rows} rows of the columns "
             f"{expected.names[:20]}. It has {source.n_rows} rows of {source.names[:20]}."
         )
-    rows = refuse_infinity(
-        source.numbers(schema.features, marker=schema.missing_value), schema.feature_names, "y"
-    )
-    return reading.timeline.of_rows(rows)
+    rows = source.numbers(data.schema.features, marker=data.schema.missing_value)
+    refuse_infinity(rows, data.schema.feature_names, "y")
+    return data.timeline.of_rows(rows)
 
 
-def _bridges(x: AnyArray, values: Floats, observed: Floats, gaps: Booleans) -> tuple[Any, Floats]:
+def _gap_segments(
+    x: AnyArray, values: Floats, observed: Floats, gaps: Booleans
+) -> tuple[Any, Floats]:
     """``values`` in the gaps, tied to the observation on each side so that one cell shows too."""
     padded = np.pad(gaps, 1)
     ends = ~gaps & (padded[:-2] | padded[2:])
     values = np.where(gaps, values, np.where(ends, observed, np.nan))
-    cuts = np.flatnonzero(ends[:-1] & ends[1:]) + 1  # the end of one bridge, the start of the next
+    cuts = np.flatnonzero(ends[:-1] & ends[1:]) + 1  # between one segment and the next
     return np.insert(x, cuts, x[cuts]), np.insert(values, cuts, np.nan)

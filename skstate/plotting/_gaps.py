@@ -1,17 +1,27 @@
-"""GapDisplay."""
+"""GapDisplay: the pattern of missing values in a table."""
 
 from typing import Any, Self
 
 import numpy as np
 
 from .._core.base import SequenceEstimator
+from .._core.pipelines import fitted_steps
 from .._sequences.schema import learn_schema
 from .._sequences.source import gather
 from .._sequences.table import read_table
 from .._sequences.timeline import Timeline, read_timeline
 from .._typing import Floats
-from ._drawing import INK, axes_for, bars, edges, grid, legend, require_matplotlib, time_axis
-from ._reading import place, read, steps_to_first_model, title
+from ._drawing import (
+    INK,
+    axes_for,
+    check_matrix,
+    draw_legend,
+    draw_runs,
+    require_matplotlib,
+    set_time_axis,
+    step_edges,
+)
+from ._reading import axis_label, find_column, read_input
 
 
 class GapDisplay:
@@ -54,20 +64,23 @@ class GapDisplay:
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
-        missing = grid("missing", self.missing, time=self.time, column_names=self.column_names) > 0
+        missing = check_matrix(
+            "missing", self.missing, time=self.time, column_names=self.column_names
+        )
         lanes = range(missing.shape[1])
         ax = axes_for(ax, (9, min(1.2 + 0.3 * len(lanes), 30)))
-        bounds = edges(time_axis(ax, self.time, self.time_name))
-        ax.barh(lanes, np.ptp(bounds), 0.8, bounds[0], color="0.88", label="observed")
+        edges = step_edges(set_time_axis(ax, self.time, self.time_name))
+        ax.barh(lanes, np.ptp(edges), 0.8, edges[0], color="0.88", label="observed")
         self.bars_ = [
-            bars(ax, bounds, missing[:, lane], (lane - 0.4, 0.8), color=INK, label="missing")
-            for lane in lanes
+            draw_runs(ax, edges, column > 0, (lane - 0.4, 0.8), color=INK, label="missing")
+            for lane, column in enumerate(missing.T)
         ]
         ax.set_yticks(lanes, self.column_names)
         ax.set_ylim(len(lanes) - 0.4, -0.6)
         ax.tick_params(axis="y", length=0)
-        legend(ax)
-        self.ax_, self.figure_ = ax, ax.figure
+        draw_legend(ax)
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     @classmethod
@@ -92,10 +105,22 @@ class GapDisplay:
             Any table that an estimator takes.
         columns : list of labels, optional
             The names or positions of the columns to show. By default, all.
-        missing_values, id_column, time_column, time_step
-            As for `~skstate.AnalogHMMImputer`.
-        sequence_ids, sequence, ax
-            As for `FillDisplay.from_estimator`.
+        missing_values : float, default=numpy.nan
+            A number that means missing, besides NaN, None, null and masked cells.
+        id_column : label or list of labels, optional
+            The columns or index levels that tell the sequences apart.
+        time_column : label, optional
+            The column or index level that holds time. By default, a date, period or timedelta
+            index.
+        time_step : "auto", None, str, timedelta or float, default="auto"
+            The time between two steps. "auto" learns it from ``X``; None makes each row one step.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        sequence : label, optional
+            Which sequence to show, if there are several: its label, a tuple if it has several
+            keys, or its position in a list or 3-D array.
+        ax : matplotlib Axes, optional
+            By default, those of a new figure.
 
         Returns
         -------
@@ -114,7 +139,7 @@ class GapDisplay:
         )
         table = read_table(source, schema, sequence_ids)
         timeline = read_timeline(table.layout, schema, sequence)
-        return cls._of(timeline, table.rows, schema.feature_names, columns).plot(ax)
+        return cls._from_rows(timeline, table.rows, schema.feature_names, columns).plot(ax)
 
     @classmethod
     def from_estimator(
@@ -133,28 +158,54 @@ class GapDisplay:
         ----------
         estimator : fitted estimator, pipeline or search
             In a pipeline, the first of skstate's models reads the table.
-        X, columns, sequence_ids, sequence, ax
-            As for `from_table`.
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            Any table that the estimator takes.
+        columns : list of labels, optional
+            The names or positions of the columns to show. By default, all.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        sequence : label, optional
+            Which sequence to show, if there are several: its label, a tuple if it has several
+            keys, or its position in a list or 3-D array.
+        ax : matplotlib Axes, optional
+            By default, those of a new figure.
 
         Returns
         -------
         GapDisplay
         """
-        need = "Use GapDisplay.from_table, or give one of skstate's models"
-        steps = steps_to_first_model(estimator)
-        reading = read(steps, X, sequence_ids, sequence, SequenceEstimator, need)
-        names = reading.feature_names()
-        return cls._of(reading.timeline, reading.table.rows, names, columns).plot(ax)
+        data = read_input(
+            _steps_to_first_model(estimator),
+            X,
+            sequence_ids,
+            sequence,
+            model_types=SequenceEstimator,
+            requirement="Use GapDisplay.from_table, or give one of skstate's models",
+        )
+        names = data.feature_names()
+        return cls._from_rows(data.timeline, data.table.rows, names, columns).plot(ax)
 
     @classmethod
-    def _of(cls, timeline: Timeline, rows: Floats, names: list[Any], columns: Any) -> Self:
-        wanted = names if columns is None else [columns] if np.isscalar(columns) else list(columns)
-        if not wanted:
+    def _from_rows(cls, timeline: Timeline, rows: Floats, names: list[Any], columns: Any) -> Self:
+        """A display, not yet drawn, of the NaN in the chosen ``columns`` of ``rows``."""
+        if columns is None:
+            columns = names
+        labels = [columns] if np.isscalar(columns) else list(columns)
+        if not labels:
             raise ValueError("columns is empty. Name some, or leave it out to show them all.")
-        places = [place(names, column, "columns") for column in wanted]
+        indexes = [find_column(names, label, "columns") for label in labels]
         return cls(
             time=timeline.time,
-            missing=np.isnan(timeline.of_rows(rows[:, places])),
-            column_names=[title(names[at]) for at in places],
+            missing=np.isnan(timeline.of_rows(rows[:, indexes])),
+            column_names=[axis_label(names[index]) for index in indexes],
             time_name=timeline.name,
         )
+
+
+def _steps_to_first_model(estimator: Any) -> list[Any]:
+    """The steps up to and including the first of skstate's models, or all if there is none."""
+    steps = fitted_steps(estimator)
+    for i, step in enumerate(steps):
+        if isinstance(step, SequenceEstimator):
+            return steps[: i + 1]
+    return steps

@@ -1,17 +1,14 @@
-"""Find the model in a pipeline or a search, and read one sequence of a table as it does."""
+"""Read one sequence of a table as the model at the end of a pipeline does."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from inspect import signature
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.base import SequenceEstimator
+from .._core.pipelines import transform_through
 from .._sequences.layout import Layout
 from .._sequences.schema import Schema, find_keys, learn_keys
 from .._sequences.source import gather
@@ -19,14 +16,17 @@ from .._sequences.table import Table, read_table
 from .._sequences.timeline import Timeline, read_timeline
 from .._typing import Floats
 from ._drawing import require_matplotlib
+from ._schema import fitted_on_table, schema_of
 
 
 @dataclass(frozen=True)
-class Reading:
-    """``X`` is what reaches ``model`` through the steps ``before`` it."""
+class ModelInput:
+    """A model, the table that reaches it, and the sequence of that table which is plotted."""
 
     model: Any
-    before: list[Any]
+    #: The steps of the pipeline before the model.
+    transformers: list[Any]
+    #: The caller's table after those steps. ``table`` is this, read by ``schema``.
     X: Any
     sequence_ids: Any
     table: Table
@@ -34,9 +34,11 @@ class Reading:
     timeline: Timeline
 
     def call(self, method: str, **options: Any) -> Any:
+        """What a public method of the model gives for the whole table."""
         return getattr(self.model, method)(self.X, sequence_ids=self.sequence_ids, **options)
 
     def features(self) -> Floats:
+        """The plotted sequence, of shape (n_points, n_features)."""
         return self.timeline.of_rows(self.table.rows)
 
     def feature_names(self) -> list[Any]:
@@ -44,7 +46,7 @@ class Reading:
         names = None
         if not self.table.layout.source.is_frame:
             try:
-                for step in self.before:
+                for step in self.transformers:
                     names = step.get_feature_names_out(names)
             except (AttributeError, ValueError):
                 names = None
@@ -52,89 +54,103 @@ class Reading:
             return self.schema.feature_names
         return [names[position] for position in self.schema.features]
 
+    def observed_names(self) -> list[Any]:
+        """The features of a PairwiseKalman, without its controls."""
+        controls = self._control_indexes()
+        return [name for j, name in enumerate(self.feature_names()) if j not in controls]
 
-def steps_of(estimator: Any) -> list[Any]:
-    """The fitted steps, however pipelines and searches are nested."""
-    if isinstance(estimator, FrozenEstimator):
-        return steps_of(estimator.estimator)
-    if isinstance(estimator, Pipeline):
-        active = [step for _, step in estimator.steps if step not in (None, "passthrough")]
-        return [inner for step in active for inner in steps_of(step)]
-    if hasattr(estimator, "refit") and hasattr(estimator, "cv"):
-        check_is_fitted(estimator)
-        if not hasattr(estimator, "best_estimator_"):
-            raise ValueError("The search kept no model to plot. Fit it with refit=True.")
-        return steps_of(estimator.best_estimator_)
-    return [estimator]
-
-
-def steps_to_first_model(estimator: Any) -> list[Any]:
-    steps = steps_of(estimator)
-    models = [at for at, step in enumerate(steps) if isinstance(step, SequenceEstimator)]
-    return steps[: models[0] + 1] if models else steps
+    def _control_indexes(self) -> list[int]:
+        """Where the ``control_columns`` of a PairwiseKalman are among the features."""
+        labels = self.model.control_columns
+        if labels is None:
+            return []
+        labels = [labels] if np.ndim(labels) == 0 else list(labels)
+        if fitted_on_table(self.model) or self.table.layout.source.is_frame:
+            return list(self.schema.places(labels, "control_columns"))
+        if all(isinstance(label, Integral) for label in labels):
+            return labels
+        # With no names to go by, named controls follow the observations.
+        n_features = len(self.schema.features)
+        return list(range(n_features - len(labels), n_features))
 
 
-def read(
-    steps: list[Any], X: Any, sequence_ids: Any, sequence: Any, kinds: Any, need: str
-) -> Reading:
-    """``kinds`` are the classes that the last step may have, and ``need`` says so in words."""
+def read_input(
+    steps: list[Any],
+    X: Any,
+    sequence_ids: Any,
+    sequence: Any,
+    *,
+    model_types: Any,
+    requirement: str,
+    hole_points: int = 1,
+) -> ModelInput:
+    """Run ``X`` up to the last of the ``steps``, and read it there.
+
+    That step must be an instance of ``model_types``, which ``requirement`` says in words.
+    ``hole_points`` goes to `read_timeline`.
+    """
     require_matplotlib()  # before the inference, which may take long
-    *before, model = steps
-    if not isinstance(model, kinds):
-        earlier = any(isinstance(step, kinds) for step in before)
-        cure = " Slice the pipeline so that it ends with that step." * earlier
-        raise TypeError(f"{need}; got {type(model).__name__}.{cure}")
-    reached = through(before, X, sequence_ids)
-    table = model._read_table(reached, sequence_ids)
-    layout = table.layout
-    schema = (
-        model._schema
-        if getattr(model, "_knows_columns", True)
-        else model._schema_for(layout.source)
-    )
-    keys = schema
-    if before and find_keys(layout.source, schema)[1] is None:
-        layout, keys = _before_pipeline(X, before[0], sequence_ids, layout) or (layout, schema)
-    timeline = read_timeline(layout, keys, sequence)
-    return Reading(model, before, reached, sequence_ids, table, schema, timeline)
+    *transformers, model = steps
+    if not isinstance(model, model_types):
+        message = f"{requirement}; got {type(model).__name__}."
+        if any(isinstance(step, model_types) for step in transformers):
+            message += " Slice the pipeline so that it ends with that step."
+        raise TypeError(message)
+    transformed = transform_through(transformers, X, sequence_ids)
+    table, schema = _read_as_model(model, transformed, sequence_ids)
+
+    original = None
+    if transformers and find_keys(table.layout.source, schema)[1] is None:
+        original = _original_layout(X, transformers[0], sequence_ids, table.layout)
+    layout, keys = original or (table.layout, schema)
+    timeline = read_timeline(layout, keys, sequence, hole_points)
+    return ModelInput(model, transformers, transformed, sequence_ids, table, schema, timeline)
 
 
-def through(steps: list[Any], X: Any, sequence_ids: Any) -> Any:
-    for step in steps:
-        routed = "sequence_ids" in signature(step.transform).parameters
-        X = step.transform(X, sequence_ids=sequence_ids) if routed else step.transform(X)
-    return X
+def _read_as_model(model: Any, X: Any, sequence_ids: Any) -> tuple[Table, Schema]:
+    """Read ``X`` by the model's schema. If it does not fit, raise the model's own error."""
+    check_is_fitted(model)
+    source = gather(X)
+    try:
+        schema = schema_of(model, source)
+        return read_table(source, schema, sequence_ids), schema
+    except ValueError as error:
+        failure = error
+    model.score_samples(X, sequence_ids=sequence_ids)  # it knows better what differs from fit
+    raise failure
 
 
-def _before_pipeline(
-    X: Any, first: Any, sequence_ids: Any, reached: Layout
+def _original_layout(
+    X: Any, first_step: Any, sequence_ids: Any, transformed: Layout
 ) -> tuple[Layout, Schema] | None:
     """The dates and sequences of the caller's table, which a scaler drops with the index."""
-    if not (isinstance(X, list) or getattr(X, "shape", ())[:1] == (reached.source.n_rows,)):
+    n_rows = transformed.source.n_rows
+    if not (isinstance(X, list) or getattr(X, "shape", ())[:1] == (n_rows,)):
         return None
     source = gather(X)
-    keys = learn_keys(
-        source, getattr(first, "id_column", None), getattr(first, "time_column", None)
-    )
+    id_column = getattr(first_step, "id_column", None)
+    time_column = getattr(first_step, "time_column", None)
+    keys = learn_keys(source, id_column, time_column)
     # The model never saw these stamps, so they need not be regular.
-    for timed in (getattr(first, "time_step", "auto") is not None, False):
+    for timed in (getattr(first_step, "time_step", "auto") is not None, False):
         with suppress(ValueError):
             layout = read_table(source, replace(keys, timed=timed), sequence_ids).layout
-            usable = source.n_rows == reached.source.n_rows and len(layout.ids) >= len(reached.ids)
+            usable = source.n_rows == n_rows and len(layout.ids) >= len(transformed.ids)
             return (layout, keys) if usable else None
     return None
 
 
-def title(name: Any, numbered: str = "column") -> str:
-    return f"{numbered} {name}" if isinstance(name, Integral) else str(name)
+def axis_label(name: Any, noun: str = "column") -> str:
+    """A name as text. A number alone says little, so it follows the ``noun``."""
+    return f"{noun} {name}" if isinstance(name, Integral) else str(name)
 
 
-def place(names: list[Any], wanted: Any, parameter: str = "column") -> int:
-    """Where a name is. A number is a position, unless the names are numbers themselves."""
-    if np.ndim(wanted) == 0 or isinstance(wanted, tuple):
-        if wanted in names:
-            return names.index(wanted)
+def find_column(names: list[Any], label: Any, parameter: str = "column") -> int:
+    """The index of a name. A number is a position, unless the names are numbers themselves."""
+    if np.ndim(label) == 0 or isinstance(label, tuple):
+        if label in names:
+            return names.index(label)
         numbered = any(isinstance(name, Integral) for name in names)
-        if isinstance(wanted, Integral) and not numbered and 0 <= int(wanted) < len(names):
-            return int(wanted)
-    raise ValueError(f"{parameter} names {wanted!r}. Choose one of {names[:20]}.")
+        if isinstance(label, Integral) and not numbered and 0 <= int(label) < len(names):
+            return int(label)
+    raise ValueError(f"{parameter} names {label!r}. Choose one of {names[:20]}.")

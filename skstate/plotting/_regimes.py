@@ -1,15 +1,26 @@
-"""RegimeDisplay."""
+"""RegimeDisplay: the filtered or smoothed probabilities of discrete states."""
 
 from typing import Any, Self
 
 import numpy as np
 
+from .._core.pipelines import fitted_steps
 from .._sequences.columns import read_column
 from .._sequences.targets import read_classes
+from .._typing import AnyArray, Floats
 from ..hmm import DiscreteHMM
 from ..jump import JumpFilter
-from ._drawing import INK, axes_for, bars, edges, grid, legend, series, time_axis
-from ._reading import read, steps_of
+from ._drawing import (
+    INK,
+    axes_for,
+    check_matrix,
+    check_series,
+    draw_legend,
+    draw_runs,
+    set_time_axis,
+    step_edges,
+)
+from ._reading import ModelInput, read_input
 
 #: The height of a probability of 1, where lanes are 1 apart.
 HEIGHT = 0.75
@@ -63,32 +74,36 @@ class RegimeDisplay:
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
-        proba = grid("proba", self.proba, time=self.time, labels=self.labels)
-        lanes, true_lanes = read_column("labels", self.labels).values.tolist(), None
+        proba = check_matrix("proba", self.proba, time=self.time, labels=self.labels)
+        lanes = read_column("labels", self.labels).values.tolist()
+        true_lanes = None
         if self.truth is not None:
             truth = read_column("truth", self.truth)
             lanes += [label for label in truth.distinct().tolist() if label not in lanes]
-            true_lanes = series("truth", truth.encode(np.fromiter(lanes, object)), self.time)
+            true_lanes = check_series("truth", truth.encode(np.fromiter(lanes, object)), self.time)
+
         ax = axes_for(ax, (9, min(1.2 + 0.6 * len(lanes), 30)))
-        bounds = edges(time_axis(ax, self.time, self.time_name))
-        corners, floors = np.repeat(bounds, 2)[1:-1], -np.arange(len(lanes), dtype=np.float64)
-        self.areas_, self.truth_bars_ = [], None
-        for lane, chances in enumerate(np.repeat(proba, 2, axis=0).T):
-            floor, style = floors[lane], {"color": f"C{lane}", "linewidth": 0}
-            # The pale track is as high as certainty, and stops where a step is absent.
-            ax.fill_between(corners, floor, floor + HEIGHT + 0 * chances, alpha=0.12, **style)
-            self.areas_.append(ax.fill_between(corners, floor, floor + HEIGHT * chances, **style))
+        edges = step_edges(set_time_axis(ax, self.time, self.time_name))
+        floors = -np.arange(len(lanes), dtype=np.float64)
+        self.areas_ = [
+            _draw_lane(ax, edges, probabilities, floors[lane], f"C{lane}")
+            for lane, probabilities in enumerate(proba.T)
+        ]
+        self.truth_bars_ = None
         if true_lanes is not None:
+            style = {"color": INK, "label": "truth"}
             self.truth_bars_ = [
-                bars(ax, bounds, true_lanes == lane, (floor - 0.12, 0.08), color=INK, label="truth")
+                draw_runs(ax, edges, true_lanes == lane, (floor - 0.12, 0.08), **style)
                 for lane, floor in enumerate(floors)
             ]
-            legend(ax)
+            draw_legend(ax)
+
         middles = floors + np.where(np.arange(len(lanes)) < proba.shape[1], HEIGHT / 2, -0.08)
         ax.set_yticks(middles, list(map(str, lanes)))
         ax.set(ylim=(floors[-1] - 0.2, HEIGHT + 0.08), ylabel="probability")
         ax.tick_params(axis="y", length=0)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     @classmethod
@@ -112,28 +127,54 @@ class RegimeDisplay:
             What was observed.
         y : array-like of shape (n_rows,), optional
             The true label of each row, with any gaps. For a `~skstate.JumpFilter`, its regime.
-        sequence_ids, sequence, ax
-            As for `FillDisplay.from_estimator`.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        sequence : label, optional
+            Which sequence to show, if there are several: its label, a tuple if it has several
+            keys, or its position in a list or 3-D array.
+        ax : matplotlib Axes, optional
+            By default, those of a new figure.
 
         Returns
         -------
         RegimeDisplay
         """
-        need, kinds = "RegimeDisplay needs a DiscreteHMM or a JumpFilter", (DiscreteHMM, JumpFilter)
-        reading = read(steps_of(estimator), X, sequence_ids, sequence, kinds, need)
-        model, timeline, truth = reading.model, reading.timeline, None
-        if y is not None:
-            classes, places = read_classes(
-                y, timeline.layout, None, "y", reading.schema.missing_value
-            )
-            places = np.nan_to_num(timeline.of_steps(places[:, None])[:, 0], nan=-1)
-            truth = np.array([*classes.tolist(), None], dtype=object)[places.astype(np.int64)]
-        jumps = isinstance(model, JumpFilter)
-        proba = reading.call("predict_regime_proba" if jumps else "predict_proba")
+        data = read_input(
+            fitted_steps(estimator),
+            X,
+            sequence_ids,
+            sequence,
+            model_types=(DiscreteHMM, JumpFilter),
+            requirement="RegimeDisplay needs a DiscreteHMM or a JumpFilter",
+        )
+        truth = None if y is None else _read_truth(data, y)
+        if isinstance(data.model, JumpFilter):
+            proba = data.call("predict_regime_proba")
+            labels = data.model.regimes_
+        else:
+            proba = data.call("predict_proba")
+            labels = data.model.classes_
         return cls(
-            time=timeline.time,
-            proba=timeline.of_rows(proba),
-            labels=model.regimes_ if jumps else model.classes_,
+            time=data.timeline.time,
+            proba=data.timeline.of_rows(proba),
+            labels=labels,
             truth=truth,
-            time_name=timeline.name,
+            time_name=data.timeline.name,
         ).plot(ax)
+
+
+def _draw_lane(ax: Any, edges: Floats, probabilities: Floats, floor: float, color: str) -> Any:
+    """Draw one regime's probability as a staircase above ``floor``, and return its area."""
+    corners = np.repeat(edges, 2)[1:-1]
+    heights = HEIGHT * np.repeat(probabilities, 2)
+    # The pale track is as high as certainty, and stops where a step is absent.
+    track = np.where(np.isfinite(heights), floor + HEIGHT, np.nan)
+    ax.fill_between(corners, floor, track, alpha=0.12, color=color, linewidth=0)
+    return ax.fill_between(corners, floor, floor + heights, color=color, linewidth=0)
+
+
+def _read_truth(data: ModelInput, y: Any) -> AnyArray:
+    """The true label at each point of the timeline, or None."""
+    classes, codes = read_classes(y, data.timeline.layout, None, "y", data.schema.missing_value)
+    codes = np.nan_to_num(data.timeline.of_steps(codes[:, None])[:, 0], nan=-1)
+    return np.array([*classes.tolist(), None], dtype=object)[codes.astype(np.int64)]

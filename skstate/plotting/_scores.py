@@ -1,14 +1,16 @@
-"""ScoreMapDisplay."""
+"""ScoreMapDisplay: a heat map of a search's scores over two parameters."""
 
 from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 
-from ._drawing import axes_for, grid
+from ._drawing import axes_for, check_matrix
 
 #: A map of more cells than this has no room for their numbers.
-MOST_WRITTEN = 120
+MAX_ANNOTATED_CELLS = 120
+#: Above this point of the colour scale, a cell is too dark for black text.
+_DARK_CELL = 0.6
 
 
 class ScoreMapDisplay:
@@ -70,7 +72,7 @@ class ScoreMapDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
         sides = {"row_values": self.row_values, "column_values": self.column_values}
-        scores = np.ma.masked_invalid(grid("scores", self.scores, **sides))
+        scores = np.ma.masked_invalid(check_matrix("scores", self.scores, **sides))
         if not scores.count():
             raise ValueError("No score is finite. Search with error_score='raise' to see why.")
         ax = axes_for(ax, (6.4, 4))
@@ -78,28 +80,15 @@ class ScoreMapDisplay:
 
         self.im_ = ax.imshow(scores, origin="lower", aspect="auto", cmap="Blues")
         ax.figure.colorbar(self.im_, ax=ax, label=self.score_name)
-        # Enough decimals to tell the cells apart.
-        decimals = int(np.clip(1 - np.floor(np.log10(np.ma.ptp(scores) or 0.1)), 0, 6))
-        self.text_ = [
-            ax.text(
-                column,
-                row,
-                f"{scores[row, column]:.{decimals}f}".replace("-", "\N{MINUS SIGN}"),
-                color="white" if self.im_.norm(scores[row, column]) > 0.6 else "black",
-                fontsize="small",
-                ha="center",
-                va="center",
-            )
-            for row, column in np.argwhere(~np.ma.getmaskarray(scores))
-            if scores.size <= MOST_WRITTEN
-        ]
+        self.text_ = _annotate(ax, self.im_, scores) if scores.size <= MAX_ANNOTATED_CELLS else []
         row, column = divmod(int(scores.argmax()), scores.shape[1])
         self.best_ = ax.add_patch(Rectangle((column - 0.5, row - 0.5), 1, 1, fill=False))
         self.best_.set(edgecolor="tab:orange", linewidth=2.5, clip_on=False, zorder=3)
-        ax.set_yticks(range(scores.shape[0]), list(map(_text, self.row_values)))
-        ax.set_xticks(range(scores.shape[1]), list(map(_text, self.column_values)))
+        ax.set_yticks(range(scores.shape[0]), list(map(_tick_label, self.row_values)))
+        ax.set_xticks(range(scores.shape[1]), list(map(_tick_label, self.column_values)))
         ax.set(ylabel=self.row_name, xlabel=self.column_name)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     @classmethod
@@ -129,12 +118,13 @@ class ScoreMapDisplay:
                 f"ScoreMapDisplay needs a fitted search, but this {type(estimator).__name__} has "
                 "no cv_results_. Fit a GridSearchCV over two parameters, and pass that."
             )
-        results, metric = estimator.cv_results_, _choose_metric(estimator, metric)
-        keys = _choose_parameters(results["params"], parameters)
-        tried = [at for at, params in enumerate(results["params"]) if set(keys) <= set(params)]
-        (row_values, rows), (column_values, columns) = (
-            _levels([results["params"][at][key] for at in tried]) for key in keys
-        )
+        results = estimator.cv_results_
+        metric = _choose_metric(estimator, metric)
+        candidates = results["params"]
+        keys = _choose_parameters(candidates, parameters)
+        tried = [i for i, params in enumerate(candidates) if set(keys) <= set(params)]
+        row_values, rows = _levels([candidates[i][keys[0]] for i in tried])
+        column_values, columns = _levels([candidates[i][keys[1]] for i in tried])
         scores = np.full((len(row_values), len(column_values)), np.nan)
         np.fmax.at(scores, (rows, columns), np.asarray(results[f"mean_test_{metric}"])[tried])
         short = [key.rpartition("__")[2] for key in keys]
@@ -149,7 +139,21 @@ class ScoreMapDisplay:
         ).plot(ax)
 
 
+def _annotate(ax: Any, image: Any, scores: Any) -> list[Any]:
+    """Write each score that is not masked in its cell, with enough decimals to tell them apart."""
+    decimals = int(np.clip(1 - np.floor(np.log10(np.ma.ptp(scores) or 0.1)), 0, 6))
+    texts = []
+    for row, column in np.argwhere(~np.ma.getmaskarray(scores)):
+        score = scores[row, column]
+        label = f"{score:.{decimals}f}".replace("-", "\N{MINUS SIGN}")
+        color = "white" if image.norm(score) > _DARK_CELL else "black"
+        text = ax.text(column, row, label, color=color, fontsize="small", ha="center", va="center")
+        texts.append(text)
+    return texts
+
+
 def _choose_metric(search: Any, metric: str | None) -> str:
+    """The score to show: the one asked for, the only one, or that of ``refit``."""
     prefix = "mean_test_"
     known = [key.removeprefix(prefix) for key in search.cv_results_ if key.startswith(prefix)]
     chosen = metric or (known[0] if len(known) == 1 else search.refit)
@@ -158,22 +162,29 @@ def _choose_metric(search: Any, metric: str | None) -> str:
     return str(chosen)
 
 
-def _choose_parameters(candidates: list[dict[str, Any]], wanted: Any) -> list[str]:
+def _choose_parameters(candidates: list[dict[str, Any]], requested: Any) -> list[str]:
+    """The full names, with any pipeline prefix, of the parameters of the rows and the columns."""
     searched = list(dict.fromkeys(key for params in candidates for key in params))
 
     def matches(name: str) -> list[str]:
-        return [name] if name in searched else [k for k in searched if k.endswith(f"__{name}")]
+        return (
+            [name] if name in searched else [key for key in searched if key.endswith(f"__{name}")]
+        )
 
-    names = ("n_neighbors", "sigma") if wanted is None else np.atleast_1d(wanted).tolist()
+    def is_varied(key: str) -> bool:
+        return len({repr(params.get(key)) for params in candidates}) > 1
+
+    names = ("n_neighbors", "sigma") if requested is None else np.atleast_1d(requested).tolist()
     found = [matches(name) for name in names]
     keys = [each[0] for each in found if len(each) == 1]
-    if wanted is None and len(keys) != 2:
-        varied = [k for k in searched if len({repr(p.get(k)) for p in candidates}) > 1]
+    if requested is None and len(keys) != 2:
+        varied = [key for key in searched if is_varied(key)]
         keys = names = searched if len(searched) == 2 else varied
     if not len(names) == len(set(keys)) == 2:
+        got = "" if requested is None else f"; got {requested!r}"
         raise ValueError(
             f"A map needs two parameters, and the search has {searched}. Name two of them in "
-            f"parameters{'' if wanted is None else f'; got {wanted!r}'}."
+            f"parameters{got}."
         )
     if not any(set(keys) <= set(params) for params in candidates):
         raise ValueError(f"No candidate sets both of {keys}. Name two that share a grid.")
@@ -188,5 +199,6 @@ def _levels(values: list[Any]) -> tuple[list[Any], list[int]]:
     return [distinct[key] for key in order], [order.index(key) for key in keys]
 
 
-def _text(value: Any) -> str:
+def _tick_label(value: Any) -> str:
+    """A parameter's value in short: four digits of a float, or a function's name."""
     return f"{value:.4g}" if isinstance(value, float) else getattr(value, "__name__", str(value))

@@ -1,15 +1,26 @@
-"""StateDisplay."""
+"""StateDisplay: the filtered or smoothed estimate of a continuous state."""
 
 from typing import Any, Self
 
+import numpy as np
+
 from .._core.continuous import ContinuousEstimator
+from .._core.pipelines import fitted_steps
 from .._sequences.targets import read_states
 from .._typing import Floats
-from ..impute._base import BaseImputer
 from ..jump import JumpFilter
-from ._drawing import INK, axes_for, band, interval_label, legend, line, series, time_axis
-from ._innovations import observed_names
-from ._reading import Reading, place, read, steps_of, title
+from ._drawing import (
+    INK,
+    axes_for,
+    check_series,
+    draw_band,
+    draw_legend,
+    draw_line,
+    interval_label,
+    set_time_axis,
+)
+from ._reading import ModelInput, axis_label, find_column, read_input
+from ._schema import IMPUTERS
 
 
 class StateDisplay:
@@ -75,20 +86,22 @@ class StateDisplay:
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
-        estimate, lower, upper = (
-            series(name, getattr(self, name), self.time) for name in ("estimate", "lower", "upper")
-        )
+        estimate = check_series("estimate", self.estimate, self.time)
+        lower = check_series("lower", self.lower, self.time)
+        upper = check_series("upper", self.upper, self.time)
         ax = axes_for(ax)
-        x, self.truth_line_ = time_axis(ax, self.time, self.time_name), None
+        x = set_time_axis(ax, self.time, self.time_name)
+        self.truth_line_ = None
         if self.truth is not None:
-            truth = series("truth", self.truth, self.time)
-            self.truth_line_ = line(ax, x, truth, color=INK, lw=1, label="truth")
-        self.line_ = line(ax, x, estimate, lw=1.6, label=self.name)
+            truth = check_series("truth", self.truth, self.time)
+            self.truth_line_ = draw_line(ax, x, truth, color=INK, lw=1, label="truth")
+        self.line_ = draw_line(ax, x, estimate, lw=1.6, label=self.name)
         label = interval_label(self.coverage)
-        self.band_ = band(ax, x, lower, upper, color=self.line_.get_color(), label=label)
+        self.band_ = draw_band(ax, x, lower, upper, color=self.line_.get_color(), label=label)
         ax.set_ylabel(self.column_name)
-        legend(ax)
-        self.ax_, self.figure_ = ax, ax.figure
+        draw_legend(ax)
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self
 
     @classmethod
@@ -122,54 +135,83 @@ class StateDisplay:
             The probability of the band.
         name : str, optional
             The line's label. By default "filtered" or "smoothed", as ``inference`` says.
-        sequence_ids, sequence, ax
-            As for `FillDisplay.from_estimator`.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        sequence : label, optional
+            Which sequence to show, if there are several: its label, a tuple if it has several
+            keys, or its position in a list or 3-D array.
+        ax : matplotlib Axes, optional
+            By default, those of a new figure.
 
         Returns
         -------
         StateDisplay
         """
-        need = (
+        requirement = (
             "StateDisplay needs a model of a continuous state, such as PairwiseKalman "
             "(RegimeDisplay shows discrete ones)"
         )
-        reading = read(steps_of(estimator), X, sequence_ids, sequence, ContinuousEstimator, need)
-        timeline = reading.timeline
-        lower, upper = map(timeline.of_rows, reading.call("predict_interval", coverage=coverage))
-        names = _state_names(reading, lower.shape[1])
-        at = 0 if column is None else place(names, column)
+        data = read_input(
+            fitted_steps(estimator),
+            X,
+            sequence_ids,
+            sequence,
+            model_types=ContinuousEstimator,
+            requirement=requirement,
+        )
+        timeline = data.timeline
+        lower, upper = map(timeline.of_rows, data.call("predict_interval", coverage=coverage))
+        names = _state_names(data, lower.shape[1])
+        index = 0 if column is None else find_column(names, column)
         return cls(
             time=timeline.time,
-            estimate=timeline.of_rows(reading.call("predict"))[:, at],
-            lower=lower[:, at],
-            upper=upper[:, at],
-            truth=None if y is None else _read_truth(reading, y, names, at),
+            estimate=timeline.of_rows(data.call("predict"))[:, index],
+            lower=lower[:, index],
+            upper=upper[:, index],
+            truth=None if y is None else _read_truth(data, y, names, index),
             coverage=coverage,
-            name=name or ("filtered" if reading.model.inference == "filter" else "smoothed"),
-            column_name=title(names[at], "state"),
+            name=name or ("filtered" if data.model.inference == "filter" else "smoothed"),
+            column_name=axis_label(names[index], "state"),
             time_name=timeline.name,
         ).plot(ax)
 
 
-def _state_names(reading: Reading, count: int) -> list[Any]:
-    model = reading.model
-    if isinstance(model, BaseImputer):
-        return reading.feature_names()
-    if model._state_names:
-        return list(model._state_names)
+def _state_names(data: ModelInput, n_states: int) -> list[Any]:
+    """The names of the columns that the states denoise, or of ``y`` at fit, or else numbers."""
+    model = data.model
+    if isinstance(model, IMPUTERS):
+        return data.feature_names()
     if isinstance(model, JumpFilter):
-        return list(range(count)) if "state_cov" in model.params_ else reading.feature_names()
-    denoises = model._n_labelled is None and model.n_components is None and not model.init
-    return observed_names(reading) if denoises else list(range(count))
+        if "state_cov" not in model.params_:
+            return data.feature_names()
+    elif _denoises(model):
+        return data.observed_names()
+    # Blanks take the place of scikit-learn's x0, x1, ..., which are no names of the caller's.
+    blanks = None if hasattr(model, "feature_names_in_") else [""] * model.n_features_in_
+    names = model.get_feature_names_out(blanks)[:n_states].tolist()
+    unnamed = names[0] in ("", f"{type(model).__name__.lower()}0")
+    return list(range(n_states)) if unnamed else names
 
 
-def _read_truth(reading: Reading, y: Any, names: list[Any], at: int) -> Floats:
-    values, own, _ = read_states(y, reading.timeline.layout, reading.schema.missing_value)
-    if own and names[at] in own:
-        at = own.index(names[at])
-    elif (own and set(own) & set(names)) or values.shape[1] not in (1, len(names)):
+def _denoises(model: Any) -> bool:
+    """Whether a PairwiseKalman took for its state each observed column without its noise."""
+    if model.n_components is not None or model.init:
+        return False
+    return np.array_equal(model.params_.get("observation"), np.eye(model.n_components_))
+
+
+def _read_truth(data: ModelInput, y: Any, names: list[Any], index: int) -> Floats:
+    """The true values of the state ``names[index]``, found in ``y`` by name or else by position."""
+    targets = read_states(y, data.timeline.layout, data.schema.missing_value)
+    y_names = targets.names or []
+    n_columns = targets.values.shape[1]
+    if names[index] in y_names:
+        column = y_names.index(names[index])
+    elif set(y_names) & set(names) or n_columns not in (1, len(names)):
         raise ValueError(
-            f"y has no column for the state {names[at]!r}. Give it all of {names[:20]} or just "
+            f"y has no column for the state {names[index]!r}. Give it all of {names[:20]} or just "
             "that one, or choose another with column=."
         )
-    return reading.timeline.of_steps(values)[:, min(at, values.shape[1] - 1)]
+    else:
+        column = 0 if n_columns == 1 else index
+    return data.timeline.of_steps(targets.values)[:, column]

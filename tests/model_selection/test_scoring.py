@@ -56,7 +56,8 @@ def test_a_search_compares_imputers():
 
 def test_sequences_reach_the_imputer_in_every_way():
     sequences = [gappy(waves(60, seed), seed=seed) for seed in range(4)]
-    long, keys = long_frame(sequences), {"id_column": "site", "time_column": "date"}
+    long = long_frame(sequences)
+    keys = {"id_column": "site", "time_column": "date"}
 
     def scores(X, keys, **params):
         options = {"scoring": MaskedErrorScorer(), "cv": SequenceKFold(2, **keys), "params": params}

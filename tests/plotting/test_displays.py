@@ -37,7 +37,8 @@ def test_the_fill_is_that_of_transform_tied_to_its_neighbours(imputer, table, tr
     assert_allclose(drawn(display.line_), imputer.transform(table)[rows, 1])
     assert_allclose(drawn(display.truth_line_), truth.heat.iloc[rows])
     assert_array_equal(display.observed_line_.get_ydata(), table.heat)
-    x, (lower, upper) = date2num(table.index), imputer.predict_interval(table, 0.8)
+    x = date2num(table.index)
+    lower, upper = imputer.predict_interval(table, 0.8)
     assert_allclose(spans(display.band_), x[[[49, 60], [99, 101], [102, 104]]], rtol=1e-12)
     assert_allclose(heights(display.band_, x[55]), (lower[55, 1], upper[55, 1]))
     assert legend(ax) == ["observed", "truth", "filled", "80% interval"]
@@ -113,7 +114,8 @@ def test_a_denoised_state_has_the_name_of_its_column(table, model):
 
 @pytest.mark.parametrize("jumps", [False, True])
 def test_regimes_have_the_users_labels(truth, jumps):
-    X, labels = truth[["wind"]], pd.Series(np.where(truth.wind > 0, "up", "down"), truth.index)
+    X = truth[["wind"]]
+    labels = pd.Series(np.where(truth.wind > 0, "up", "down"), truth.index)
     model = JumpFilter().fit(X, regimes=labels) if jumps else DiscreteHMM().fit(X, labels)
     proba = model.predict_regime_proba(X) if jumps else model.predict_proba(X)
     partial = labels.where(np.arange(240) < 12)

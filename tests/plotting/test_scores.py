@@ -14,7 +14,9 @@ class Scored(BaseEstimator):
     """Its score spells out its parameters."""
 
     def __init__(self, n_neighbors=0, sigma=0, lags=(0,)):
-        self.n_neighbors, self.sigma, self.lags = n_neighbors, sigma, lags
+        self.n_neighbors = n_neighbors
+        self.sigma = sigma
+        self.lags = lags
 
     def fit(self, X, y=None):
         self.fitted_ = True

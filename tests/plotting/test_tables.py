@@ -89,7 +89,8 @@ def test_periods_and_durations():
 
 @pytest.mark.parametrize("way", ["index", "id_column", "sequence_ids", "list", "cube", "keys"])
 def test_one_sequence_is_chosen_by_its_label(truth, way):
-    north, south = truth[["wind"]][:30], truth[["wind"]][30:60]
+    north = truth[["wind"]][:30]
+    south = truth[["wind"]][30:60]
     long = pd.concat({"north": north, "south": south}, names=["site"]).sample(
         frac=1, random_state=0
     )

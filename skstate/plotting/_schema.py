@@ -1,0 +1,101 @@
+"""Work out how a model reads a table, from its public parameters, attributes and methods."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+from .._sequences.clock import parse_step
+from .._sequences.output import integer_row
+from .._sequences.schema import Schema, id_labels, learn_keys, learn_schema, missing_value
+from .._sequences.source import Source, gather
+from .._sequences.table import read_table
+from .._typing import AnyArray
+from ..impute import AnalogHMMImputer, KalmanImputer
+
+IMPUTERS = (AnalogHMMImputer, KalmanImputer)
+
+
+def fitted_on_table(model: Any) -> bool:
+    """False for a model made from known parameters, which takes the columns of any table."""
+    return hasattr(model, "time_step_")
+
+
+def schema_of(model: Any, source: Source) -> Schema:
+    """The role that a fitted model gives to each column of the table.
+
+    How long a hole the model bridges is not public, so the schema has the default. That changes
+    no value on a plot, where a hole is blank either way.
+    """
+    if not fitted_on_table(model):
+        return _schema_of_known_model(model, source)
+    validate_data(model, source.table, skip_check_array=True, reset=False)
+    keys = _keys_at_fit(model, source)
+    schema = replace(
+        keys,
+        features=keys.non_keys,
+        timed=model.time_step is not None,
+        clock=None if model.time_step_ is None else parse_step(model.time_step_),
+        missing_value=missing_value(model.missing_values),
+    )
+    if isinstance(model, IMPUTERS):
+        return replace(schema, features=_imputed_columns(model, source, keys))
+    return replace(schema, labels=_symbols(model, source, schema))
+
+
+def _schema_of_known_model(model: Any, source: Source) -> Schema:
+    """Such a model learns the roles and the time step from each table that it is given."""
+    schema = learn_schema(
+        source,
+        id_column=model.id_column,
+        time_column=model.time_column,
+        time_step=model.time_step,
+        missing_values=model.missing_values,
+    )
+    if len(schema.features) != model.n_features_in_:
+        raise ValueError(f"X must have {model.n_features_in_} features.")
+    return schema
+
+
+def _keys_at_fit(model: Any, source: Source) -> Schema:
+    """The ids and time, and the column names of fit, which an array given later does not have."""
+    names = source.names
+    if hasattr(model, "feature_names_in_"):
+        names = model.feature_names_in_.tolist()
+    elif all(isinstance(name, str) for name in names):  # fit saw none, or it would have kept them
+        names = list(range(len(names)))
+
+    def locate(label: Any) -> Any:
+        return names.index(label) if not source.is_frame and label in names else label
+
+    ids = [locate(label) for label in id_labels(model.id_column)]
+    return replace(learn_keys(source, ids, locate(model.time_column)), names=tuple(names))
+
+
+def _imputed_columns(imputer: Any, source: Source, keys: Schema) -> tuple[int, ...]:
+    """The positions of the columns that an imputer models; the others were text at fit.
+
+    The table cannot tell, since an empty column of text reads as an empty column of numbers. But
+    ``transform`` returns features as floats and the rest unchanged, so one row of integers can.
+    That row has no gap, and costs no inference.
+    """
+    row = int(read_table(source, keys).layout.first_rows[0])  # it has its ids and stamp
+    value = 1 if missing_value(imputer.missing_values) == 0 else 0
+    output = gather(imputer.transform(integer_row(source, row, keys.non_keys, value)))
+    return tuple(
+        position
+        for position in keys.non_keys
+        if not isinstance(output.column(position).values[0], Integral)
+    )
+
+
+def _symbols(model: Any, source: Source, schema: Schema) -> dict[int, AnyArray]:
+    """For `Schema.labels`: the symbols of a DiscreteHMM's columns that do not hold numbers."""
+    symbols = getattr(model, "symbols_", {})
+    return {
+        position: np.asarray(symbols[name])
+        for position, name in zip(schema.features, schema.feature_names, strict=True)
+        if name in symbols and source.column(position).kind() != "number"
+    }
