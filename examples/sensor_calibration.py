@@ -30,7 +30,8 @@ split = int(0.7 * len(air))
 errors = {}
 for gas in ["CO(GT)", "NO2(GT)", "NOx(GT)"]:
     usable = sensors.notna().all(axis=1) & air[gas].notna()  # ridge can use no other rows
-    train, test = usable.index[:split][usable[:split]], usable.index[split:][usable[split:]]
+    train = usable.index[:split][usable[:split]]
+    test = usable.index[split:][usable[split:]]
     ridge = GridSearchCV(
         make_pipeline(StandardScaler(), Ridge()), {"ridge__alpha": ALPHAS}, cv=TimeSeriesSplit(3)
     ).fit(sensors.loc[train], air.loc[train, gas])

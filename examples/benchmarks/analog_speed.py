@@ -14,7 +14,8 @@ from timing import compare, peak_megabytes, report
 from skstate import AnalogHMMImputer
 from skstate.datasets import make_lorenz63
 
-N_NEIGHBORS, NOISE = 10, 2.0
+N_NEIGHBORS = 10
+NOISE = 2.0
 
 
 def sparse_transition(catalog: np.ndarray) -> sparse.csr_array:
@@ -35,14 +36,16 @@ def sparse_smoother(
         t: np.exp(-0.5 * (X[t, 0] - catalog[:, 0]) ** 2 / NOISE)
         for t in np.flatnonzero(~np.isnan(X[:, 0]))
     }
-    filtered, law = np.empty((len(X), len(catalog))), np.ones(len(catalog))
+    filtered = np.empty((len(X), len(catalog)))
+    probabilities = np.ones(len(catalog))
     for t in range(len(X)):
         if t in likelihoods:
-            law *= likelihoods[t]
-            law /= law.sum()
-        filtered[t] = law
-        law = forward @ law
-    means, message = np.empty(X.shape), np.ones(len(catalog))
+            probabilities *= likelihoods[t]
+            probabilities /= probabilities.sum()
+        filtered[t] = probabilities
+        probabilities = forward @ probabilities
+    means = np.empty(X.shape)
+    message = np.ones(len(catalog))
     for t in reversed(range(len(X))):
         posterior = filtered[t] * message
         means[t] = posterior @ catalog / posterior.sum()
@@ -54,7 +57,8 @@ def sparse_smoother(
 
 
 def run() -> None:
-    catalog, truth = make_lorenz63(100_000, random_state=0), make_lorenz63(1000, random_state=1)
+    catalog = make_lorenz63(100_000, random_state=0)
+    truth = make_lorenz63(1000, random_state=1)
     X = np.full_like(truth, np.nan)
     X[::40, 0] = truth[::40, 0] + np.random.default_rng(0).normal(0, NOISE**0.5, 25)
     backward = sparse_transition(catalog)

@@ -23,10 +23,11 @@ def growth(
 ) -> None:
     # Half a megabyte is added, so that Python's own free lists do not count as growth.
     peaks = [peak_megabytes(partial(call, data)) + 0.5 for data in (small, large)]
-    share, took = median_ratio(
+    time_ratio, took = median_ratio(
         lambda: [call(small) for _ in range(copies)], partial(call, large), 2
     )
-    slower, larger = copies / share, peaks[1] / peaks[0]
+    slower = copies / time_ratio
+    larger = peaks[1] / peaks[0]
     figures = f"{took:7.2f} s {slower:5.1f} x (at most {time:.3g})"
     figures += f", {peaks[1]:5.0f} MB {larger:4.1f} x (at most {memory:g})"
     report(task, figures, slower <= time and larger <= memory)
@@ -60,11 +61,10 @@ def run() -> None:
             f"{name}.stream, rows", partial(feed, fitted), long[0][:200], long[0][:2000], memory=1.2
         )
 
-    catalog, paper = make_lorenz63(10**6, random_state=0), AnalogHMMImputer(refine=None)
-    sizes, X = (
-        (catalog[: 10**5], catalog),
-        erase_cells(make_lorenz63(2000, random_state=1), 0.5, random_state=0),
-    )
+    catalog = make_lorenz63(10**6, random_state=0)
+    paper = AnalogHMMImputer(refine=None)
+    sizes = (catalog[: 10**5], catalog)
+    X = erase_cells(make_lorenz63(2000, random_state=1), 0.5, random_state=0)
     growth("a catalog of a million states, fit", paper.fit, *sizes, time=12 * 6 / 5)
     growth(
         "the same, transform",

@@ -17,21 +17,19 @@ jax.config.update("jax_enable_x64", True)
 
 
 def dynamax_calls(params: dict, cube: np.ndarray) -> dict[str, Callable]:
-    start, transition, logs = (
-        params["start"],
-        params["transition"],
-        jax.numpy.log(params["emission"].T),
-    )
+    start = params["start"]
+    transition = params["transition"]
+    log_emission = jax.numpy.log(params["emission"].T)
 
     def smooth(symbols: jax.Array) -> jax.Array:
-        return hmm_smoother(start, transition, logs[symbols]).smoothed_probs
+        return hmm_smoother(start, transition, log_emission[symbols]).smoothed_probs
 
     def counts(symbols: jax.Array) -> tuple:
-        posterior = hmm_smoother(start, transition, logs[symbols])
+        posterior = hmm_smoother(start, transition, log_emission[symbols])
         return posterior.trans_probs, jax.ops.segment_sum(posterior.smoothed_probs, symbols, 8)
 
     def decode(symbols: jax.Array) -> jax.Array:
-        return hmm_posterior_mode(start, transition, logs[symbols])
+        return hmm_posterior_mode(start, transition, log_emission[symbols])
 
     def compiled(function: Callable) -> Callable:
         if len(cube) == 1:
@@ -51,11 +49,10 @@ def at_size(n_states: int, n_sequences: int, n_steps: int) -> None:
         "emission": rng.dirichlet(np.ones(8), n_states),
     }
     cube = rng.integers(8, size=(n_sequences, n_steps, 1))
-    X, lengths = cube.reshape(-1, 1), [n_steps] * n_sequences
-    ours, learner = (
-        DiscreteHMM.from_params(**params),
-        DiscreteHMM(n_states, init=params, pseudocount=0, max_iter=3, tol=0),
-    )
+    X = cube.reshape(-1, 1)
+    lengths = [n_steps] * n_sequences
+    ours = DiscreteHMM.from_params(**params)
+    learner = DiscreteHMM(n_states, init=params, pseudocount=0, max_iter=3, tol=0)
     given = X if n_sequences == 1 else cube
 
     def peer(n_iter: int = 1) -> CategoricalHMM:
@@ -65,7 +62,8 @@ def at_size(n_states: int, n_sequences: int, n_steps: int) -> None:
         model.startprob_, model.transmat_, model.emissionprob_ = (v.copy() for v in params.values())
         return model
 
-    theirs, proba = dynamax_calls(params, cube), ours.predict_proba(given).reshape(len(X), -1)
+    theirs = dynamax_calls(params, cube)
+    proba = ours.predict_proba(given).reshape(len(X), -1)
     np.testing.assert_allclose(proba, peer().predict_proba(X, lengths), atol=1e-8)
     np.testing.assert_allclose(proba, np.reshape(theirs["smoothing"](), proba.shape), atol=1e-8)
     paths = ours.decode(given), peer().predict(X, lengths), theirs["Viterbi"]()

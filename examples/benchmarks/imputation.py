@@ -79,7 +79,8 @@ def read_tables(folder: Path) -> dict[str, pd.DataFrame]:
 
 
 def accuracy(folder: Path) -> None:
-    errors, seconds = {}, {}
+    errors = {}
+    seconds = {}
     for name, table in read_tables(folder).items():
         split = min(int(0.7 * len(table)), 12_000)
         values = ((table - table[:split].mean()) / table[:split].std()).to_numpy()

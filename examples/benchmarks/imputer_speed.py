@@ -29,7 +29,8 @@ def read_tables(folder: Path | None) -> tuple[np.ndarray, pd.DataFrame]:
 
 def run(folder: Path | None) -> None:
     truth, long = read_tables(folder)
-    X, kind = erase_cells(truth, 0.1, random_state=0), "real" if folder else "simulated"
+    X = erase_cells(truth, 0.1, random_state=0)
+    kind = "real" if folder else "simulated"
     theirs = np.abs(KNNImputer().fit_transform(X) - truth).mean()
     for make, target in [(AnalogHMMImputer, 1), (KalmanImputer, 3)]:
         assert np.abs(make().fit_transform(X) - truth).mean() < theirs

@@ -28,7 +28,8 @@ def longest_wait(call: Callable[[], object]) -> tuple[float, float]:
 def run() -> None:
     if not hasattr(signal, "setitimer"):
         return report("not measured", "this system has no interval timer")
-    X, em = erase_cells(sensors(200_000, 12), 0.2, random_state=0), {"max_iter": 1, "n_init": 1}
+    X = erase_cells(sensors(200_000, 12), 0.2, random_state=0)
+    em = {"max_iter": 1, "n_init": 1}
     lorenz = erase_cells(make_lorenz63(20_000, random_state=0), 0.2, random_state=0)
     for model, table in [
         (PairwiseKalman(**em), X[:100_000]),

@@ -7,7 +7,8 @@ from timing import compare, report
 
 from skstate import JumpFilter
 
-PERSISTENCE, RNG = 0.9, np.random.default_rng(1)
+PERSISTENCE = 0.9
+RNG = np.random.default_rng(1)
 SHOCK = np.sqrt(1 - PERSISTENCE**2)
 
 
@@ -17,24 +18,24 @@ def volatility(n_steps: int) -> tuple[np.ndarray, np.ndarray]:
     return (np.exp(level / 2) * RNG.normal(size=n_steps))[:, None], level
 
 
-def particle_filter(returns: np.ndarray, count: int = 1000) -> np.ndarray:
+def particle_filter(returns: np.ndarray, n_particles: int = 1000) -> np.ndarray:
     """It knows the true equations, which JumpFilter has to learn."""
-    particles, means, marks = (
-        RNG.normal(size=count),
-        np.empty(len(returns)),
-        np.arange(count) / count,
-    )
+    particles = RNG.normal(size=n_particles)
+    means = np.empty(len(returns))
+    strata = np.arange(n_particles) / n_particles
     for t, (value,) in enumerate(returns):
         weights = np.exp(-0.5 * (particles + value**2 * np.exp(-particles)))
         weights /= weights.sum()
         means[t] = weights @ particles
-        chosen = np.searchsorted(weights.cumsum(), marks + RNG.random() / count).clip(max=count - 1)
-        particles = PERSISTENCE * particles[chosen] + SHOCK * RNG.normal(size=count)
+        points = strata + RNG.random() / n_particles
+        chosen = np.searchsorted(weights.cumsum(), points).clip(max=n_particles - 1)
+        particles = PERSISTENCE * particles[chosen] + SHOCK * RNG.normal(size=n_particles)
     return means
 
 
 def against_particles() -> None:
-    model, (X, y) = JumpFilter(7, random_state=0).fit(*volatility(20_000)), volatility(20_000)
+    model = JumpFilter(7, random_state=0).fit(*volatility(20_000))
+    X, y = volatility(20_000)
     ours, theirs = (np.mean((states - y) ** 2) for states in (model.predict(X), particle_filter(X)))
     np.testing.assert_allclose(ours, theirs, rtol=0.03)
     report("stochastic volatility, 7 learnt regimes", f"MSE {ours:.3f} against {theirs:.3f}")
@@ -56,7 +57,8 @@ def against_statsmodels(n_steps: int = 20_000) -> None:
     )
     X = true.sample(n_steps, random_state=0)[0]
     peer = MarkovRegression(X[:, 0], 2, switching_variance=True)
-    ours, theirs = JumpFilter(inference="smooth", random_state=0).fit(X), peer.fit()
+    ours = JumpFilter(inference="smooth", random_state=0).fit(X)
+    theirs = peer.fit()
     np.testing.assert_allclose(ours.score_samples(X).sum(), theirs.llf, atol=2)
     same = (
         ours.transition_[:, 0],
@@ -69,7 +71,7 @@ def against_statsmodels(n_steps: int = 20_000) -> None:
     def smooth() -> object:
         return peer.smooth(same, return_raw=True).smoothed_marginal_probabilities
 
-    # The peer's first law is that of the step before the first row, so the first rows differ.
+    # The peer's initial distribution is for the step before the first row, so early rows differ.
     np.testing.assert_allclose(ours.predict_regime_proba(X)[200:], smooth().T[200:], atol=1e-8)
     compare(
         "smoothing 2 regimes, 20,000 steps",

@@ -18,11 +18,13 @@ MATRICES = ("transition", "observation", "transition_cov", "observation_cov")
 def statsmodels_smoother(params: dict, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Its lowest-level interface, asked for nothing but the states and their covariances."""
     n_hidden = len(params["transition"])
-    wanted = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
-    peer = kalman_smoother.KalmanSmoother(X.shape[1], n_hidden, smoother_output=wanted)
+    outputs = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
+    peer = kalman_smoother.KalmanSmoother(X.shape[1], n_hidden, smoother_output=outputs)
     peer.bind(X)
-    peer["transition"], peer["state_cov"] = params["transition"], params["transition_cov"]
-    peer["design"], peer["obs_cov"] = params["observation"], params["observation_cov"]
+    peer["transition"] = params["transition"]
+    peer["state_cov"] = params["transition_cov"]
+    peer["design"] = params["observation"]
+    peer["obs_cov"] = params["observation_cov"]
     peer["selection"] = np.eye(n_hidden)
     peer.initialize_known(params["initial_mean"], params["initial_cov"])
     result = peer.smooth()
@@ -35,7 +37,8 @@ def long_sequence(
     model = random_state_space(n_hidden, n_observed)
     X = model.sample(n_steps, random_state=0)[0]
     X = erase_cells(X, missing, random_state=0) if missing else X
-    ours, (mean, variance) = model.smooth(X), statsmodels_smoother(model.params_, X)
+    ours = model.smooth(X)
+    mean, variance = statsmodels_smoother(model.params_, X)
     assert_allclose(ours.mean, mean, atol=1e-6)
     assert_allclose(ours.std**2, variance, atol=1e-6)
     task = f"smoothing, {n_hidden} x {n_observed}, {n_steps:,} steps, {missing:.0%} missing"
@@ -45,7 +48,8 @@ def long_sequence(
 
 def short_sequences(missing: float) -> None:
     model = random_state_space(2, 1)
-    X, params = model.sample(300_000, random_state=0)[0], model.params_
+    X = model.sample(300_000, random_state=0)[0]
+    params = model.params_
     X = (erase_cells(X, missing, random_state=0) if missing else X).reshape(10_000, 30, 1)
     F, H, Q, R = (params[name] for name in MATRICES)
     peer = simdkalman.KalmanFilter(F, Q, H, R)
@@ -55,7 +59,8 @@ def short_sequences(missing: float) -> None:
             X, params["initial_mean"], params["initial_cov"], observations=False
         ).states
 
-    ours, states = model.smooth(X), theirs()
+    ours = model.smooth(X)
+    states = theirs()
     assert_allclose(ours.mean, states.mean, atol=1e-8)
     assert_allclose(ours.std**2, np.einsum("stii->sti", states.cov), atol=1e-8)
     task = f"smoothing, 2 x 1, 10,000 x 30 steps, {missing:.0%} missing"
@@ -99,7 +104,8 @@ def learning(n_steps: int = 10_000) -> None:
 
 def streaming() -> None:
     model = random_state_space(4, 2)
-    rows, stream = list(model.sample(1000, random_state=0)[0]), model.stream()
+    rows = list(model.sample(1000, random_state=0)[0])
+    stream = model.stream()
     peer = KalmanFilter(4, 2)
     peer.F, peer.H, peer.Q, peer.R = (model.params_[name] for name in MATRICES)
 

@@ -22,7 +22,8 @@ def random_state_space(n_hidden: int, n_observed: int) -> PairwiseKalman:
 
 def sensors(n_steps: int, n_columns: int = 3, seed: int = 0) -> np.ndarray:
     """Complete rows of a daily cycle, slow drifts that the columns share, and noise."""
-    rng, mixing = np.random.default_rng(seed), np.random.default_rng(0).normal(size=(5, n_columns))
+    rng = np.random.default_rng(seed)
+    mixing = np.random.default_rng(0).normal(size=(5, n_columns))
     angle = 2 * np.pi * np.arange(n_steps) / 24
     drifts = lfilter([0.3], [1, -0.95], rng.normal(size=(n_steps, 3)), axis=0)
     causes = np.column_stack([np.sin(angle), np.cos(angle), drifts])

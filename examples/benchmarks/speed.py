@@ -48,7 +48,10 @@ def main() -> None:
         module = import_module(f"{part}_speed")
         warnings.simplefilter("ignore")  # fits are cut short on purpose
         print(f"\n{module.__doc__.splitlines()[0]}")
-        module.run(*[options.data] * (part == "imputer"))
+        if part == "imputer":
+            module.run(options.data)
+        else:
+            module.run()
     sys.exit(f"\nShort of target: {'; '.join(timing.SHORT)}" if timing.SHORT else None)
 
 

@@ -22,10 +22,8 @@ print(imported, time.perf_counter() - began)
 
 
 def first_call(name: str, cache: str) -> list[float]:
-    command, settings = (
-        [sys.executable, "-c", SCRIPT, name],
-        os.environ | {"NUMBA_CACHE_DIR": cache},
-    )
+    command = [sys.executable, "-c", SCRIPT, name]
+    settings = os.environ | {"NUMBA_CACHE_DIR": cache}
     output = subprocess.check_output(command, env=settings, cwd=os.path.dirname(__file__))
     return list(map(float, output.split()))
 
@@ -33,6 +31,7 @@ def first_call(name: str, cache: str) -> list[float]:
 def run() -> None:
     for name in NAMES:
         with tempfile.TemporaryDirectory() as cache:
-            (_, ever), (imported, later) = first_call(name, cache), first_call(name, cache)
+            _, ever = first_call(name, cache)
+            imported, later = first_call(name, cache)
         figures = f"first ever {ever:4.1f} s (under 15), later {later:.2f} s (under 2)"
         report(name, f"{figures}, after {imported:.1f} s of imports", ever < 15 and later < 2)

@@ -16,7 +16,8 @@ def best_times(calls: dict[str, Call], repeats: int = 5, seconds: float = 1.0) -
 
     They take turns, so a busy machine slows all of them.
     """
-    best, end = dict.fromkeys(calls, float("inf")), time.perf_counter() + seconds
+    best = dict.fromkeys(calls, float("inf"))
+    end = time.perf_counter() + seconds
     while repeats > 0 or time.perf_counter() < end:
         repeats -= 1
         for name, call in calls.items():
@@ -31,7 +32,8 @@ def median_ratio(first: Call, second: Call, seconds: float) -> tuple[float, floa
 
     Best times would favour the call that is shorter, or needs fewer cores to be quiet at once.
     """
-    pairs, end = [], time.perf_counter() + seconds
+    pairs = []
+    end = time.perf_counter() + seconds
     while len(pairs) < 3 or time.perf_counter() < end:
         pairs.append(list(best_times({"first": first, "second": second}, 1, 0).values()))
     return median(a / b for a, b in pairs), median(b for _, b in pairs)
@@ -58,7 +60,8 @@ def compare(
 ) -> None:
     """Report our speed-up over the fastest peer. Our call does the task ``passes`` times."""
     times = best_times({"ours": ours} | peers, repeats)
-    own, fastest = times.pop("ours") / passes, min(times, key=times.get)
+    own = times.pop("ours") / passes
+    fastest = min(times, key=times.get)
     theirs = "?" if fastest == "dynamax" else f"{peak_megabytes(peers[fastest]):.0f}"
     report(
         task,

@@ -17,7 +17,8 @@ from skstate.plotting import FillDisplay, GapDisplay
 
 truth = pd.DataFrame(make_lorenz63(3300, dt=0.02, random_state=0), columns=["x", "y", "z"])
 noisy = truth + np.random.default_rng(0).normal(0, 0.3, truth.shape)
-past, table = noisy[:3000], erase_cells(noisy[3000:], 0.1, random_state=0)
+past = noisy[:3000]
+table = erase_cells(noisy[3000:], 0.1, random_state=0)
 table.iloc[60:120] = table.iloc[190:250] = np.nan
 
 GapDisplay.from_table(table)

@@ -51,11 +51,11 @@ def ensemble_smoother(
         seen = ~np.isnan(row)
         if seen.any():
             predicted = members[t][:, seen]
-            spread = predicted - predicted.mean(axis=0)
+            anomalies = predicted - predicted.mean(axis=0)
             errors = row[seen] + rng.normal(0, noise**0.5, predicted.shape) - predicted
-            among = spread.T @ spread / 99 + noise * np.eye(seen.sum())
+            innovation_cov = anomalies.T @ anomalies / 99 + noise * np.eye(seen.sum())
             recent = members[max(t - lag, 0) : t + 1]
-            recent += errors @ np.linalg.solve(among, spread.T @ recent / 99)
+            recent += errors @ np.linalg.solve(innovation_cov, anomalies.T @ recent / 99)
     return members.mean(axis=1)
 
 

@@ -20,7 +20,8 @@ RNG = np.random.default_rng(0)
 
 
 def methods(catalog: list[np.ndarray], noise: float, n_neighbors: int, max_states: int) -> dict:
-    pool, step = np.vstack(catalog), analog_step(catalog, n_neighbors, RNG)
+    pool = np.vstack(catalog)
+    step = analog_step(catalog, n_neighbors, RNG)
     paper = AnalogHMMImputer(
         n_neighbors, max_states=max_states, refine=None, observation_noise=noise
     )

@@ -6,7 +6,8 @@ from matplotlib.figure import Figure
 from skstate import DiscreteHMM
 
 transition = 0.4 * np.eye(6) + 0.3 * (np.eye(6, k=1) + np.eye(6, k=-1))
-transition[0, 1], transition[5, 0] = 0.6, 0.3
+transition[0, 1] = 0.6
+transition[5, 0] = 0.3
 detection = np.array([0.9, 0.5, 0.1, 0, 0, 0])
 frog = DiscreteHMM.from_params(
     start=np.full(6, 1 / 6),

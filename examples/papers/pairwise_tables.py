@@ -58,8 +58,8 @@ def main(n_draws: int = 300) -> None:
     errors = np.array([cross_errors(draw_correlations(rng)) for _ in range(n_draws)])
     show(f"Table 3, over {n_draws} draws", errors.mean(axis=0), list(MODELS))
     ratios = errors[:, 0, 3] / errors[:, 3, 3]
-    spread = ratios.std() / np.sqrt(n_draws)
-    print(f"\nClassic / pairwise error: {ratios.mean():.2f} ± {spread:.2f} (paper 1.216)")
+    standard_error = ratios.std() / np.sqrt(n_draws)
+    print(f"\nClassic / pairwise error: {ratios.mean():.2f} ± {standard_error:.2f} (paper 1.216)")
 
     figure = Figure(figsize=(5, 3.5), layout="constrained")
     axes = figure.subplots()
