@@ -11,7 +11,8 @@ def random_covariance(rng, size, rank=None, lead=()):
 
 
 def random_params(seed, m=3, q=2, n_lags=1, n_controls=0, n_steps=None, rank=None):
-    rng, lead = np.random.default_rng(seed), () if n_steps is None else (n_steps,)
+    rng = np.random.default_rng(seed)
+    lead = () if n_steps is None else (n_steps,)
     width = m + q * n_lags
     return {
         "transition": rng.normal(size=(*lead, m + q, width)) * 0.6 / np.sqrt(width),
@@ -26,14 +27,18 @@ def random_params(seed, m=3, q=2, n_lags=1, n_controls=0, n_steps=None, rank=Non
 
 class DensePairs:
     def __init__(self, params, n_steps, controls=None):
-        self.m, self.d, self.n_steps = params["n_components"], len(params["initial_mean"]), n_steps
-        m, d = self.m, self.d
+        self.m = params["n_components"]
+        self.d = len(params["initial_mean"])
+        self.n_steps = n_steps
+        m = self.m
+        d = self.d
 
         def at(name, t, rank):
             return params[name][t] if np.ndim(params[name]) > rank else params[name]
 
         # z = links @ z + shift + noise, solved for all the steps at once.
-        links, shift = np.zeros((n_steps, d, n_steps, d)), [params["initial_mean"]]
+        links = np.zeros((n_steps, d, n_steps, d))
+        shift = [params["initial_mean"]]
         for t in range(1, n_steps):
             transition = at("transition", t, 2)
             links[t, :, t - 1] = transition[:, :d]
@@ -45,7 +50,8 @@ class DensePairs:
             params["initial_cov"], *(at("noise_cov", t, 2) for t in range(1, n_steps))
         )
         solve = np.linalg.inv(np.eye(n_steps * d) - links.reshape(n_steps * d, -1))
-        self.mean, self.covariance = solve @ np.concatenate(shift), solve @ noise @ solve.T
+        self.mean = solve @ np.concatenate(shift)
+        self.covariance = solve @ noise @ solve.T
 
     def given(self, X, y=None, until=None):
         """Mean (steps, d), covariance (steps, d, steps, d) and log density, given rows < until."""
@@ -53,7 +59,9 @@ class DensePairs:
             :until
         ].ravel()
         seen = np.flatnonzero(~np.isnan(cells))
-        mean, covariance, log_density = self.mean, self.covariance, 0.0
+        mean = self.mean
+        covariance = self.covariance
+        log_density = 0.0
         if len(seen):
             among = covariance[np.ix_(seen, seen)]
             log_density = multivariate_normal(mean[seen], among).logpdf(cells[seen])

@@ -56,7 +56,8 @@ def test_an_unstable_model_has_no_asymptotic_error():
 
 def markov_by_precision(params):
     """A Gaussian process is Markov when its precision is block tridiagonal."""
-    oracle, m = DensePairs(params, 7), params["n_components"]
+    oracle = DensePairs(params, 7)
+    m = params["n_components"]
     hidden = np.flatnonzero(np.arange(7 * oracle.d) % oracle.d < m)
     precision = np.linalg.inv(oracle.covariance[np.ix_(hidden, hidden)])
     apart = np.abs(np.subtract.outer(hidden // oracle.d, hidden // oracle.d)) > 1
@@ -64,7 +65,8 @@ def markov_by_precision(params):
 
 
 def test_each_way_for_the_hidden_process_to_be_markov_or_not():
-    general, unfed = random_params(0, m=2, q=1), random_params(0, m=2, q=1)
+    general = random_params(0, m=2, q=1)
+    unfed = random_params(0, m=2, q=1)
     unfed["transition"][:2, 2:] = 0
     # The observation is the state plus fresh noise, and feeds back.
     forgetful = {"n_components": 1, "offset": np.zeros(2), "initial_mean": np.zeros(2)}

@@ -46,7 +46,9 @@ def test_a_search_finds_the_structure():
 
 @pytest.mark.parametrize("labelled", [True, False])
 def test_each_way_to_give_sequences_scores_the_same(labelled):
-    cube, states, keys = X.reshape(4, 150, 3), Y.reshape(4, 150, 2), {"id_column": "site"}
+    cube = X.reshape(4, 150, 3)
+    states = Y.reshape(4, 150, 2)
+    keys = {"id_column": "site"}
 
     def scores(X, y, scaler, keys, **params):
         model = make_pipeline(scaler, PairwiseKalman(2, structure="classic", tol=1e-3, **keys))
@@ -203,7 +205,8 @@ def test_other_units(kind):
         structure="classic",
         alpha=float(y is not None),
     )
-    scale, shift = np.array([1e6, 1, 1e-6]), np.array([0, 1e9, 0])
+    scale = np.array([1e6, 1, 1e-6])
+    shift = np.array([0, 1e9, 0])
     plain = clone(model).fit(X, y).predict(X)
     moved = model.fit(X * scale + shift, None if y is None else y * 1e6 - 1e9).predict(
         X * scale + shift
