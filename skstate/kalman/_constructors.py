@@ -1,15 +1,19 @@
-"""The constructors of pairwise models whose parameters are known."""
+"""The constructors of pairwise models whose parameters are known.
+
+Each way of writing a model becomes an ``init``, all of which is fixed. The result is an ordinary
+estimator, so it can be cloned, or fitted with fewer of its parameters fixed.
+"""
 
 from typing import Any, Self, cast
 
 import numpy as np
 
 from .._core.checks import as_finite, check_integer
-from ._known import decorrelate, stationary_reversible
+from ._conversions import decorrelate_noises, stationary_reversible
 
 
-class KnownModels:
-    """Each way of writing a model becomes an ``init``, all of which is fixed."""
+class ConstructorsMixin:
+    """The ``from_*`` class methods of `PairwiseKalman`."""
 
     @classmethod
     def from_params(
@@ -28,15 +32,15 @@ class KnownModels:
 
         ``z[t] = transition @ z[t-1] + control @ u[t] + offset + noise``. For more lags,
         ``transition`` has further columns for y[t-2], y[t-3] and so on, which before the first row
-        equal the first. The initial law is that of z at the first row. A matrix with a leading
-        axis varies in time, and its entry t makes row t of each sequence.
+        equal the first. The initial distribution is that of z at the first row. A matrix with a
+        leading axis varies in time, and its entry t makes row t of each sequence.
 
         Other keywords go to the constructor. ``fixed`` defaults to "all", so that `fit` keeps
         these values; with fewer names it starts from them.
         """
         check_integer("n_components", n_components, 1)
-        rows, columns = np.atleast_2d(as_finite("transition", transition)).shape[-2:]
-        if rows <= n_components:
+        pair_dim, state_dim = np.atleast_2d(as_finite("transition", transition)).shape[-2:]
+        if pair_dim <= n_components:
             raise ValueError(
                 f"transition acts on the pair (hidden, observed), so it needs more than "
                 f"n_components={n_components} rows. For the classic form, use from_state_space."
@@ -47,8 +51,9 @@ class KnownModels:
             "offset": offset,
             "control": control,
         }
-        params.setdefault("n_lags", max((columns - n_components) // (rows - n_components), 1))
-        return cls._known(init, initial_mean, initial_cov, n_components=n_components, **params)
+        n_observed = pair_dim - n_components
+        params.setdefault("n_lags", max((state_dim - n_components) // n_observed, 1))
+        return cls._from_init(init, initial_mean, initial_cov, n_components=n_components, **params)
 
     @classmethod
     def from_state_space(
@@ -68,8 +73,8 @@ class KnownModels:
     ) -> Self:
         """The classic Kalman filter, ready without `fit`. See `from_params` for the conventions.
 
-        The initial law is that of the hidden state at the first row. To learn only the noises,
-        pass ``fixed=["transition", "observation"]`` and call `fit`.
+        The initial distribution is that of the hidden state at the first row. To learn only the
+        noises, pass ``fixed=["transition", "observation"]`` and call `fit`.
         """
         init = {
             "transition": transition,
@@ -81,7 +86,8 @@ class KnownModels:
             "transition_control": transition_control,
             "observation_control": observation_control,
         }
-        return cls._known(init, initial_mean, initial_cov, **{"structure": "classic"} | params)
+        params.setdefault("structure", "classic")
+        return cls._from_init(init, initial_mean, initial_cov, **params)
 
     @classmethod
     def from_correlations(cls, a: float, b: float, c: float, d: float, **params: Any) -> Self:
@@ -106,16 +112,20 @@ class KnownModels:
             x[n+1] = transition @ x[n] + feedback @ y[n-1] + u[n]
             y[n] = observation @ x[n] + observation_feedback @ y[n-1] + v[n]
 
-        ``noise_cov`` is that of (u[n], v[n]), the initial law is that of x[0], and y[-1] is 0. A
-        matrix with a leading axis is indexed by n. `filter` gives x[n] given y[0] to y[n].
+        ``noise_cov`` is that of (u[n], v[n]), the initial distribution is that of x[0], and y[-1]
+        is 0. A matrix with a leading axis is indexed by n. `filter` gives x[n] given y[0] to y[n].
         """
-        init = decorrelate(transition, feedback, observation, observation_feedback, noise_cov)
-        return cls._known(init, initial_mean, initial_cov, **{"n_lags": 2} | params)
+        init = decorrelate_noises(
+            transition, feedback, observation, observation_feedback, noise_cov
+        )
+        params.setdefault("n_lags", 2)
+        return cls._from_init(init, initial_mean, initial_cov, **params)
 
     @classmethod
-    def _known(
+    def _from_init(
         cls, init: dict[str, Any], initial_mean: Any, initial_cov: Any, **params: Any
     ) -> Self:
+        """A ready estimator, from the values in ``init`` that are not None."""
         init = init | {"initial_mean": initial_mean, "initial_cov": initial_cov}
         init = {name: as_finite(name, value) for name, value in init.items() if value is not None}
         params.setdefault("fixed", "all")

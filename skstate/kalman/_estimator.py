@@ -1,4 +1,4 @@
-"""PairwiseKalman."""
+"""The PairwiseKalman estimator, which validates its input, calls the algorithms and wraps."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,42 +7,39 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.checks import as_finite, check_choice, check_integer, check_positive
+from .._core.checks import check_choice, check_integer, check_positive
 from .._core.continuous import Moments
-from .._core.em_estimator import WINDOW, warm_values
+from .._core.em_estimator import WINDOW
 from .._core.errors import naming_rows
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.stream import OnlineFilter
-from .._runtime.user_warnings import warn
 from .._runtime.zero_probability import require_possible
-from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema
-from .._sequences.source import select_columns
 from .._sequences.table import Table
-from .._stats.scaling import Scaling
 from .._typing import Booleans, Floats, Integers
-from ._basis import standard_basis
-from ._constructors import KnownModels
-from ._forward import Output
-from ._inference import (
-    Engine,
-    draw_paths,
-    make_output,
-    run_filter,
-    run_smoother,
-    simulate,
-    step_cost,
+from ._blocks import BlockFilter
+from ._constructors import ConstructorsMixin
+from ._controls import (
+    check_future_controls,
+    move_controls,
+    other_indexes,
+    split_controls,
+    warn_of_missing_controls,
 )
+from ._dimensions import STRUCTURES
+from ._filter import Output, make_output
+from ._fitting import fit_parameters
+from ._inference import run_filter, run_smoother, sample_paths, step_cost
 from ._online import OnlineKalmanFilter
-from ._parameters import STRUCTURES, Parameters
-from ._plan import Plan, make_plan
-from ._start import prepare
-from ._system import Steps, make_steps, persistence, with_hidden
+from ._parameters import KalmanParameters
+from ._simulation import simulate
+from ._specification import Specification, infer_n_observed, specify
+from ._system import Steps, make_steps, spectral_radius, unlabelled_pairs
 
 
-class PairwiseKalman(KnownModels, StateRegressor):
+class PairwiseKalman(ConstructorsMixin, StateRegressor):
     """Kalman filtering when the pair (hidden, observed) is a Gaussian Markov chain.
 
     With x hidden, y observed and u the known controls::
@@ -78,6 +75,7 @@ class PairwiseKalman(KnownModels, StateRegressor):
     fixed : "all", list of names or dict of boolean masks, optional
         What keeps its value in ``init``, or zero if it has none there.
     max_iter : int, default=200
+        The largest number of EM iterations.
     tol : float, default=1e-5
         EM stops once two iterations in a row gain less than this for each observed step.
     n_init : int, default=1
@@ -90,9 +88,14 @@ class PairwiseKalman(KnownModels, StateRegressor):
         Whether to show progress bars.
     missing_values : float, default=numpy.nan
         A number that means missing, in ``X`` or ``y``, besides NaN, None, null and masked cells.
-    id_column, time_column, time_step
-        As for `AnalogHMMImputer`.
+    id_column : label or list of labels, optional
+        The columns or index levels that tell the sequences apart.
+    time_column : label, optional
+        The column or index level that holds time. By default, a date, period or timedelta index.
+    time_step : "auto", None, str, timedelta or float, default="auto"
+        The time between two steps. "auto" learns it at `fit`; None makes each row one step.
     random_state : int, numpy random generator or None, default=None
+        Seeds the random starts, `sample` and `sample_posterior`.
 
     Attributes
     ----------
@@ -100,10 +103,16 @@ class PairwiseKalman(KnownModels, StateRegressor):
         Every parameter, as ``init`` takes them.
     transition_, control_, offset_, noise_cov_, initial_mean_, initial_cov_ : ndarray
         The same model on the pair (hidden, observed), as `from_params` takes it.
-    n_components_, n_parameters_ : int
+    n_components_ : int
+        The number of hidden variables.
+    n_parameters_ : int
+        The number of free entries, as `aic` and `bic` count them.
     structure_ : str
+        The structure that was used: "classic" if the state is ``X`` without its noise.
     converged_ : bool
+        Whether EM stopped by ``tol``, and not by ``max_iter``.
     n_iter_ : int
+        The number of EM iterations.
     history_ : ndarray of shape (n_iter_ + 1,)
         The penalised log-likelihood per observed step, from the start on. It never falls.
 
@@ -159,40 +168,6 @@ class PairwiseKalman(KnownModels, StateRegressor):
         self.time_step = time_step
         self.random_state = random_state
 
-    def _use_given_parameters(self) -> Self:
-        self._check_parameters()
-        given, n_controls = self._given(), len(self._control_labels())
-        name = "observation_cov" if "observation_cov" in given else "noise_cov"
-        n_observed = np.atleast_2d(given[name]).shape[-1]
-        n_observed -= (self.n_components or 0) * (name == "noise_cov")
-        plan = make_plan(
-            given,
-            "all",
-            self.structure,
-            self.n_components,
-            self.n_lags,
-            (0, n_observed, n_controls),
-        )
-        self._expect_columns(n_observed + n_controls)
-        # Until a table says otherwise, named controls follow the observations.
-        labels = self._control_labels()
-        named = not all(isinstance(label, Integral) for label in labels)
-        self._controls = np.arange(n_controls) + n_observed if named else np.array(labels, np.int64)
-        self._set_parameters(plan.parameters(), plan)
-        return self
-
-    def _check_parameters(self) -> None:
-        self._causal()
-        self._check_em()
-        check_integer("n_components", self.n_components, 1, None)
-        check_choice("structure", self.structure, *STRUCTURES)
-        check_integer("n_lags", self.n_lags, 1)
-        check_positive("alpha", self.alpha, or_zero=True)
-
-    def _control_labels(self) -> list[Any]:
-        labels = self.control_columns
-        return [] if labels is None else [labels] if np.ndim(labels) == 0 else list(labels)
-
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn the model: in closed form if ``X`` and ``y`` are complete, and otherwise by EM.
 
@@ -209,169 +184,32 @@ class PairwiseKalman(KnownModels, StateRegressor):
         previous = getattr(self, "_parameters", None) if self.warm_start else None
         with self._fitting():
             table = self._learn_table(X, sequence_ids)
-            self._controls = self._schema.places(self._control_labels(), "control_columns")
-            self._warn_of_missing_controls(table.packed)
-            states, (observed, controls) = self._learn_states(y, table), self._split(table.packed)
-            sizes = states.shape[1], observed.values.shape[1], controls.shape[1]
-            plan = make_plan(
-                self._given(), self.fixed, self.structure, self.n_components, self.n_lags, sizes
-            )
-            if plan.learns:
-                self._check_learnable(table, states, self._observations())
-            plan = plan.ignoring(np.asarray(~observed.observed.any(axis=0)))
-            pairs = with_hidden(observed, plan.form.n_hidden)
-            pairs[:, : states.shape[1]] = states
-            self._set_parameters(self._learn(plan, table, pairs, controls, previous), plan)
+            self._control_indexes = self._schema.places(self._control_labels(), "control_columns")
+            warn_of_missing_controls(table.packed, self._control_indexes)
+            labels = self._learn_states(y, table)
+            observations, controls = split_controls(table.packed, self._control_indexes)
+            specification = self._specify(self.fixed, labels.shape[1], observations.values.shape[1])
+            if specification.learns:
+                self._check_learnable(table, labels, self._observed_indexes())
+            empty_columns = np.asarray(~observations.observed.any(axis=0))
+            specification = specification.ignoring_columns(empty_columns)
+            if specification.learns:
+                parameters = fit_parameters(
+                    specification,
+                    observations,
+                    labels,
+                    controls,
+                    free_coordinates=not self.init and self.fixed is None,
+                    alpha=self.alpha,
+                    n_init=self.n_init,
+                    rng=self._generator(),
+                    previous=previous,
+                    run_em=self._run_em,
+                )
+            else:
+                parameters = specification.given_parameters()
+            self._set_parameters(parameters, specification)
         return self
-
-    def _learn(
-        self, plan: Plan, table: Table, pairs: Floats, controls: Floats, previous: Parameters | None
-    ) -> Parameters:
-        if not plan.learns:
-            return plan.parameters()
-        both = table.packed.with_values(np.hstack([pairs, controls])).canonical()
-        n_pair = plan.form.n_pair
-        origin: Floats = np.zeros(both.values.shape[1])
-        own = not self.init and self.fixed is None  # nothing ties the model to the caller's origin
-        if own:
-            origin = Scaling.learn(both.values).center
-            if self._n_labelled is None and self.n_components is None:
-                origin[: plan.form.n_hidden] = origin[plan.form.n_hidden : n_pair]
-        pairs, controls = np.hsplit(both.values - origin, [n_pair])
-        learning, starts = prepare(
-            plan, both.with_values(pairs), controls, self.alpha, self.n_init, self._generator()
-        )
-        if previous is not None and previous.form == plan.form:
-            warm = (previous.shifted(*np.split(-origin, [n_pair])) if own else previous).values
-            starts = [replace(previous, values=warm_values(warm, starts[0].values, plan.free))]
-        parameters = self._run_em(learning, starts)
-        if own and self._n_labelled is None and self.n_components is not None:
-            parameters = standard_basis(parameters, learning)
-        return parameters.shifted(*np.split(origin, [n_pair])) if own else parameters
-
-    def _set_parameters(self, parameters: Parameters, plan: Plan) -> None:
-        self._parameters, self._system = parameters, parameters.system()
-        self.params_ = {
-            name: value.copy() for name, value in parameters.values.items() if value.size
-        }
-        self.n_components_, self.structure_ = plan.form.n_hidden, plan.structure
-        self.n_parameters_ = plan.n_parameters
-        system, n_pair = self._system, plan.form.n_pair
-        noise_cov = system.noise_root.transpose(0, 2, 1) @ system.noise_root
-        stacks = (
-            system.transition.transpose(0, 2, 1),
-            system.control.transpose(0, 2, 1),
-            system.offset,
-            noise_cov,
-        )
-        self.transition_, self.control_, self.offset_, self.noise_cov_ = (
-            (stack[0] if len(stack) == 1 else stack).copy() for stack in stacks
-        )
-        self._set_max_gap(persistence(system))
-        self.initial_mean_ = system.initial_mean[:n_pair].copy()
-        self.initial_cov_ = (system.initial_root.T @ system.initial_root)[:n_pair, :n_pair]
-
-    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
-        table = super()._read_table(X, sequence_ids, borrow)
-        if not self._knows_columns and len(self._controls) and table.layout.source.is_frame:
-            places = self._schema_for(table.layout.source).places(
-                self._control_labels(), "control_columns"
-            )
-            order = np.empty(self.n_features_in_, np.int64)
-            order[self._controls] = places
-            order[self._observations()] = np.delete(np.arange(len(order)), places)
-            table = replace(table, packed=table.packed.with_values(table.packed.values[:, order]))
-        self._warn_of_missing_controls(table.packed)
-        return table
-
-    def _warn_of_missing_controls(self, packed: Packed) -> None:
-        gaps = [np.isnan(packed.values[:, column]) for column in self._controls]
-        if count := np.count_nonzero(np.any(gaps, axis=0)):
-            warn(
-                f"control_columns are missing at {count} steps, where they keep their last value, "
-                "or 0. Fill them to choose otherwise."
-            )
-
-    def _stream_schema(self) -> Schema:
-        schema = super()._stream_schema()
-        named = [label for label in self._control_labels() if not isinstance(label, Integral)]
-        return replace(schema, roles=(*schema.roles[:2], named)) if schema.roles else schema
-
-    def _observations(self) -> Integers:
-        return np.delete(np.arange(len(self._schema.features)), self._controls)
-
-    def _counted(self, rows: Floats) -> Booleans:
-        return super()._counted(rows[:, self._observations()] if len(self._controls) else rows)
-
-    def _split(self, packed: Packed, held: Floats | None = None) -> tuple[Packed, Floats]:
-        """The observations, and the controls with their gaps filled; ``held`` came before."""
-        controls = packed.with_values(packed.values[:, self._controls])
-        if not len(self._controls):
-            return packed, controls.values
-        if held is not None:
-            np.copyto(controls.values[0], held, where=np.isnan(controls.values[0]))
-        observed = packed.with_values(packed.values[:, self._observations()])
-        return observed, interpolate(controls, causal=True)
-
-    def _steps(self, packed: Packed) -> Steps:
-        return self._make_steps(*self._split(packed), packed.age)
-
-    def _make_steps(self, observed: Packed, controls: Floats, age: Integers) -> Steps:
-        return make_steps(self._system, with_hidden(observed, self.n_components_), controls, age)
-
-    def _step_cost(self) -> float:
-        return step_cost(len(self._system.initial_mean))
-
-    def _run(self, packed: Packed, causal: bool, **wanted: Any) -> Output:
-        run = run_filter if causal else run_smoother
-        output = run(self._system, self._steps(packed), make_output(len(packed), **wanted))
-        require_possible(output.log_density)
-        return output
-
-    def _denoised(self) -> Integers | None:
-        shown = self.params_.get("observation", np.empty(0))
-        direct = self._n_labelled is None and np.array_equal(shown, np.eye(self.n_components_))
-        return self._observations() if direct else None
-
-    def _n_states(self) -> int:
-        return self.n_components_
-
-    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
-        spread = "covariance" if full else "variance"
-        output = self._run(packed, causal, width=self.n_components_, spread=spread)
-        shape = (len(packed), *[self.n_components_] * (1 + full))
-        return Moments(output.mean, output.covariance.reshape(shape), output.log_density)
-
-    def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
-        return self._run(packed, causal, width=self.n_components_).mean
-
-    def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
-        engine = Engine(self._system, min(len(packed), WINDOW), smoothing=False)
-        before, held = engine.opening, None
-        for span in self._windows(packed, len(self.initial_mean_)):
-            age, output = packed.age_within(span), make_output(span.stop - span.start)
-            observed, controls = self._split(packed.part(span), held if age[0] else None)
-            held = controls[-1]
-            before = engine.filter(self._make_steps(observed, controls, age), output, before)
-            yield span, output.log_density
-
-    def _innovations(self, packed: Packed) -> Floats:
-        return self._run(packed, True, n_innovations=len(self._observations())).innovations
-
-    def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
-        m = self.n_components_
-        mean, spread, _, _ = self._run(
-            packed, True, width=len(self.initial_mean_), spread="variance"
-        )
-        return mean[:, :m], spread[:, 0, :m], mean[:, m:], spread[:, 0, m:]
-
-    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
-        draws, log_density = draw_paths(self._system, self._steps(packed), n_draws, rng)
-        require_possible(log_density)
-        return draws
-
-    def _online_filter(self) -> OnlineFilter:
-        return OnlineKalmanFilter(self._system, self._observations(), self._controls)
 
     def innovations(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The standardised errors of the one-step forecasts: white noise if the model is right.
@@ -396,9 +234,8 @@ class PairwiseKalman(KnownModels, StateRegressor):
         check_integer("n_steps", n_steps, 1)
         table = self._read_table(X, sequence_ids)
         extended, future = table.packed.extended(table.layout.last, n_steps)
-        extended.values[future[..., None], self._controls] = self._check_controls(
-            controls, *future.shape
-        )
+        future_controls = self._check_controls(controls, *future.shape)
+        extended.values[future[..., None], self._control_indexes] = future_controls
         return self._forecast(table, extended, future)
 
     def sample(
@@ -410,26 +247,204 @@ class PairwiseKalman(KnownModels, StateRegressor):
         come back in their columns of ``X``.
         """
         self._check_sample(n_steps)
-        known = self._check_controls(controls, 1, n_steps)[0]
-        return self._simulate(n_steps, self._generator(random_state), known)
+        future_controls = self._check_controls(controls, 1, n_steps)[0]
+        return self._simulate(n_steps, self._generator(random_state), future_controls)
+
+    # Arguments and fitted attributes
+
+    def _check_parameters(self) -> None:
+        """Check the constructor's arguments, as far as that needs no data."""
+        self._causal()
+        self._check_em()
+        check_integer("n_components", self.n_components, 1, None)
+        check_choice("structure", self.structure, *STRUCTURES)
+        check_integer("n_lags", self.n_lags, 1)
+        check_positive("alpha", self.alpha, or_zero=True)
+
+    def _specify(self, fixed: Any, n_labelled: int, n_observed: int) -> Specification:
+        """The model that the constructor's arguments describe, for data of these sizes."""
+        return specify(
+            self._given(),
+            fixed,
+            self.structure,
+            self.n_components,
+            self.n_lags,
+            n_labelled=n_labelled,
+            n_observed=n_observed,
+            n_controls=len(self._control_labels()),
+        )
+
+    def _use_given_parameters(self) -> Self:
+        """Take the parameters in ``init`` as they are, so that no fit is needed."""
+        self._check_parameters()
+        n_observed = infer_n_observed(self._given(), self.n_components)
+        specification = self._specify("all", n_labelled=0, n_observed=n_observed)
+        labels = self._control_labels()
+        self._expect_columns(n_observed + len(labels))
+        if all(isinstance(label, Integral) for label in labels):
+            self._control_indexes = np.array(labels, np.int64)
+        else:  # until a table says otherwise, named controls follow the observations
+            self._control_indexes = np.arange(len(labels)) + n_observed
+        self._set_parameters(specification.given_parameters(), specification)
+        return self
+
+    def _set_parameters(self, parameters: KalmanParameters, specification: Specification) -> None:
+        """Keep the model, and publish copies of it in both forms."""
+        system = parameters.to_system()
+        self._parameters = parameters
+        self._system = system
+        self.params_ = {
+            name: value.copy() for name, value in parameters.values.items() if value.size
+        }
+        self.n_components_ = specification.dimensions.n_hidden
+        self.structure_ = specification.structure
+        self.n_parameters_ = specification.n_parameters
+        self.transition_ = _public_copy(system.transition.transpose(0, 2, 1))
+        self.control_ = _public_copy(system.control.transpose(0, 2, 1))
+        self.offset_ = _public_copy(system.offset)
+        self.noise_cov_ = _public_copy(system.noise_cov)
+        self.initial_mean_ = system.initial_mean[: system.pair_dim].copy()
+        self.initial_cov_ = system.initial_cov[: system.pair_dim, : system.pair_dim]
+        self._set_max_gap(spectral_radius(system))
+
+    # Observed columns and control columns
+
+    def _control_labels(self) -> list[Any]:
+        """``control_columns`` as a list."""
+        if self.control_columns is None:
+            return []
+        if np.ndim(self.control_columns) == 0:
+            return [self.control_columns]
+        return list(self.control_columns)
+
+    def _observed_indexes(self) -> Integers:
+        """Which of the features are observations."""
+        return other_indexes(self._control_indexes, len(self._schema.features))
+
+    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
+        """A model that was never fitted finds its controls by name in each frame."""
+        table = super()._read_table(X, sequence_ids, borrow)
+        source = table.layout.source
+        if not self._knows_columns and len(self._control_indexes) and source.is_frame:
+            found = self._schema_for(source).places(self._control_labels(), "control_columns")
+            table = replace(table, packed=move_controls(table.packed, found, self._control_indexes))
+        warn_of_missing_controls(table.packed, self._control_indexes)
+        return table
+
+    def _stream_schema(self) -> Schema:
+        """Add the controls' names, for a stream that has yet to see its columns."""
+        schema = super()._stream_schema()
+        names = [label for label in self._control_labels() if not isinstance(label, Integral)]
+        return replace(schema, roles=(*schema.roles[:2], names)) if schema.roles else schema
+
+    def _check_controls(self, controls: Any, n_sequences: int, n_steps: int) -> Floats:
+        """The ``controls`` argument, as (n_sequences, n_steps, n_controls)."""
+        labels = self._control_labels()
+        n_controls = len(self._control_indexes)
+        return check_future_controls(controls, labels, n_sequences, n_steps, n_controls)
+
+    def _counted(self, rows: Floats) -> Booleans:
+        """A row with nothing but controls is not an observed step."""
+        if len(self._control_indexes):
+            rows = rows[:, self._observed_indexes()]
+        return super()._counted(rows)
+
+    def _denoised(self) -> Integers | None:
+        """The features of which the states are denoised copies, if that is what they are."""
+        observation = self.params_.get("observation", np.empty(0))
+        if self._n_labelled is None and np.array_equal(observation, np.eye(self.n_components_)):
+            return self._observed_indexes()
+        return None
+
+    # Inference, as the base classes call for it
+
+    def _steps(self, packed: Packed) -> Steps:
+        """Whole sequences of features, as the kernels take them."""
+        observations, controls = split_controls(packed, self._control_indexes)
+        pairs = unlabelled_pairs(observations, self.n_components_)
+        return make_steps(self._system, pairs, controls, packed.age)
+
+    def _infer(self, packed: Packed, causal: bool, **results: Any) -> Output:
+        """Filter or smooth, for the ``results`` that `make_output` names."""
+        run = run_filter if causal else run_smoother
+        output = run(self._system, self._steps(packed), make_output(len(packed), **results))
+        require_possible(output.log_density)
+        return output
+
+    def _n_states(self) -> int:
+        """The number of hidden variables."""
+        return self.n_components_
+
+    def _step_cost(self) -> float:
+        """Roughly, the nanoseconds for a step."""
+        return step_cost(self._system.state_dim)
+
+    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
+        """The hidden state's means, with its covariances if ``full`` and else its variances."""
+        kind = "full" if full else "diagonal"
+        output = self._infer(packed, causal, n_cells=self.n_components_, covariance=kind)
+        covariance = output.covariance if full else output.covariance[:, 0]
+        return Moments(output.mean, covariance, output.log_density)
+
+    def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
+        """The means alone, which spares the smoother its covariances."""
+        return self._infer(packed, causal, n_cells=self.n_components_).mean
+
+    def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
+        """Those of each window in turn, carrying a checkpoint and the controls between them."""
+        block_filter = BlockFilter(self._system, min(len(packed), WINDOW), smoothing=False)
+        checkpoint = block_filter.initial
+        last_controls = None
+        for span in self._windows(packed, self._system.pair_dim):
+            age = packed.age_within(span)
+            if age[0] == 0:
+                last_controls = None
+            window = packed.part(span)
+            observations, controls = split_controls(window, self._control_indexes, last_controls)
+            last_controls = controls[-1]
+            pairs = unlabelled_pairs(observations, self.n_components_)
+            steps = make_steps(self._system, pairs, controls, age)
+            output = make_output(span.stop - span.start)
+            checkpoint = block_filter.filter(steps, output, checkpoint)
+            yield span, output.log_density
+
+    def _innovations(self, packed: Packed) -> Floats:
+        """`innovations`, for one shard."""
+        n_observed = len(self._observed_indexes())
+        return self._infer(packed, causal=True, n_innovations=n_observed).innovations
+
+    def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
+        """The filtered means and variances of the hidden state, then those of the observations."""
+        pair_dim = self._system.pair_dim
+        output = self._infer(packed, causal=True, n_cells=pair_dim, covariance="diagonal")
+        hidden_mean, observed_mean = np.hsplit(output.mean, [self.n_components_])
+        hidden_variance, observed_variance = np.hsplit(
+            output.covariance[:, 0], [self.n_components_]
+        )
+        return hidden_mean, hidden_variance, observed_mean, observed_variance
+
+    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Hidden paths given the data, by backward sampling."""
+        draws, log_density = sample_paths(self._system, self._steps(packed), n_draws, rng)
+        require_possible(log_density)
+        return draws
 
     def _simulate(
         self, n_steps: int, rng: np.random.Generator, controls: Floats | None = None
     ) -> tuple[Floats, Floats]:
+        """The features and the hidden states of one sequence, whose controls default to 0."""
         X = np.full((n_steps, len(self._schema.features)), np.nan)
-        X[:, self._controls] = 0.0 if controls is None else controls
-        pairs = simulate(self._system, self._steps(Packed.single(X)).drift, n_steps, rng)
-        X[:, self._observations()] = pairs[:, self.n_components_ :]
+        X[:, self._control_indexes] = 0.0 if controls is None else controls
+        intercepts = self._steps(Packed.single(X)).intercepts
+        pairs = simulate(self._system, intercepts, n_steps, rng)
+        X[:, self._observed_indexes()] = pairs[:, self.n_components_ :]
         return X, pairs[:, : self.n_components_]
 
-    def _check_controls(self, controls: Any, n_sequences: int, n_steps: int) -> Floats:
-        shape = (n_sequences, n_steps, len(self._controls))
-        controls = select_columns(controls, self._control_labels())
-        values = np.empty((n_steps, 0)) if controls is None else as_finite("controls", controls)
-        values = values[:, None] if values.ndim == 1 else values
-        if values.shape not in (shape, shape[1:]):
-            raise ValueError(
-                f"The model has {shape[2]} control_columns, so controls must have shape "
-                f"{shape[1:]}, a row for each of the steps to come."
-            )
-        return np.broadcast_to(values, shape)
+    def _online_filter(self) -> OnlineFilter:
+        """A filter for one sequence of a stream."""
+        return OnlineKalmanFilter(self._system, self._observed_indexes(), self._control_indexes)
+
+
+def _public_copy(stack: Floats) -> Floats:
+    """A copy of one of a system's arrays, without its time axis if it is constant."""
+    return (stack[0] if len(stack) == 1 else stack).copy()

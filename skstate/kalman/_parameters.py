@@ -1,220 +1,157 @@
-"""The named parameters of a pairwise model, in its two forms.
+"""The named parameters of a pairwise model, and their reduction to a `System`.
 
-The *pair* form is one equation for (hidden, observed). The *state-space* form is the same family
-written as two, with independent noises: the hidden state given the past, then the observation given
-the past and that state. The paper's sub-models are zeros in the second form.
+The forms, and the vector v, are those of `_dimensions`. The state-space form becomes one equation
+for the pair by substituting the hidden state's equation into the observation's. With H the
+observation matrix, the square roots Q of the transition's noise and R of the observation's then
+make that of the pair's without being squared:
+
+    [Q   Q @ H.T]
+    [0   R      ]
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checks import check_covariance
-from .._core.em_estimator import check_names
-from .._typing import Floats, Integers
-from ._system import System, square_root, staircase
-
-#: The blocks that each structure holds at zero.
-STRUCTURES = {
-    "pairwise": (),
-    "independent_noise": ("observation_feedback",),
-    "correlated_noise": ("feedback",),
-    "classic": ("feedback", "observation_lag", "observation_feedback"),
-}
-#: A model needs these; its other blocks are zero unless given.
-REQUIRED = (
-    "transition",
-    "observation",
-    "noise_cov",
-    "transition_cov",
-    "observation_cov",
-    "initial_mean",
-    "initial_cov",
-)
-PAIR_ONLY = ("noise_cov", "offset", "control")
+from .._typing import Floats
+from ._dimensions import Dimensions, EquationLayout
+from ._system import System, square_root, triangular_noise
 
 
-class Line(NamedTuple):
-    """An equation on v = (earlier state, controls, 1, pair): its blocks and where they act."""
+class _StepEquation(NamedTuple):
+    """One equation of a step, without its weights on z[t]."""
 
-    targets: Integers
-    blocks: dict[str, Integers | int]
-    covariance: str
+    #: (n_times, n_targets, state_dim + n_controls + 1): on (s[t - 1], u[t], 1).
+    weights: Floats
+    #: (n_times, n_targets, n_targets)
+    noise_sqrt: Floats
 
 
 @dataclass(frozen=True)
-class Form:
-    """The sizes of a model. With ``hidden_start`` the initial law is of the hidden state alone."""
+class KalmanParameters:
+    """A value for every name in ``dimensions.shapes``, with a leading axis if it varies in time."""
 
-    n_hidden: int
-    n_observed: int
-    n_controls: int
-    n_lags: int
-    paired: bool
-    hidden_start: bool
-
-    @property
-    def n_pair(self) -> int:
-        return self.n_hidden + self.n_observed
-
-    @property
-    def n_state(self) -> int:
-        return self.n_hidden + self.n_observed * self.n_lags
-
-    @property
-    def constant(self) -> int:
-        return self.n_state + self.n_controls
-
-    @property
-    def state_cells(self) -> Integers:
-        """For each cell of the state, the cell of the pair that it is or was."""
-        observed = np.arange(self.n_hidden, self.n_pair)
-        return np.concatenate([np.arange(self.n_hidden), np.tile(observed, self.n_lags)])
-
-    @cached_property
-    def lines(self) -> list[Line]:
-        """The equations, the initial law last."""
-        state, controls = np.arange(self.n_state), np.arange(self.n_state, self.constant)
-        pair, one = self.constant + 1 + np.arange(self.n_pair), self.constant
-        (earlier, lags), (hidden, observed) = (np.split(v, [self.n_hidden]) for v in (state, pair))
-        initial = Line(hidden if self.hidden_start else pair, {"initial_mean": one}, "initial_cov")
-        if self.paired:
-            return [
-                Line(pair, {"transition": state, "control": controls, "offset": one}, "noise_cov"),
-                initial,
-            ]
-        moves: dict[str, Integers | int] = {
-            "transition": earlier,
-            "feedback": lags,
-            "transition_control": controls,
-            "transition_offset": one,
-        }
-        shows: dict[str, Integers | int] = {
-            "observation": hidden,
-            "observation_lag": earlier,
-            "observation_feedback": lags,
-            "observation_control": controls,
-            "observation_offset": one,
-        }
-        return [
-            Line(hidden, moves, "transition_cov"),
-            Line(observed, shows, "observation_cov"),
-            initial,
-        ]
-
-    @cached_property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes: dict[str, tuple[int, ...]] = {}
-        for targets, blocks, covariance in self.lines:
-            shapes |= {name: (len(targets), *np.shape(at)) for name, at in blocks.items()}
-            shapes[covariance] = (len(targets), len(targets))
-        return shapes
-
-    def check(self, given: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Given values in their proper shapes. A number stands for a single entry."""
-        check_names("init", given, self.shapes)
-        values = {}
-        for name, value in given.items():
-            shape, varies = self.shapes[name], not name.startswith("initial")
-            if value.size == np.prod(shape) and value.ndim < len(shape) and 1 in shape:
-                value = value.reshape(shape)
-            if value.shape != shape and not (varies and value.shape[1:] == shape and len(value)):
-                raise ValueError(
-                    f"{name} must have shape {shape}{', or one such for each step' * varies}; got "
-                    f"{value.shape}. The model has {self.n_hidden} hidden variables, "
-                    f"{self.n_observed} observed, {self.n_controls} control_columns and "
-                    f"n_lags={self.n_lags}."
-                )
-            if name.endswith("_cov"):
-                check_covariance(name, value)
-            values[name] = value[0] if value.shape == (1, *shape) else value
-        lengths = {name: len(v) for name, v in values.items() if v.shape != self.shapes[name]}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(
-                f"The time-varying parameters cover different numbers of steps: {lengths}."
-            )
-        return values
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """A value for every name in ``form.shapes``, with a leading axis if it varies in time."""
-
-    form: Form
+    dimensions: Dimensions
     values: dict[str, Floats]
 
     @classmethod
-    def complete(cls, form: Form, given: Mapping[str, Floats]) -> "Parameters":
-        return cls(form, {n: given.get(n, np.zeros(shape)) for n, shape in form.shapes.items()})
+    def from_given(cls, dimensions: Dimensions, given: Mapping[str, Floats]) -> "KalmanParameters":
+        """The given values, with zeros for the others."""
+        shapes = dimensions.shapes
+        return cls(dimensions, {name: given.get(name, np.zeros(shapes[name])) for name in shapes})
+
+    def with_values(self, values: dict[str, Floats]) -> "KalmanParameters":
+        """A copy in which these values replace those of the same names."""
+        return KalmanParameters(self.dimensions, self.values | values)
 
     def stack(self, name: str) -> Floats:
         """The value with its time axis, of length 1 if it is constant."""
         value = np.ascontiguousarray(self.values[name])  # so that rounding ignores the layout
-        return value[None] if value.shape == self.form.shapes[name] else value
+        return value[None] if value.shape == self.dimensions.shapes[name] else value
 
-    def weights(self, line: Line) -> Floats:
-        """The equation's blocks side by side, as weights on all of v."""
-        n_steps = max(len(self.stack(name)) for name in line.blocks)
-        weights = np.zeros((n_steps, len(line.targets), self.form.constant + 1 + self.form.n_pair))
-        for name, at in line.blocks.items():
-            weights[:, :, at] = self.stack(name)
+    def weights(self, layout: EquationLayout) -> Floats:
+        """An equation's blocks as weights on all of v, of shape (n_times, n_targets, len(v))."""
+        n_times = max(len(self.stack(name)) for name in layout.blocks)
+        n_variables = self.dimensions.constant_index + 1 + self.dimensions.pair_dim
+        weights = np.zeros((n_times, len(layout.targets), n_variables))
+        for name, indexes in layout.blocks.items():
+            weights[:, :, indexes] = self.stack(name)
         return weights
 
-    def shifted(self, pair: Floats, controls: Floats) -> "Parameters":
-        """The same constant model for data to which these amounts have been added."""
-        form, values = self.form, dict(self.values)
-        shift = np.concatenate([pair[form.state_cells], controls, [0], pair])
-        for line in form.lines:
-            *_, offset = line.blocks
-            values[offset] = values[offset] + shift[line.targets] - self.weights(line)[0] @ shift
-        return Parameters(form, values)
+    def shifted(self, shift: Floats) -> "KalmanParameters":
+        """The same constant model for data to whose (pair, controls) ``shift`` has been added."""
+        pair_shift, control_shift = np.split(shift, [self.dimensions.pair_dim])
+        v_shift = self.dimensions.arrange_as_v(pair_shift, control_shift, constant=0)
+        offsets = {}
+        for layout in self.dimensions.equations:
+            name = layout.offset_name
+            predicted_shift = self.weights(layout)[0] @ v_shift
+            offsets[name] = self.values[name] + v_shift[layout.targets] - predicted_shift
+        return self.with_values(offsets)
 
-    def system(self) -> System:
-        form, m, known = self.form, self.form.n_hidden, self.form.constant + 1
-        weights = [self.weights(line)[:, :, :known] for line in form.lines[:-1]]
-        roots = [square_root(self.stack(line.covariance)) for line in form.lines]
-        mean, initial_root = self.values["initial_mean"], roots[-1][0]
-        initial_control = np.zeros((form.n_controls, form.n_pair))
-        if form.paired:
-            pair, root = weights[0], roots[0]
-        else:
-            shown = self.stack("observation")
-            if form.hidden_start:
-                first = weights[1][0]
-                mean = np.concatenate([mean, shown[0] @ mean + first[:, -1]])
-                initial_root = _joint_root(roots[-1], shown[:1], roots[1][:1])[0]
-                initial_control[:, m:] = first[:, form.n_state : -1].T
-            pair = _join([weights[0], shown @ weights[0] + weights[1]], axis=1)
-            root = _joint_root(roots[0], shown, roots[1])
-        # Observations before the first row are zero, or else equal to the first.
-        lags = np.tile(np.eye(form.n_pair)[:, m:], form.n_lags - 1) * (not form.hidden_start)
-        widen = np.hstack([np.eye(form.n_pair), lags])
-        pair = pair.transpose(0, 2, 1)
+    def to_system(self) -> System:
+        """The model as the kernels take it."""
+        dimensions = self.dimensions
+        state_dim = dimensions.state_dim
+        equations = [self._step_equation(layout) for layout in dimensions.equations[:-1]]
+        weights, noise_sqrt = self._pair_equation(equations)
+        weights = weights.transpose(0, 2, 1)
+        initial_mean, initial_sqrt, initial_control = self._initial_pair(equations)
+        pair_to_state = _initial_state_map(dimensions)
         return System(
-            m,
-            _squeeze(pair[:, : form.n_state]),
-            _squeeze(pair[:, -1]),
-            _squeeze(pair[:, form.n_state : -1]),
-            _squeeze(staircase(root, m)),
-            mean @ widen,
-            initial_control,
-            initial_root @ widen,
-            max(len(pair), len(root)),
+            n_hidden=dimensions.n_hidden,
+            transition=_collapse_if_constant(weights[:, :state_dim]),
+            offset=_collapse_if_constant(weights[:, -1]),
+            control=_collapse_if_constant(weights[:, state_dim:-1]),
+            noise_sqrt=_collapse_if_constant(triangular_noise(noise_sqrt, dimensions.n_hidden)),
+            initial_mean=initial_mean @ pair_to_state,
+            initial_control=initial_control,
+            initial_sqrt=initial_sqrt @ pair_to_state,
+            horizon=max(len(weights), len(noise_sqrt)),
         )
 
+    def _step_equation(self, layout: EquationLayout) -> _StepEquation:
+        """Gather an equation's named blocks, and factor its covariance."""
+        weights = self.weights(layout)[:, :, : self.dimensions.constant_index + 1]
+        return _StepEquation(weights, square_root(self.stack(layout.covariance_name)))
 
-def _join(stacks: list[Floats], axis: int) -> Floats:
-    n_steps = max(map(len, stacks))
-    return np.concatenate([np.broadcast_to(s, (n_steps, *s.shape[1:])) for s in stacks], axis)
+    def _pair_equation(self, equations: list[_StepEquation]) -> _StepEquation:
+        """The one equation for the pair that those of either form amount to."""
+        if self.dimensions.pair_form:
+            return equations[0]
+        hidden, observed = equations
+        observation = self.stack("observation")
+        substituted = observation @ hidden.weights + observed.weights
+        return _StepEquation(
+            weights=_concatenate_stacks([hidden.weights, substituted], axis=1),
+            noise_sqrt=_pair_sqrt(hidden.noise_sqrt, observation, observed.noise_sqrt),
+        )
+
+    def _initial_pair(self, equations: list[_StepEquation]) -> tuple[Floats, Floats, Floats]:
+        """The mean of z[0], the square root of its covariance, and the controls' weights in it."""
+        dimensions = self.dimensions
+        mean = self.values["initial_mean"]
+        covariance_sqrt = square_root(self.stack("initial_cov"))
+        control = np.zeros((dimensions.n_controls, dimensions.pair_dim))
+        if dimensions.initial_hidden_only:  # the first observation follows its usual equation
+            observation = self.stack("observation")[:1]
+            weights = equations[1].weights[0]
+            observation_sqrt = equations[1].noise_sqrt[:1]
+            mean = np.concatenate([mean, observation[0] @ mean + weights[:, -1]])
+            covariance_sqrt = _pair_sqrt(covariance_sqrt, observation, observation_sqrt)
+            control[:, dimensions.n_hidden :] = weights[:, dimensions.state_dim : -1].T
+        return mean, covariance_sqrt[0], control
 
 
-def _joint_root(hidden: Floats, observation: Floats, observed: Floats) -> Floats:
-    moved = _join([hidden, hidden @ observation.transpose(0, 2, 1)], axis=2)
-    return _join([moved, np.pad(observed, [(0, 0), (0, 0), (hidden.shape[2], 0)])], axis=1)
+def _initial_state_map(dimensions: Dimensions) -> Floats:
+    """The matrix from z[0] to s[0].
+
+    Observations before the first row equal the first, or are zero if the initial distribution is of
+    the hidden state alone.
+    """
+    identity = np.eye(dimensions.pair_dim)
+    lags = np.tile(identity[:, dimensions.n_hidden :], dimensions.n_lags - 1)
+    if dimensions.initial_hidden_only:
+        lags = np.zeros_like(lags)
+    return np.hstack([identity, lags])
 
 
-def _squeeze(stack: Floats) -> Floats:
+def _concatenate_stacks(stacks: list[Floats], axis: int) -> Floats:
+    """Join stacks of matrices, repeating the constant ones along the time axis of the others."""
+    n_times = max(map(len, stacks))
+    repeated = [np.broadcast_to(stack, (n_times, *stack.shape[1:])) for stack in stacks]
+    return np.concatenate(repeated, axis)
+
+
+def _pair_sqrt(hidden_sqrt: Floats, observation: Floats, observed_sqrt: Floats) -> Floats:
+    """The module's block matrix, from stacks of Q, H and R."""
+    top = _concatenate_stacks([hidden_sqrt, hidden_sqrt @ observation.transpose(0, 2, 1)], axis=2)
+    bottom = np.pad(observed_sqrt, [(0, 0), (0, 0), (hidden_sqrt.shape[2], 0)])
+    return _concatenate_stacks([top, bottom], axis=1)
+
+
+def _collapse_if_constant(stack: Floats) -> Floats:
+    """A contiguous stack, cut to its first entry if all are equal."""
     return np.ascontiguousarray(stack[:1] if (stack == stack[0]).all() else stack)

@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 from skstate import PairwiseKalman
-from skstate.kalman import _inference, _small
+from skstate.kalman import _blocks, _sequential
+from skstate.kalman._filter import make_output
+from skstate.kalman._inference import run_smoother
+from skstate.kalman._smoother import make_covariance_sums
 from skstate.kalman._system import make_steps
 
 from ..data import gappy
@@ -52,8 +55,10 @@ def erase(X, pattern):
 
 def case(name, n_steps=N_STEPS, seed=0):
     options = MODELS[name]
-    params, rng = random_params(seed, **options), np.random.default_rng(seed)
-    q, n_controls = options.get("q", 2), options.get("n_controls", 0)
+    params = random_params(seed, **options)
+    rng = np.random.default_rng(seed)
+    q = options.get("q", 2)
+    n_controls = options.get("n_controls", 0)
     controls = rng.normal(size=(n_steps, n_controls))
     model = PairwiseKalman.from_params(**params, control_columns=list(range(q, q + n_controls)))
     oracle = DensePairs(params, n_steps, controls if n_controls else None)
@@ -61,17 +66,16 @@ def case(name, n_steps=N_STEPS, seed=0):
 
 
 def assert_same_inference(model, oracle, X, controls):
-    table, m = np.hstack([X, controls]), oracle.m
+    table = np.hstack([X, controls])
+    m = oracle.m
     mean, covariance, total = oracle.given(X)
     smoothed = model.smooth(table, return_covariance=True)
     close(smoothed.mean, mean[:, :m])
     close(smoothed.covariance, np.einsum("tatb->tab", covariance)[:, :m, :m])
     close(model.smooth(table).std ** 2, np.einsum("tata->ta", covariance)[:, :m])
     close(smoothed.log_likelihood, total)
-    filtered, prefix = (
-        model.filter(table, return_covariance=True),
-        model.score_samples(table).cumsum(),
-    )
+    filtered = model.filter(table, return_covariance=True)
+    prefix = model.score_samples(table).cumsum()
     close(model.filter(table).std ** 2, np.einsum("taa->ta", filtered.covariance))
     for t in range(0, len(X), 1 + len(X) // 20):
         mean, covariance, total = oracle.given(X, until=t + 1)
@@ -80,12 +84,13 @@ def assert_same_inference(model, oracle, X, controls):
         close(prefix[t], total)
 
 
-@pytest.fixture(params=["square root", "fixed size"])
+@pytest.fixture(params=["square root", "sequential"])
 def smoother(request, monkeypatch):
-    """Each of the two, whatever the gaps, wherever the fixed-size one applies."""
-    monkeypatch.setattr(
-        _small, "_count_changes", lambda pairs: len(pairs) * (request.param == "fixed size")
-    )
+    """Each of the two, whatever the gaps, wherever the sequential one applies."""
+    if request.param == "sequential":
+        monkeypatch.setattr(_sequential, "_count_gap_changes", len)
+    else:
+        monkeypatch.setattr(_sequential, "_count_gap_changes", lambda pairs: 0)
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
@@ -97,7 +102,8 @@ def test_equal_to_dense_conditioning(name, pattern, smoother):
 
 def test_every_pattern_of_a_short_table_in_one_call():
     params = random_params(1, m=3, q=2, n_lags=2)
-    oracle, X = DensePairs(params, 4), np.random.default_rng(0).normal(size=(4, 2))
+    oracle = DensePairs(params, 4)
+    X = np.random.default_rng(0).normal(size=(4, 2))
     masks = np.array(list(itertools.product([False, True], repeat=8))).reshape(-1, 4, 2)
     cube = np.where(masks, np.nan, X)
     result = PairwiseKalman.from_params(**params).smooth(cube)
@@ -111,10 +117,10 @@ def test_every_pattern_of_a_short_table_in_one_call():
 @pytest.mark.parametrize("name", ["plain", "scalar", "lags", "singular"])
 def test_reused_gains_and_checkpoints_change_nothing(name, small_blocks, smoother, monkeypatch):
     if small_blocks:
-        monkeypatch.setattr(_small, "BLOCK_ROWS", 200)
-        monkeypatch.setattr(_inference, "WHOLE_POOL", 1)
-        monkeypatch.setattr(_inference, "BLOCK_POOL", 1)
-    monkeypatch.setattr(_inference, "FIRST_POOL", 1)
+        monkeypatch.setattr(_sequential, "BLOCK_ROWS", 200)
+        monkeypatch.setattr(_blocks, "MAX_POOL_SIZE", 1)
+        monkeypatch.setattr(_blocks, "BLOCK_POOL_SIZE", 1)
+    monkeypatch.setattr(_blocks, "INITIAL_POOL_SIZE", 1)
     model, oracle, X, controls = case(name, 260)
     X[100:103] = X[190, 0] = np.nan
     X[200:240] = gappy(X[200:240], 0.3)
@@ -125,18 +131,15 @@ def test_reused_gains_and_checkpoints_change_nothing(name, small_blocks, smoothe
 
 
 def test_the_sums_for_em_equal_those_of_dense_conditioning(smoother, monkeypatch):
-    monkeypatch.setattr(_small, "BLOCK_ROWS", 60)
+    monkeypatch.setattr(_sequential, "BLOCK_ROWS", 60)
     model, oracle, X, _ = case("plain")
-    X, y, sums = (
-        gappy(X, 0.4),
-        gappy(np.ones((N_STEPS, 3)), 0.7, seed=1),
-        _inference.make_sums(2, 5),
-    )
-    pairs, age = np.tile(np.hstack([y, X]), (2, 1)), np.tile(np.arange(N_STEPS), 2)
+    X = gappy(X, 0.4)
+    y = gappy(np.ones((N_STEPS, 3)), 0.7, seed=1)
+    sums = make_covariance_sums(2, 5)
+    pairs = np.tile(np.hstack([y, X]), (2, 1))
+    age = np.tile(np.arange(N_STEPS), 2)
     steps = make_steps(model._system, pairs, pairs[:, :0], age)
-    output = _inference.run_smoother(
-        model._system, steps, _inference.make_output(len(age), 5), sums
-    )
+    output = run_smoother(model._system, steps, make_output(len(age), 5), sums)
     mean, covariance, _ = oracle.given(X, y)
     own = np.einsum("tatb->tab", covariance)
     close(output.mean, np.tile(mean, (2, 1)))
@@ -145,8 +148,10 @@ def test_the_sums_for_em_equal_those_of_dense_conditioning(smoother, monkeypatch
     close(sums.cross[1] / 2, np.einsum("tatb->ab", covariance[:-1, :, 1:]))
 
 
-def test_the_fixed_size_smoother_gives_up_before_it_loses_digits(monkeypatch):
-    X, smooth, outcomes = gappy(np.cumsum(np.ones((400, 1)), axis=0), 0.3), _small.smooth, []
+def test_the_sequential_smoother_gives_up_before_it_loses_digits(monkeypatch):
+    X = gappy(np.cumsum(np.ones((400, 1)), axis=0), 0.3)
+    smooth = _sequential.smooth
+    outcomes = []
     X[100:250] = np.nan
     for prior, moving, noise in itertools.product([1, 1e4, 1e12], [1e-9, 1e-4, 1], [1e-9, 1e-3, 1]):
         model = PairwiseKalman.from_state_space(
@@ -157,10 +162,10 @@ def test_the_fixed_size_smoother_gives_up_before_it_loses_digits(monkeypatch):
             initial_mean=[0, 0],
             initial_cov=prior * np.eye(2),
         )
-        monkeypatch.setattr(_small, "smooth", lambda *_: False)
+        monkeypatch.setattr(_sequential, "smooth", lambda *_: False)
         expected = model.smooth(X)
         monkeypatch.setattr(
-            _small, "smooth", lambda *a: outcomes.append(smooth(*a)) or outcomes[-1]
+            _sequential, "smooth", lambda *a: outcomes.append(smooth(*a)) or outcomes[-1]
         )
         assert_allclose(model.smooth(X).std, expected.std, rtol=1e-7)
         assert_allclose(model.smooth(X).mean, expected.mean, atol=1e-7)
@@ -169,10 +174,11 @@ def test_the_fixed_size_smoother_gives_up_before_it_loses_digits(monkeypatch):
 
 def test_gains_are_reused_once_they_converge():
     model = case("plain")[0]
-    engine = _inference.Engine(model._system, 5000, smoothing=True)
+    block_filter = _blocks.BlockFilter(model._system, 5000, smoothing=True)
     steps = model._steps(model._read_table(np.zeros((5000, 2)), None).packed)
-    assert engine.run(steps, _inference.make_output(5000), 0, 5000, engine.opening)[0] == 5000
-    assert len(np.unique(engine.track.gain)) < 100
+    stop, _ = block_filter.run_block(steps, make_output(5000), 0, 5000, block_filter.initial)
+    assert stop == 5000
+    assert len(np.unique(block_filter.history.gain_indexes)) < 100
 
 
 def test_memory_holds_no_covariance_for_every_step():
@@ -187,7 +193,7 @@ def test_memory_holds_no_covariance_for_every_step():
 
 
 @pytest.mark.parametrize("name", ["plain", "lags", "singular", "varying"])
-def test_posterior_paths_have_the_joint_law(name):
+def test_posterior_paths_have_the_joint_distribution(name):
     model, oracle, X, controls = case(name)
     X = erase(X, "cells")
     draws = model.sample_posterior(np.hstack([X, controls]), 40_000, random_state=0)
@@ -198,9 +204,10 @@ def test_posterior_paths_have_the_joint_law(name):
 
 
 @pytest.mark.parametrize("name", ["lags", "varying"])
-def test_samples_have_the_joint_law(name):
+def test_samples_have_the_joint_distribution(name):
     model, oracle, X, controls = case(name, 4)
-    rng, q = np.random.default_rng(0), X.shape[1]
+    rng = np.random.default_rng(0)
+    q = X.shape[1]
     samples = [model.sample(4, random_state=rng, controls=controls) for _ in range(4000)]
     pairs = np.array([np.hstack([y, X[:, :q]]).ravel() for X, y in samples])
     assert_allclose(pairs.mean(axis=0), oracle.mean, atol=0.1)
@@ -237,7 +244,8 @@ def test_a_stream_equals_the_filter_and_pickles(name, n_steps):
     model, _, X, controls = case(name)
     X = gappy(np.resize(X, (n_steps, X.shape[1])), 0.3)
     table = np.hstack([X, np.resize(controls, (n_steps, controls.shape[1]))])
-    expected, stream = model.filter(table, return_covariance=True), model.stream()
+    expected = model.filter(table, return_covariance=True)
+    stream = model.stream()
     for t, row in enumerate(table):
         if t == 7:
             stream = pickle.loads(pickle.dumps(stream))
@@ -250,8 +258,11 @@ def test_a_stream_equals_the_filter_and_pickles(name, n_steps):
 @pytest.mark.parametrize("pattern", PATTERNS[:-1])
 @pytest.mark.parametrize("varying", [False, True])
 def test_the_classic_case_equals_statsmodels(pattern, varying):
-    rng, m, q, n_steps = np.random.default_rng(0), 4, 3, 80
-    lead = (n_steps,) * varying
+    rng = np.random.default_rng(0)
+    m = 4
+    q = 3
+    n_steps = 80
+    lead = (n_steps,) if varying else ()
     ours = {
         "transition": rng.normal(size=(*lead, m, m)) * 0.4,
         "observation": rng.normal(size=(*lead, q, m)),
@@ -282,17 +293,18 @@ def test_the_classic_case_equals_statsmodels(pattern, varying):
 
 @pytest.mark.parametrize("varying", [False, True])
 def test_the_correlated_noise_model_equals_its_proposition_1(varying):
-    rng, m, q, n_steps = np.random.default_rng(0), 3, 2, 25
-    lead = (n_steps,) * varying
+    rng = np.random.default_rng(0)
+    m = 3
+    q = 2
+    n_steps = 25
+    lead = (n_steps,) if varying else ()
     matrices = [
         rng.normal(size=(*lead, *shape)) * 0.4 for shape in [(m, m), (m, q), (q, m), (q, q)]
     ]
     matrices.append(random_covariance(rng, m + q, None, lead))
-    mean, covariance, Y = (
-        rng.normal(size=m),
-        random_covariance(rng, m),
-        rng.normal(size=(n_steps, q)),
-    )
+    mean = rng.normal(size=m)
+    covariance = random_covariance(rng, m)
+    Y = rng.normal(size=(n_steps, q))
     names = ["transition", "feedback", "observation", "observation_feedback", "noise_cov"]
     result = PairwiseKalman.from_correlated_noise(
         **dict(zip(names, matrices, strict=True)), initial_mean=mean, initial_cov=covariance
@@ -301,7 +313,8 @@ def test_the_correlated_noise_model_equals_its_proposition_1(varying):
         F1, F2, H1, H2, G = (matrix[n] if varying else matrix for matrix in matrices)
         L = G[m:, m:] + H1 @ covariance @ H1.T  # (22) to (26)
         K = covariance @ H1.T @ np.linalg.inv(L)
-        mean, covariance = mean + K @ (y - H1 @ mean - H2 @ earlier), covariance - K @ L @ K.T
+        mean = mean + K @ (y - H1 @ mean - H2 @ earlier)
+        covariance = covariance - K @ L @ K.T
         close(result.mean[n], mean)
         close(result.covariance[n], covariance)
         M = G[:m, m:] @ np.linalg.inv(G[m:, m:])  # (20) and (21)
@@ -310,7 +323,8 @@ def test_the_correlated_noise_model_equals_its_proposition_1(varying):
 
 
 def test_a_gap_in_the_first_of_very_many_columns():
-    params, X = random_params(0, m=1, q=70), np.random.default_rng(0).normal(size=(9, 70))
+    params = random_params(0, m=1, q=70)
+    X = np.random.default_rng(0).normal(size=(9, 70))
     X = np.stack([X, X])
     X[1, 4, 0] = np.nan
     close(

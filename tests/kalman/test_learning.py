@@ -9,8 +9,8 @@ from sklearn.linear_model import LinearRegression, Ridge
 from skstate import PairwiseKalman
 from skstate._sequences.packed import Packed
 from skstate.kalman import project, stationary_reversible
-from skstate.kalman._plan import make_plan
-from skstate.kalman._start import prepare
+from skstate.kalman._initialisation import initialise_em
+from skstate.kalman._specification import specify
 
 from ..data import gappy, rmse
 from .oracle import DensePairs, random_covariance, random_params
@@ -68,19 +68,25 @@ def test_each_structure_holds_the_papers_sub_model_and_not_the_full_one(structur
 
 
 def test_expected_moments_equal_dense_conditioning():
-    params, n_steps = random_params(3, m=2, q=3, n_lags=2), 90
+    params = random_params(3, m=2, q=3, n_lags=2)
+    n_steps = 90
     X, y = PairwiseKalman.from_params(**params).sample(n_steps, random_state=0)
-    X[:10], y[:10], y[10:] = gappy(X[:10], 0.3), gappy(y[:10], 0.5), np.nan
+    X[:10] = gappy(X[:10], 0.3)
+    y[:10] = gappy(y[:10], 0.5)
+    y[10:] = np.nan
     given = {k: v for k, v in params.items() if k not in ("control", "n_components")}
-    plan, rng = make_plan(given, None, "pairwise", 2, 2, (2, 3, 0)), np.random.default_rng(0)
-    learning, (start,) = prepare(plan, Packed.single(np.hstack([y, X])), X[:, :0], 0.0, 1, rng)
+    specification = specify(given, None, "pairwise", 2, 2, n_labelled=2, n_observed=3, n_controls=0)
+    pairs = Packed.single(np.hstack([y, X]))
+    em, (start,) = initialise_em(specification, pairs, X[:, :0], 0.0, 1, np.random.default_rng(0))
     mean, covariance, _ = DensePairs(params, n_steps).given(X, y)
-    center, expected = np.delete(learning.regressions[0].center, 8), 0
+    center = np.delete(em.center, 8)
+    expected = 0
     for t in range(1, n_steps):
-        steps, cells = np.repeat([t - 1, max(t - 2, 0), t], [5, 3, 5]), np.r_[:5, 2:5, :5]
+        steps = np.repeat([t - 1, max(t - 2, 0), t], [5, 3, 5])
+        cells = np.r_[:5, 2:5, :5]
         v = mean[steps, cells] - center
         expected += np.outer(v, v) + covariance[steps, cells][:, steps, cells]
-    actual = np.delete(np.delete(learning.e_step(start)[1][1], 8, axis=0), 8, axis=1)
+    actual = np.delete(np.delete(em.e_step(start)[1][1], 8, axis=0), 8, axis=1)
     assert_allclose(actual, expected, atol=1e-8)
 
 
@@ -105,7 +111,8 @@ def test_a_few_labelled_sequences_and_an_unlabelled_component():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_em_recovers_the_likelihood_from_far_off(seed):
-    rng, X = np.random.default_rng(seed), gappy(TURNING.sample(2000, random_state=seed)[0])
+    rng = np.random.default_rng(seed)
+    X = gappy(TURNING.sample(2000, random_state=seed)[0])
     far = PairwiseKalman.from_state_space(
         transition=0.1 * np.eye(2),
         observation=rng.normal(size=(3, 2)),
@@ -160,9 +167,9 @@ def test_a_known_motion_model_learns_only_its_noise(given):
     if given == "matrices":
         model = PairwiseKalman(structure="classic", init=MOTION, fixed=list(MOTION))
     else:
-        guess = {"transition_cov": np.diag([0.0, 5]), "observation_cov": [[0.1]]}
+        start = {"transition_cov": np.diag([0.0, 5]), "observation_cov": [[0.1]]}
         fixed = dict.fromkeys(MOTION, True) | {"transition_cov": np.array([[1, 1], [1, 0]], bool)}
-        model = PairwiseKalman.from_state_space(**MOTION, **guess, **initial, fixed=fixed)
+        model = PairwiseKalman.from_state_space(**MOTION, **start, **initial, fixed=fixed)
     assert_climbs(model.fit(X))
     for name, value in MOTION.items():
         assert_array_equal(model.params_[name], value)
@@ -187,7 +194,8 @@ def test_held_entries_stay_and_the_rest_is_the_maximum():
 
     def build(free):
         built = {name: value.copy() for name, value in params.items()} | {"n_components": 1}
-        built["transition"][[0, 1], [0, 1]], built["offset"][1] = free[:2], free[2]
+        built["transition"][[0, 1], [0, 1]] = free[:2]
+        built["offset"][1] = free[2]
         built["noise_cov"][[0, 1, 1], [1, 0, 1]] = free[[3, 3, 4]]
         return built
 
@@ -220,7 +228,7 @@ def test_noise_is_learnt_under_a_known_time_varying_matrix():
     assert_allclose(model.params_["observation_cov"], 0.5, rtol=0.15)
 
 
-def test_many_sequences_teach_the_initial_law():
+def test_many_sequences_teach_the_initial_distribution():
     rng = np.random.default_rng(0)
     X, y = map(np.array, zip(*(TRUE.sample(4, random_state=rng) for _ in range(2000)), strict=True))
     model = PairwiseKalman().fit(X, y)
@@ -247,19 +255,19 @@ def test_information_criteria_choose_the_true_size():
 
 
 @pytest.mark.parametrize(
-    ("guess", "held"),
+    ("start", "held"),
     [
         ({"observation_cov": 1e-3}, []),
         ({"transition_cov": np.zeros((2, 2))}, []),
         ({}, ["initial_cov"]),
     ],
 )
-def test_an_awkward_start_does_not_trap_em(guess, held):
+def test_an_awkward_start_does_not_trap_em(start, held):
     known = {"transition_cov": np.diag([0.1, 0.01]), "observation_cov": 1, "initial_cov": np.eye(2)}
     true = PairwiseKalman.from_state_space(**MOTION, **known, initial_mean=[0, 0])
     X = true.sample(400, random_state=0)[0]
     init = MOTION | known | {"transition_cov": np.eye(2), "initial_mean": None if held else [0, 0]}
-    model = PairwiseKalman(structure="classic", init=init | guess, fixed=[*MOTION, *held]).fit(X)
+    model = PairwiseKalman(structure="classic", init=init | start, fixed=[*MOTION, *held]).fit(X)
     assert model.score_samples(X)[3:].mean() > true.score_samples(X)[3:].mean() - 0.005
 
 
