@@ -1,8 +1,8 @@
-"""Gaussian linear regression from second moments, with a ridge penalty and entries that are held.
+"""Multivariate ridge regression from second moments, in which any entries may be fixed.
 
-This is the M step of every linear Gaussian equation. All variables sit in one vector v, one entry
-of which is the constant 1. Moments are those of ``v - center``, so a far-off origin costs no
-digits.
+This is the M step of every linear Gaussian equation. All n variables sit in one vector v, one entry
+of which is the constant 1. ``moments``, of shape (n_bins, n, n), is the sum of the outer products
+of ``v - center`` over each bin of rows, so that a far-off origin costs no digits.
 """
 
 from dataclasses import dataclass, replace
@@ -13,150 +13,212 @@ import numpy as np
 from .._typing import Booleans, Floats, Integers
 from .covariances import fit_covariance, free_groups, from_coordinates, to_coordinates
 
-#: The least variance of a noise, and the ridge for each row, in standard units.
+#: The smallest variance of a noise, and the ridge for each row, in standard units.
 FLOOR = 1e-14
+#: Keeps the floor's penalty finite for a singular covariance, in standard units.
+MIN_EIGENVALUE = 1e-30
+#: The normal equations ignore singular values below this fraction of the largest, as rounding.
+RANK_TOLERANCE = 1e-15
 
 
 @dataclass(frozen=True)
 class Equation:
     """``v[targets] = weights @ v + noise``.
 
-    ``weights`` and ``covariance`` have a leading axis of length 1, or one entry for each of several
-    bins of rows, in which case what differs between bins must be held.
+    The leading axis of each field has length 1, or one entry for each bin of rows, in which case
+    what differs between bins must be fixed.
     """
 
+    #: (1 or n_bins, n_targets, n)
     weights: Floats
+    #: (1 or n_bins, n_targets, n_targets): of the noise.
     covariance: Floats
 
 
 @dataclass(frozen=True)
 class Regression:
-    """What may be learnt of an equation, and in which units."""
+    """Which entries of an `Equation` are learnt, in which units, and under which prior."""
 
+    #: (n_targets,): their positions in v.
     targets: Integers
+    #: (n_targets, n)
     free_weights: Booleans
+    #: (n_targets, n_targets)
     free_covariance: Booleans
+    #: The position of the constant in v.
     constant: int
+    #: (n,) each: the standard units of v.
     center: Floats
     scale: Floats
     #: The weight of the prior, in rows, that pulls each standardised free slope towards 0.
     ridge: float
-    #: The least noise variance, times the number of rows, in standard units.
+    #: The smallest noise variance, times the number of rows, in standard units.
     floor: float
-
-    @cached_property
-    def _origin(self) -> Floats:
-        """Regressors are centred only if every offset that this would move is free."""
-        follows = self.free_weights[self.free_weights.any(axis=1), self.constant].all()
-        return self.center * follows
-
-    @cached_property
-    def _to_weights(self) -> Floats:
-        """The matrix from v to the standardised regressors, and so from their weights to v's."""
-        mapping = np.eye(len(self.center))
-        mapping[:, self.constant] -= self._origin
-        return mapping / self.scale[:, None]
 
     @property
     def n_parameters(self) -> int:
+        """The number of free entries, counting each symmetric pair once."""
         return int(self.free_weights.sum() + np.tril(self.free_covariance).sum())
 
     def update(self, equation: Equation, moments: Floats) -> Equation:
         """The best free weights for the current covariance, then the best covariance for those."""
-        if moments[:, self.constant, self.constant].sum() <= 0:
+        n_rows = moments[:, self.constant, self.constant].sum()
+        if n_rows <= 0:
             return equation
         if self.free_weights.any():
-            equation = replace(equation, weights=equation.weights + self._step(equation, moments))
+            weights = equation.weights + self._weight_step(equation, moments)
+            equation = replace(equation, weights=weights)
         if not self.free_covariance.any():
             return equation
-        residuals = self._residuals_about(equation, self.center)
-        sample = (residuals @ moments @ residuals.transpose(0, 2, 1)).sum(axis=0)
-        spread = self.scale[self.targets]
-        # Rounding can leave a sum of squares slightly negative in some direction.
-        values, axes = np.linalg.eigh(sample / spread / spread[:, None])
-        sample = (axes * np.maximum(values, 0)) @ axes.T * np.outer(spread, spread)
-        sample += self._prior_squares(equation) + self.floor * np.diag(spread**2)
-        sample = (sample + sample.T) / (2 * moments[:, self.constant, self.constant].sum())
-        fitted = fit_covariance(sample, equation.covariance[0], self.free_covariance)
-        return replace(equation, covariance=fitted[None])
+        scatter = self._residual_scatter(equation, moments)
+        sample_cov = (scatter + scatter.T) / (2 * n_rows)
+        covariance = fit_covariance(sample_cov, equation.covariance[0], self.free_covariance)
+        return replace(equation, covariance=covariance[None])
 
     def penalty(self, equation: Equation) -> float:
-        """What the ridge and the floor take from the log-likelihood."""
-        total, spread = 0.0, self.scale[self.targets]
+        """What the ridge and the floor subtract from the log-likelihood."""
+        total = 0.0
         if self.free_weights.any():
-            squares = self._prior_squares(equation) / spread / spread[:, None]
-            total += float(np.sum(self._precision(equation).mean(axis=0) * squares))
-        for group in free_groups(equation.covariance[0], self.free_covariance):
-            standard = (equation.covariance[0] / spread / spread[:, None])[np.ix_(group, group)]
-            total += self.floor * float(np.sum(1 / np.maximum(np.linalg.eigvalsh(standard), 1e-30)))
+            scatter = self._standardise(self._ridge_scatter(equation))
+            total += float(np.sum(self._precision(equation).mean(axis=0) * scatter))
+        covariance = equation.covariance[0]
+        for group in free_groups(covariance, self.free_covariance):
+            block = self._standardise(covariance)[np.ix_(group, group)]
+            eigenvalues = np.maximum(np.linalg.eigvalsh(block), MIN_EIGENVALUE)
+            total += self.floor * float(np.sum(1 / eigenvalues))
         return total / 2
 
     def flatten(self, equation: Equation) -> Floats:
-        spread = self.scale[self.targets]
-        slopes = self._slopes(equation)
-        slopes[:, self.constant] = -self._residuals_about(equation, self._origin)[
-            0, :, self.constant
-        ]
-        covariance = to_coordinates(equation.covariance[0], self.free_covariance, spread)
-        return np.concatenate([(slopes / spread[:, None])[self.free_weights], covariance])
+        """The free weights in standard units, then the coordinates of the covariance."""
+        scale = self._target_scale
+        weights = self._free_slopes(equation)
+        weights[:, self.constant] = -self._residual_map(equation, self._origin)[0, :, self.constant]
+        coordinates = to_coordinates(equation.covariance[0], self.free_covariance, scale)
+        return np.concatenate([(weights / scale[:, None])[self.free_weights], coordinates])
 
     def unflatten(self, vector: Floats, like: Equation) -> Equation | None:
-        spread, count = self.scale[self.targets], int(self.free_weights.sum())
-        change = np.zeros(self.free_weights.shape)
-        change[self.free_weights] = (vector - self.flatten(like))[:count]
-        weights = like.weights + (change * spread[:, None]) @ self._to_weights * self.free_weights
+        """The inverse of `flatten`, with the fixed entries of ``like``; None if it is invalid."""
+        scale = self._target_scale
+        n_weights = int(self.free_weights.sum())
+        step = np.zeros(self.free_weights.shape)
+        step[self.free_weights] = (vector - self.flatten(like))[:n_weights]
+        weights = like.weights + (step * scale[:, None]) @ self._standardiser * self.free_weights
         if not self.free_covariance.any():
             return Equation(weights, like.covariance)
-        covariance = from_coordinates(
-            vector[count:], like.covariance[0], self.free_covariance, spread
-        )
-        return None if covariance is None else Equation(weights, covariance[None])
+        coordinates = vector[n_weights:]
+        covariance = from_coordinates(coordinates, like.covariance[0], self.free_covariance, scale)
+        if covariance is None:
+            return None
+        return Equation(weights, covariance[None])
 
-    def _residuals_about(self, equation: Equation, origin: Floats) -> Floats:
-        """The matrices from ``v - origin`` to the noise."""
-        residuals = np.eye(len(self.center))[self.targets] - equation.weights
-        residuals[:, :, self.constant] += residuals @ origin
-        return residuals
+    @cached_property
+    def _target_scale(self) -> Floats:
+        return self.scale[self.targets]
 
-    def _slopes(self, equation: Equation) -> Floats:
+    @cached_property
+    def _origin(self) -> Floats:
+        """Regressors are centred only if every intercept that this would move is free."""
+        learnt_targets = self.free_weights.any(axis=1)
+        if self.free_weights[learnt_targets, self.constant].all():
+            return self.center
+        return np.zeros(len(self.center))
+
+    @cached_property
+    def _standardiser(self) -> Floats:
+        """The matrix from v to the standardised regressors, and so from their weights to v's."""
+        matrix = np.eye(len(self.center))
+        matrix[:, self.constant] -= self._origin
+        return matrix / self.scale[:, None]
+
+    def _standardise(self, covariance: Floats) -> Floats:
+        """A covariance of the targets, in standard units."""
+        return covariance / self._target_scale / self._target_scale[:, None]
+
+    def _residual_map(self, equation: Equation, origin: Floats) -> Floats:
+        """The matrices from ``v - origin`` to the noise, shaped like the weights."""
+        matrices = np.eye(len(self.center))[self.targets] - equation.weights
+        matrices[:, :, self.constant] += matrices @ origin
+        return matrices
+
+    def _free_slopes(self, equation: Equation) -> Floats:
+        """The free weights of the standardised regressors; zero elsewhere and for the constant."""
         slopes = equation.weights[0] * self.free_weights * self.scale
         slopes[:, self.constant] = 0
         return slopes
 
-    def _prior_squares(self, equation: Equation) -> Floats:
-        slopes = self._slopes(equation)
+    def _ridge_scatter(self, equation: Equation) -> Floats:
+        """What the ridge adds to the residuals' sum of squares and products."""
+        slopes = self._free_slopes(equation)
         return self.ridge * slopes @ slopes.T
 
+    def _residual_scatter(self, equation: Equation, moments: Floats) -> Floats:
+        """The residuals' sum of squares and products, with those of the ridge and the floor."""
+        scale = self._target_scale
+        residual_map = self._residual_map(equation, self.center)
+        scatter = (residual_map @ moments @ residual_map.transpose(0, 2, 1)).sum(axis=0)
+        # Rounding can leave a sum of squares slightly negative in some direction.
+        eigenvalues, axes = np.linalg.eigh(self._standardise(scatter))
+        scatter = (axes * np.maximum(eigenvalues, 0)) @ axes.T * np.outer(scale, scale)
+        scatter += self._ridge_scatter(equation) + self.floor * np.diag(scale**2)
+        return scatter
+
     def _precision(self, equation: Equation) -> Floats:
-        spread = self.scale[self.targets]
-        values, axes = np.linalg.eigh(equation.covariance / spread / spread[:, None])
-        return (axes / np.maximum(values, FLOOR / 10)[:, None]) @ axes.transpose(0, 2, 1)
+        """The inverse of each standardised noise covariance, kept finite if that is singular."""
+        eigenvalues, axes = np.linalg.eigh(self._standardise(equation.covariance))
+        return (axes / np.maximum(eigenvalues, FLOOR / 10)[:, None]) @ axes.transpose(0, 2, 1)
 
-    def _step(self, equation: Equation, moments: Floats) -> Floats:
-        """The change of the weights: a regression of the current residuals."""
-        free, spread = self.free_weights, self.scale[self.targets][:, None]
-        used = np.flatnonzero(free.any(axis=0))
-        regressors, ridge = np.eye(len(self.center))[used], self.ridge * (used != self.constant)
-        regressors[:, self.constant] += (self.center - self._origin)[used]
-        regressors /= self.scale[used, None]
-        gram = regressors @ moments @ regressors.T
-        cross = self._residuals_about(equation, self.center) @ moments @ regressors.T / spread
-        pull = self._slopes(equation)[:, used] * ridge / spread
-        step: Floats = np.zeros((len(free), len(used)))
-        if free[:, used].all() and len(equation.covariance) == 1:
-            step = _solve(gram.sum(axis=0) + np.diag(ridge), (cross.sum(axis=0) - pull).T).T
-        else:  # the rows differ in what they may use, so their noises' correlation matters
+    def _weight_step(self, equation: Equation, moments: Floats) -> Floats:
+        """The change of the weights: a regression of the current residuals, in standard units."""
+        scale = self._target_scale[:, None]
+        used = np.flatnonzero(self.free_weights.any(axis=0))
+        free = self.free_weights[:, used]
+        ridge = np.where(used == self.constant, 0.0, self.ridge)
+
+        regressor_map = np.eye(len(self.center))[used]
+        regressor_map[:, self.constant] += (self.center - self._origin)[used]
+        regressor_map /= self.scale[used, None]
+        gram = regressor_map @ moments @ regressor_map.T
+        cross = self._residual_map(equation, self.center) @ moments @ regressor_map.T / scale
+        shrinkage = self._free_slopes(equation)[:, used] * ridge / scale
+
+        if free.all() and len(equation.covariance) == 1:
+            gradient = cross.sum(axis=0) - shrinkage
+            step = _solve_normal_equations(gram.sum(axis=0) + np.diag(ridge), gradient.T).T
+        else:
             precision = self._precision(equation)
-            mean, (i, a) = precision.mean(axis=0), np.nonzero(free[:, used])
-            gram = gram.sum(axis=0, keepdims=True) if len(precision) == 1 else gram
-            normal = mean[np.ix_(i, i)] * np.diag(ridge)[np.ix_(a, a)]
-            for weight, products in zip(precision, gram, strict=True):
-                normal += weight[np.ix_(i, i)] * products[np.ix_(a, a)]
-            gradient = (precision @ cross).sum(axis=0) - mean @ pull
-            step[i, a] = _solve(normal, gradient[i, a][:, None])[:, 0]
-        return (step * spread) @ self._to_weights[used] * free
+            step = _generalised_least_squares(free, precision, gram, cross, ridge, shrinkage)
+        return (step * scale) @ self._standardiser[used] * self.free_weights
 
 
-def _solve(matrix: Floats, right: Floats) -> Floats:
-    size = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))[:, None]
-    return np.linalg.lstsq(matrix / size / size.T, right / size, rcond=1e-15)[0] / size
+def _generalised_least_squares(
+    free: Booleans, precision: Floats, gram: Floats, cross: Floats, ridge: Floats, shrinkage: Floats
+) -> Floats:
+    """Solve for all ``free`` weights jointly, as in seemingly unrelated regressions.
+
+    The precision of the noise no longer cancels once the targets differ in the regressors that they
+    may use, or the bins in their noise. For each bin, ``gram`` has the regressors' products with
+    each other, and ``cross`` the residuals' with them. ``shrinkage`` is the ridge's gradient.
+    """
+    targets, regressors = np.nonzero(free)
+    by_target = np.ix_(targets, targets)
+    by_regressor = np.ix_(regressors, regressors)
+    mean_precision = precision.mean(axis=0)
+    if len(precision) == 1:
+        gram = gram.sum(axis=0, keepdims=True)
+
+    information = mean_precision[by_target] * np.diag(ridge)[by_regressor]
+    for bin_precision, bin_gram in zip(precision, gram, strict=True):
+        information += bin_precision[by_target] * bin_gram[by_regressor]
+    gradient = (precision @ cross).sum(axis=0) - mean_precision @ shrinkage
+
+    solution = _solve_normal_equations(information, gradient[targets, regressors][:, None])
+    step = np.zeros(free.shape)
+    step[targets, regressors] = solution[:, 0]
+    return step
+
+
+def _solve_normal_equations(matrix: Floats, right: Floats) -> Floats:
+    """Least squares after scaling to a unit diagonal, so that the rank does not depend on units."""
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))[:, None]
+    solution = np.linalg.lstsq(matrix / scale / scale.T, right / scale, rcond=RANK_TOLERANCE)[0]
+    return solution / scale

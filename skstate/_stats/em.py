@@ -1,4 +1,7 @@
-"""The one EM driver: acceleration, convergence and restarts. A model supplies its two steps."""
+"""Expectation-maximisation (EM), accelerated by SQUAREM, with restarts.
+
+This is the one EM driver. A model supplies its two steps as an `EMProblem`.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,11 +16,27 @@ from .._typing import Floats
 
 Parameters = TypeVar("Parameters")
 
-#: The iterations that every one of many starts gets.
-SCREENING = 6
+#: EM has converged after this many successive iterations that each gain less than ``tol``.
+PATIENCE = 2
+#: EM is at a fixed point once a step moves no coordinate by this much.
+FIXED_POINT_TOLERANCE = 1e-9
+#: SQUAREM's step length has a cap, which starts at the first value and never falls below it. The
+#: cap grows by the second when a step that reached it is accepted. When a step is rejected, the cap
+#: becomes that step's length divided by the same factor.
+INITIAL_STEP_CAP = 4.0
+STEP_CAP_FACTOR = 4
+#: An extrapolation with a coordinate this large is rejected without being evaluated.
+MAX_COORDINATE = 1e8
+#: With more than `MAX_UNSCREENED_STARTS` starts, each gets `SCREENING_ITERATIONS` iterations, and
+#: only the best `N_FINALISTS` continue.
+MAX_UNSCREENED_STARTS = 3
+SCREENING_ITERATIONS = 6
+N_FINALISTS = 2
 
 
 class EMProblem(Protocol[Parameters]):
+    """A model and its training data, as EM sees them."""
+
     @property
     def shards(self) -> Sequence[Shared[Any]]:
         """The pieces of the data, whose statistics ``e_step`` adds up."""
@@ -29,7 +48,7 @@ class EMProblem(Protocol[Parameters]):
         """Parameters whose objective is no lower than that of ``parameters``."""
 
     def alternatives(self, parameters: Parameters) -> list[Parameters]:
-        """Points to try before stopping, since EM crawls away from a boundary."""
+        """Points to try before stopping, since EM is very slow to leave a boundary."""
 
     def flatten(self, parameters: Parameters) -> Floats:
         """The free parameters, in coordinates where extrapolating is meaningful."""
@@ -39,101 +58,136 @@ class EMProblem(Protocol[Parameters]):
 
 
 class EMResult(NamedTuple, Generic[Parameters]):
-    """``history`` has the objective at the start and after each iteration. It never falls."""
+    """Where a run of EM ended, and how it got there."""
 
     parameters: Parameters
+    #: The objective at the start and after each iteration. It never falls.
     history: list[float]
     converged: bool
 
 
-def run_em(
-    problem: EMProblem[Parameters], start: Parameters, max_iter: int, tol: float
-) -> EMResult[Parameters]:
-    """EM, accelerated by Varadhan and Roland's squared extrapolation.
+class _Iterate(NamedTuple):
+    """Parameters together with the result of their E step."""
 
-    An iteration takes two plain steps, leaps along the curve through them, and takes a third from
-    there. The leap is kept only if that beats the plain steps.
-    """
-    with task_progress("EM", max_iter, "iterations") as advance:
-        current = _Point(start, *problem.e_step(start))
-        history, longest, calm = [current.objective], 4.0, 0
-        while len(history) <= max_iter and calm < 2 and np.isfinite(current.objective):
-            first = problem.m_step(current.statistics, current.parameters)
-            origin = problem.flatten(current.parameters)
-            step = problem.flatten(first) - origin
-            if np.abs(step).max(initial=0) < 1e-9:
-                return EMResult(current.parameters, [*history, current.objective], True)
-            plain, statistics = problem.e_step(first)
-            second = problem.m_step(statistics, first)
-            bend = problem.flatten(second) - origin - 2 * step
-            length = float(
-                np.clip(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-300), 1, longest)
-            )
-            found = _squarem_step(problem, origin + 2 * length * step + length**2 * bend, second)
-            if found is None or not plain <= found.objective < np.inf:
-                found, longest = _Point(second, *problem.e_step(second)), max(4.0, length / 4)
-            elif length == longest:
-                longest *= 4
-            if not found.objective >= current.objective:  # only rounding is left
-                return EMResult(current.parameters, [*history, current.objective], True)
-            calm = calm + 1 if found.objective - current.objective < tol else 0
-            for other in problem.alternatives(found.parameters) if calm == 2 else []:
-                rival = _Point(other, *problem.e_step(other))
-                if rival.objective > found.objective + tol:
-                    found, calm = rival, 0
-            current = found
-            history.append(current.objective)
-            advance(1, objective=current.objective)
-    return EMResult(current.parameters, history, calm >= 2)
-
-
-def run_em_restarts(
-    problem: EMProblem[Parameters], starts: Sequence[Parameters], max_iter: int, tol: float
-) -> EMResult[Parameters]:
-    """With many starts, all take a few iterations, and only the two best go on."""
-    shared, n_shards = Shared(problem), len(problem.shards)
-
-    def climb_all(points: Sequence[Parameters], limit: int) -> list[EMResult[Parameters]]:
-        # Either the starts or the shards go to the workers. Other machines get the data one way.
-        workers = find_workers()
-        if len(points) == 1 or (
-            n_shards > 1 and (workers.client or len(points) < min(workers.size, n_shards))
-        ):
-            with ONE_BLAS_THREAD:
-                return [run_em(problem, point, limit, tol) for point in points]
-        return map_tasks("EM starts", run_em, [(shared, point, limit, tol) for point in points])
-
-    def height(ascent: EMResult[Parameters]) -> float:
-        return float(np.nan_to_num(ascent.history[-1], nan=-np.inf, neginf=-np.inf))
-
-    if len(starts) <= 3 or max_iter <= SCREENING:
-        return max(climb_all(starts, max_iter), key=height)
-    leaders = sorted(climb_all(starts, SCREENING), key=height, reverse=True)[:2]
-    going = [ascent for ascent in leaders if not ascent.converged]
-    onward = (
-        climb_all([ascent.parameters for ascent in going], max_iter - SCREENING) if going else []
-    )
-    finished = [
-        b._replace(history=a.history + b.history[1:]) for a, b in zip(going, onward, strict=True)
-    ]
-    return max(finished + leaders, key=height)
-
-
-class _Point(NamedTuple):
     parameters: Any
     objective: float
     statistics: Any
 
 
+def run_em(
+    problem: EMProblem[Parameters], start: Parameters, max_iter: int, tol: float
+) -> EMResult[Parameters]:
+    """Maximise the objective from one start. Each iteration is a `_squarem_step`."""
+    with task_progress("EM", max_iter, "iterations") as advance:
+        current = _evaluate(problem, start)
+        history = [current.objective]
+        step_cap = INITIAL_STEP_CAP
+        n_stalled = 0
+        while len(history) <= max_iter and n_stalled < PATIENCE and np.isfinite(current.objective):
+            proposal, step_cap = _squarem_step(problem, current, step_cap)
+            if proposal is None or not proposal.objective >= current.objective:
+                # This is a fixed point, or only rounding is left.
+                return EMResult(current.parameters, [*history, current.objective], converged=True)
+            if proposal.objective - current.objective < tol:
+                n_stalled += 1
+            else:
+                n_stalled = 0
+            if n_stalled == PATIENCE:
+                for parameters in problem.alternatives(proposal.parameters):
+                    alternative = _evaluate(problem, parameters)
+                    if alternative.objective > proposal.objective + tol:
+                        proposal = alternative
+                        n_stalled = 0
+            current = proposal
+            history.append(current.objective)
+            advance(1, objective=current.objective)
+    return EMResult(current.parameters, history, converged=n_stalled >= PATIENCE)
+
+
+def _evaluate(problem: EMProblem[Parameters], parameters: Parameters) -> _Iterate:
+    """Run the E step."""
+    return _Iterate(parameters, *problem.e_step(parameters))
+
+
 def _squarem_step(
-    problem: EMProblem[Parameters], vector: Floats, like: Parameters
-) -> _Point | None:
-    # A wild leap may overflow, and is then turned down.
+    problem: EMProblem[Parameters], current: _Iterate, step_cap: float
+) -> tuple[_Iterate | None, float]:
+    """Varadhan and Roland's squared extrapolation: the next iterate, and the next ``step_cap``.
+
+    It takes two plain EM steps, extrapolates along the parabola through them, and takes a third
+    from there. If that does worse than the first plain step, the second is returned instead, so
+    that EM stays monotone. The iterate is None at a fixed point.
+    """
+    first = problem.m_step(current.statistics, current.parameters)
+    origin = problem.flatten(current.parameters)
+    difference = problem.flatten(first) - origin
+    if np.abs(difference).max(initial=0) < FIXED_POINT_TOLERANCE:
+        return None, step_cap
+    first_objective, first_statistics = problem.e_step(first)
+    second = problem.m_step(first_statistics, first)
+    curvature = problem.flatten(second) - origin - 2 * difference
+
+    ratio = np.linalg.norm(difference) / (np.linalg.norm(curvature) + 1e-300)
+    step_length = float(np.clip(ratio, 1, step_cap))
+    extrapolated = origin + 2 * step_length * difference + step_length**2 * curvature
+    proposal = _stabilise(problem, extrapolated, like=second)
+    if proposal is None or not first_objective <= proposal.objective < np.inf:
+        return _evaluate(problem, second), max(INITIAL_STEP_CAP, step_length / STEP_CAP_FACTOR)
+    if step_length == step_cap:
+        step_cap *= STEP_CAP_FACTOR
+    return proposal, step_cap
+
+
+def _stabilise(problem: EMProblem[Parameters], vector: Floats, like: Parameters) -> _Iterate | None:
+    """Take one EM step from an extrapolated point; None if that point is no usable model."""
+    # A wild extrapolation may overflow, and is then rejected.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        parameters = problem.unflatten(vector, like) if np.abs(vector).max() < 1e8 else None
-        if parameters is not None:
-            objective, statistics = problem.e_step(parameters)
-            if np.isfinite(objective):
-                parameters = problem.m_step(statistics, parameters)
-                return _Point(parameters, *problem.e_step(parameters))
+        if not np.abs(vector).max() < MAX_COORDINATE:
+            return None
+        parameters = problem.unflatten(vector, like)
+        if parameters is None:
+            return None
+        objective, statistics = problem.e_step(parameters)
+        if np.isfinite(objective):
+            return _evaluate(problem, problem.m_step(statistics, parameters))
     return None
+
+
+def run_em_restarts(
+    problem: EMProblem[Parameters], starts: Sequence[Parameters], max_iter: int, tol: float
+) -> EMResult[Parameters]:
+    """The best result over all starts. If there are many, short runs screen them first."""
+    shared = Shared(problem)
+    if len(starts) <= MAX_UNSCREENED_STARTS or max_iter <= SCREENING_ITERATIONS:
+        return max(_run_each(shared, starts, max_iter, tol), key=_final_objective)
+
+    screened = _run_each(shared, starts, SCREENING_ITERATIONS, tol)
+    finalists = sorted(screened, key=_final_objective, reverse=True)[:N_FINALISTS]
+    unconverged = [result for result in finalists if not result.converged]
+    finished = []
+    if unconverged:
+        restarts = [result.parameters for result in unconverged]
+        continued = _run_each(shared, restarts, max_iter - SCREENING_ITERATIONS, tol)
+        for before, after in zip(unconverged, continued, strict=True):
+            finished.append(after._replace(history=before.history + after.history[1:]))
+    return max(finished + finalists, key=_final_objective)
+
+
+def _run_each(
+    shared: Shared[EMProblem[Parameters]], starts: Sequence[Parameters], max_iter: int, tol: float
+) -> list[EMResult[Parameters]]:
+    """Run EM from every start. Either the starts or the shards go to the workers, never both."""
+    problem = shared.value
+    n_shards = len(problem.shards)
+    workers = find_workers()
+    # A cluster always gets the shards, so that other machines receive the data in one form only.
+    prefer_shards = workers.client or len(starts) < min(workers.size, n_shards)
+    if len(starts) == 1 or (n_shards > 1 and prefer_shards):
+        with ONE_BLAS_THREAD:
+            return [run_em(problem, start, max_iter, tol) for start in starts]
+    return map_tasks("EM starts", run_em, [(shared, start, max_iter, tol) for start in starts])
+
+
+def _final_objective(result: EMResult[Parameters]) -> float:
+    """The key by which runs are ranked, with NaN last."""
+    return float(np.nan_to_num(result.history[-1], nan=-np.inf, neginf=-np.inf))

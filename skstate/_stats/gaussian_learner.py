@@ -1,4 +1,7 @@
-"""The M step of a bank of Gaussian regressions, with its prior and its floor."""
+"""The M step of `GaussianRegressions`: weighted least squares with a weak conjugate prior.
+
+As there, v is a row of n variables, and ``moments`` is what `weighted_moments` returns.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,60 +12,133 @@ from .._typing import Booleans, Floats, Integers
 from .constrained_regression import Equation, Regression
 from .gaussian_regressions import GaussianRegressions, RegressionRows
 
-#: Each regression also sees this many rows of the whole data.
+#: The weight, in rows, of a prior made from the pooled data. It keeps a state from collapsing.
 PRIOR_ROWS = 0.01
-#: Every cell is fitted as if it had this much noise, in standard units. Unlike a fixed prior, that
-#: gives large and small states the same floor, so a constant column favours neither.
-FLOOR = 1e-8
+#: Every cell is fitted as if it had this much noise variance, in standard units. Unlike a fixed
+#: prior, that gives large and small states the same floor, so a constant column favours neither.
+JITTER_VARIANCE = 1e-8
+#: An extrapolated covariance is rejected unless its eigenvalues exceed this, in standard units.
+MIN_EIGENVALUE = 1e-12
 
 
 @dataclass(frozen=True)
 class GaussianRegressionsLearner:
-    """``overall`` has the mean second moments of all the rows."""
+    """Which entries of the regressions are learnt, in which units, and under which prior."""
 
-    #: 1 where an entry is learnt, and 0 where it is held.
+    #: 1 where an entry is free, and 0 where it is fixed.
     free: GaussianRegressions
+    #: (n,) each: the standard units of v.
     center: Floats
     scale: Floats
-    overall: Floats
+    #: (n, n): the mean second moments of ``v - center`` over all rows.
+    pooled_moments: Floats
 
     @classmethod
     def prepare(
         cls, rows: RegressionRows, scale: Floats, free: GaussianRegressions
     ) -> "GaussianRegressionsLearner":
+        """Make the prior from ``rows``. A gap counts as independent noise of its column's scale."""
         filled = np.nan_to_num(rows.values)
-        overall = filled.T @ filled / len(filled)
-        overall += np.diag(np.isnan(rows.values).mean(axis=0) * scale**2)
-        return cls(free, rows.center, scale, overall)
+        pooled_moments = filled.T @ filled / len(filled)
+        missing_fraction = np.isnan(rows.values).mean(axis=0)
+        pooled_moments += np.diag(missing_fraction * scale**2)
+        return cls(free, rows.center, scale, pooled_moments)
 
     @property
     def n_parameters(self) -> int:
+        """The number of free entries, counting each symmetric pair once."""
         return int(self.free.weights.sum() + np.tril(self.free.covariances).sum())
 
-    @cached_property
-    def _used(self) -> Integers | None:
-        """The regressors, if every equation learns the same ones and a full or diagonal noise."""
-        used, noise = self.free.weights[0, 0], self.free.covariances
-        plain = noise.all() or (noise == np.eye(noise.shape[1])).all()
-        return (
-            np.flatnonzero(used)
-            if plain and used[0] and (self.free.weights == used).all()
-            else None
-        )
-
     def update(self, regressions: GaussianRegressions, moments: Floats) -> GaussianRegressions:
-        moments, p, used = (
-            moments + PRIOR_ROWS * self.overall,
-            regressions.weights.shape[2],
-            self._used,
-        )
-        moments = moments + moments[:, :1, :1] * self._jitter
-        held = regressions.covariances[~self.free.covariances.astype(bool)]
-        if used is None or held.any():
-            pairs = [self._update_one(regressions, moments, k) for k in range(len(moments))]
-            return GaussianRegressions(
-                np.array([w[0, :, :p] for w, _ in pairs]), np.array([c[0] for _, c in pairs])
-            )
+        """The regressions that maximise the expected log-likelihood, less the penalties."""
+        moments = moments + PRIOR_ROWS * self.pooled_moments
+        n_rows = moments[:, :1, :1]
+        moments = moments + n_rows * self._jitter
+        fixed_covariances = regressions.covariances[~self.free.covariances.astype(bool)]
+        if self._common_regressors is None or fixed_covariances.any():
+            return self._update_constrained(regressions, moments)
+        return self._update_least_squares(regressions, moments, self._common_regressors)
+
+    def row_costs(self, regressions: GaussianRegressions) -> Floats:
+        """What the jitter subtracts from the log density of each row: (n_regressions,)."""
+        return self._mahalanobis(regressions, self._jitter) / 2
+
+    def penalty(self, regressions: GaussianRegressions) -> float:
+        """What the prior subtracts from the log-likelihood, up to a constant."""
+        n_regressors = regressions.weights.shape[2]
+        scale = self.scale[n_regressors:]
+        standardised = regressions.covariances / scale / scale[:, None]
+        log_determinants = np.linalg.slogdet(standardised)[1] * self._is_learnt
+        mahalanobis = self._mahalanobis(regressions, self.pooled_moments + self._jitter)
+        return PRIOR_ROWS * float(np.sum(log_determinants + mahalanobis)) / 2
+
+    def flatten(self, regressions: GaussianRegressions) -> Floats:
+        """All the weights and then all the covariances, free or not, in standard units."""
+        n_regressors = regressions.weights.shape[2]
+        target_scale = self.scale[n_regressors:, None]
+        centered_weights = -regressions.residuals(self.center)[:, :, :n_regressors]
+        weights = centered_weights * self.scale[:n_regressors] / target_scale
+        covariances = regressions.covariances / target_scale / target_scale.T
+        return np.concatenate([weights.ravel(), covariances.ravel()])
+
+    def unflatten(self, vector: Floats, like: GaussianRegressions) -> GaussianRegressions | None:
+        """The inverse of `flatten`, with the fixed entries of ``like``; None if it is invalid."""
+        n_regressors = like.weights.shape[2]
+        target_scale = self.scale[n_regressors:, None]
+        step = vector - self.flatten(like)
+
+        weight_step = step[: like.weights.size].reshape(like.weights.shape)
+        weight_step = weight_step * target_scale / self.scale[:n_regressors]
+        weight_step[:, :, 0] -= weight_step @ self.center[:n_regressors]
+        weights = like.weights + weight_step * self.free.weights
+
+        cov_step = step[like.weights.size :].reshape(like.covariances.shape)
+        cov_step = cov_step * target_scale * target_scale.T
+        covariances = like.covariances + cov_step * self.free.covariances
+        eigenvalues = np.linalg.eigvalsh(covariances / target_scale / target_scale.T)
+        if eigenvalues.min() <= MIN_EIGENVALUE:
+            return None
+        return GaussianRegressions(weights, covariances)
+
+    @cached_property
+    def _common_regressors(self) -> Integers | None:
+        """The regressors to learn, if plain least squares will do, and otherwise None.
+
+        It will if every target of every regression learns the same ones, with an intercept, and the
+        free part of the noise is full or diagonal.
+        """
+        free_weights, free_cov = self.free
+        first = free_weights[0, 0]
+        full_or_diagonal = free_cov.all() or (free_cov == np.eye(free_cov.shape[1])).all()
+        if full_or_diagonal and first[0] and (free_weights == first).all():
+            return np.flatnonzero(first)
+        return None
+
+    @cached_property
+    def _jitter(self) -> Floats:
+        """The covariance, (n, n), of the noise that every variable but the constant is given."""
+        return JITTER_VARIANCE * np.diag(np.append(0, self.scale[1:] ** 2))
+
+    @cached_property
+    def _is_learnt(self) -> Booleans:
+        """Whether each regression has any free entry. The others are not penalised."""
+        has_free_weights = self.free.weights.any(axis=(1, 2))
+        return np.asarray(has_free_weights | self.free.covariances.any(axis=(1, 2)))
+
+    def _scatter(self, regressions: GaussianRegressions, moments: Floats) -> Floats:
+        """The residuals' sum of squares and products, shaped like the covariances."""
+        residual_map = regressions.residuals(self.center)
+        return residual_map @ moments @ residual_map.transpose(0, 2, 1)
+
+    def _mahalanobis(self, regressions: GaussianRegressions, moments: Floats) -> Floats:
+        """The expected squared Mahalanobis distance of such a row, under each learnt regression."""
+        whitened = np.linalg.solve(regressions.covariances, self._scatter(regressions, moments))
+        return np.einsum("kaa->k", whitened) * self._is_learnt
+
+    def _update_least_squares(
+        self, regressions: GaussianRegressions, moments: Floats, used: Integers
+    ) -> GaussianRegressions:
+        """Regress the current residuals on the ``used`` regressors, for all regressions at once."""
         scale = self.scale[used]
         gram = moments[:, used[:, None], used] / scale / scale[:, None]
         cross = regressions.residuals(self.center) @ moments[:, :, used] / scale
@@ -70,73 +146,36 @@ class GaussianRegressionsLearner:
         weights = regressions.weights.copy()
         weights[:, :, used] += step
         weights[:, :, 0] -= step @ self.center[used]
-        regressions = GaussianRegressions(weights, regressions.covariances)
-        residuals = regressions.residuals(self.center)
-        squares = residuals @ moments @ residuals.transpose(0, 2, 1)
-        squares = (squares + squares.transpose(0, 2, 1)) / (2 * moments[:, :1, :1])
-        return GaussianRegressions(weights, squares * self.free.covariances)
 
-    @cached_property
-    def _jitter(self) -> Floats:
-        return FLOOR * np.diag(np.append(0, self.scale[1:] ** 2))
+        scatter = self._scatter(GaussianRegressions(weights, regressions.covariances), moments)
+        n_rows = moments[:, :1, :1]
+        covariances = (scatter + scatter.transpose(0, 2, 1)) / (2 * n_rows)
+        return GaussianRegressions(weights, covariances * self.free.covariances)
 
-    def _misfits(self, regressions: GaussianRegressions, moments: Floats) -> Floats:
-        residuals = regressions.residuals(self.center)
-        squares = residuals @ moments @ residuals.transpose(0, 2, 1)
-        return np.einsum("kaa->k", np.linalg.solve(regressions.covariances, squares)) * self._learnt
-
-    @cached_property
-    def _learnt(self) -> Booleans:
-        return np.asarray(
-            self.free.weights.any(axis=(1, 2)) | self.free.covariances.any(axis=(1, 2))
-        )
-
-    def row_costs(self, regressions: GaussianRegressions) -> Floats:
-        """What the floor takes from the log density of each row, by regression."""
-        return self._misfits(regressions, self._jitter) / 2
-
-    def _update_one(
-        self, regressions: GaussianRegressions, moments: Floats, k: int
-    ) -> tuple[Floats, Floats]:
-        _, d, p = regressions.weights.shape
-        free = np.pad(self.free.weights[k], [(0, 0), (0, d)]).astype(bool)
-        noise = self.free.covariances[k].astype(bool)
-        regression = Regression(
-            np.arange(p, p + d), free, noise, 0, self.center, self.scale, 0.0, 0.0
-        )
-        weights = np.pad(regressions.weights[k : k + 1], [(0, 0), (0, 0), (0, d)])
-        equation = regression.update(
-            Equation(weights, regressions.covariances[k : k + 1]), moments[k : k + 1]
-        )
-        return equation.weights, equation.covariance
-
-    def penalty(self, regressions: GaussianRegressions) -> float:
-        """What the prior takes from the log-likelihood, up to a constant."""
-        spread = self.scale[regressions.weights.shape[2] :]
-        sizes = (
-            np.linalg.slogdet(regressions.covariances / spread / spread[:, None])[1] * self._learnt
-        )
-        return (
-            PRIOR_ROWS
-            * float(np.sum(sizes + self._misfits(regressions, self.overall + self._jitter)))
-            / 2
-        )
-
-    def flatten(self, regressions: GaussianRegressions) -> Floats:
-        p = regressions.weights.shape[2]
-        spread = self.scale[p:, None]
-        weights = -regressions.residuals(self.center)[:, :, :p] * self.scale[:p] / spread
-        return np.concatenate(
-            [weights.ravel(), (regressions.covariances / spread / spread.T).ravel()]
-        )
-
-    def unflatten(self, vector: Floats, like: GaussianRegressions) -> GaussianRegressions | None:
-        p, change = like.weights.shape[2], vector - self.flatten(like)
-        spread = self.scale[p:, None]
-        step = change[: like.weights.size].reshape(like.weights.shape) * spread / self.scale[:p]
-        step[:, :, 0] -= step @ self.center[:p]
-        noise = change[like.weights.size :].reshape(like.covariances.shape) * spread * spread.T
-        covariances = like.covariances + noise * self.free.covariances
-        if np.linalg.eigvalsh(covariances / spread / spread.T).min() <= 1e-12:
-            return None
-        return GaussianRegressions(like.weights + step * self.free.weights, covariances)
+    def _update_constrained(
+        self, regressions: GaussianRegressions, moments: Floats
+    ) -> GaussianRegressions:
+        """Fit each regression in turn as a `Regression`, which allows any entries to be fixed."""
+        _, n_targets, n_regressors = regressions.weights.shape
+        # An `Equation` has a weight for every variable. Those of the targets are fixed at zero.
+        padding = [(0, 0), (0, 0), (0, n_targets)]
+        free_weights = np.pad(self.free.weights, padding).astype(bool)
+        weights = []
+        covariances = []
+        for k in range(len(moments)):
+            regression = Regression(
+                targets=np.arange(n_regressors, n_regressors + n_targets),
+                free_weights=free_weights[k],
+                free_covariance=self.free.covariances[k].astype(bool),
+                constant=0,
+                center=self.center,
+                scale=self.scale,
+                ridge=0.0,
+                floor=0.0,
+            )
+            padded_weights = np.pad(regressions.weights[k : k + 1], padding)
+            equation = Equation(padded_weights, regressions.covariances[k : k + 1])
+            equation = regression.update(equation, moments[k : k + 1])
+            weights.append(equation.weights[0, :, :n_regressors])
+            covariances.append(equation.covariance[0])
+        return GaussianRegressions(np.array(weights), np.array(covariances))

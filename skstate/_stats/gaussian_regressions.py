@@ -1,7 +1,7 @@
-"""Several Gaussian regressions on the same rows, one for each state or regime.
+"""Gaussian linear regressions, one for each state or regime: densities and sufficient statistics.
 
-A row is a vector v: regressors, one of which is the constant 1, and then the targets. Targets may
-be missing, and regressors may be uncertain.
+A row is a vector v of n variables: the regressors, the first of which is the constant 1, and then
+the targets. Targets may be missing, and regressors may be uncertain.
 """
 
 from collections.abc import Iterator
@@ -14,38 +14,45 @@ from .._runtime.progress import chunks
 from .._typing import Booleans, Floats, Integers
 from .conditioning import NO_MAPS, NO_REGRESSOR_COV, NO_RESPONSIBILITIES, condition
 
-#: Complete rows are turned on their side so many at a time, so that loops over them vectorise.
-STRIP = 256
+#: Complete rows are transposed this many at a time, so that loops over them vectorise.
+BLOCK_ROWS = 256
 
 
 class GaussianRegressions(NamedTuple):
     """``targets = weights[k] @ regressors + noise``, whose covariance is ``covariances[k]``."""
 
+    #: (n_regressions, n_targets, n_regressors)
     weights: Floats
+    #: (n_regressions, n_targets, n_targets)
     covariances: Floats
 
     def residuals(self, center: Floats) -> Floats:
-        """The matrices from ``v - center`` to the noise. Entry 0 of v is the constant."""
-        count, d, p = self.weights.shape
-        matrices = np.empty((count, d, p + d))
-        matrices[:, :, :p], matrices[:, :, p:] = -self.weights, np.eye(d)
+        """The matrices from ``v - center`` to the noise: (n_regressions, n_targets, n)."""
+        n_regressions, n_targets, n_regressors = self.weights.shape
+        matrices = np.empty((n_regressions, n_targets, n_regressors + n_targets))
+        matrices[:, :, :n_regressors] = -self.weights
+        matrices[:, :, n_regressors:] = np.eye(n_targets)
         matrices[:, :, 0] += matrices @ center
         return matrices
 
     def centered_at(self, center: Floats) -> "GaussianRegressions":
-        """The same regressions, of ``v - center``."""
-        weights = -self.residuals(center)[:, :, : self.weights.shape[2]]
-        return GaussianRegressions(
-            np.ascontiguousarray(weights), np.ascontiguousarray(self.covariances)
-        )
+        """The same regressions in terms of ``v - center``, laid out for a kernel."""
+        n_regressors = self.weights.shape[2]
+        weights = -self.residuals(center)[:, :, :n_regressors]
+        covariances = np.ascontiguousarray(self.covariances)
+        return GaussianRegressions(np.ascontiguousarray(weights), covariances)
 
 
 class RegressionRows(NamedTuple):
-    """``values`` is ``v - center``. ``incomplete`` rows have gaps, or regressors with ``regressor_cov``."""
+    """The data of `GaussianRegressions`, with the rows that need conditioning listed apart."""
 
+    #: (n_rows, n): ``v - center``, with NaN for a missing target.
     values: Floats
+    #: (n,): zero for the constant.
     center: Floats
+    #: (n_incomplete,): in order, the rows that have gaps or uncertain regressors.
     incomplete: Integers
+    #: (n_incomplete, n_regressors, n_regressors), or empty if all regressors are certain.
     regressor_cov: Floats
 
     @classmethod
@@ -56,76 +63,74 @@ class RegressionRows(NamedTuple):
         incomplete: Integers | None = None,
         regressor_cov: Floats | None = None,
     ) -> "RegressionRows":
-        incomplete = (
-            np.flatnonzero(np.isnan(v @ np.zeros(v.shape[1]))) if incomplete is None else incomplete
-        )
-        return cls(
-            np.subtract(v, center, order="C"),
-            center,
-            incomplete,
-            NO_REGRESSOR_COV if regressor_cov is None else regressor_cov,
-        )
+        """Centre the rows ``v``. By default, the incomplete ones are those with gaps."""
+        if incomplete is None:
+            # The product carries any NaN of a row through, without a mask of all the cells.
+            incomplete = np.flatnonzero(np.isnan(v @ np.zeros(v.shape[1])))
+        if regressor_cov is None:
+            regressor_cov = NO_REGRESSOR_COV
+        return cls(np.subtract(v, center, order="C"), center, incomplete, regressor_cov)
 
     def part(self, span: slice) -> "RegressionRows":
+        """The rows in ``span``, numbered from zero."""
         within = slice(*np.searchsorted(self.incomplete, [span.start, span.stop]))
-        return RegressionRows(
-            self.values[span],
-            self.center,
-            self.incomplete[within] - span.start,
-            self.regressor_cov[within],
-        )
+        incomplete = self.incomplete[within] - span.start
+        regressor_cov = self.regressor_cov[within]
+        return RegressionRows(self.values[span], self.center, incomplete, regressor_cov)
 
 
 def row_cost(regressions: GaussianRegressions) -> float:
     """Roughly, the nanoseconds that the densities of a complete row take."""
-    count, d, p = regressions.weights.shape
-    return count * (1 + d * (d + p) / 8)
+    n_regressions, n_targets, n_regressors = regressions.weights.shape
+    return n_regressions * (1 + n_targets * (n_targets + n_regressors) / 8)
 
 
 def log_densities(regressions: GaussianRegressions, rows: RegressionRows) -> Floats:
-    """Of the observed targets, with shape (rows, regressions)."""
-    residuals, factors = (
-        regressions.residuals(rows.center),
-        np.linalg.cholesky(regressions.covariances),
-    )
-    table, whiteners = (
-        np.empty((len(rows.values), len(factors))),
-        np.linalg.solve(factors, residuals),
-    )
-    levels = -np.log(np.sqrt(2 * np.pi) * factors.diagonal(0, 1, 2)).sum(axis=1)
-    for span in chunks("densities", len(table), row_cost(regressions)):
-        _complete_densities(whiteners, levels, rows.values[span], table[span])
-    for span, conditioned in _condition_incomplete(regressions, rows):
-        table[rows.incomplete[span]] = conditioned[0]
-    return table
+    """The log density of each row's observed targets: (n_rows, n_regressions)."""
+    cholesky = np.linalg.cholesky(regressions.covariances)
+    whiteners = np.linalg.solve(cholesky, regressions.residuals(rows.center))
+    log_normalisers = -np.log(np.sqrt(2 * np.pi) * cholesky.diagonal(0, 1, 2)).sum(axis=1)
+    log_likelihoods = np.empty((len(rows.values), len(cholesky)))
+    for span in chunks("densities", len(log_likelihoods), row_cost(regressions)):
+        _complete_densities(whiteners, log_normalisers, rows.values[span], log_likelihoods[span])
+    for span, (conditioned, _, _, _) in _condition_incomplete(regressions, rows):
+        log_likelihoods[rows.incomplete[span]] = conditioned
+    return log_likelihoods
 
 
 def weighted_moments(
     regressions: GaussianRegressions, rows: RegressionRows, responsibilities: Floats
 ) -> Floats:
-    """The second moments of ``v - center`` for each regression, weighted by ``responsibilities``."""
-    complete, n = np.ones(len(responsibilities), np.bool_), len(rows.center)
-    complete[rows.incomplete], responsibilities = False, np.ascontiguousarray(responsibilities)
-    moments = np.zeros((responsibilities.shape[1], n, n))
-    for span in chunks("moments", len(responsibilities), row_cost(regressions)):
+    """The expected outer products of ``v - center``, summed over rows: (n_regressions, n, n).
+
+    ``responsibilities``, of shape (n_rows, n_regressions), are the weights of the sum.
+    """
+    responsibilities = np.ascontiguousarray(responsibilities)
+    n_rows, n_regressions = responsibilities.shape
+    n = len(rows.center)
+    complete = np.ones(n_rows, np.bool_)
+    complete[rows.incomplete] = False
+    moments = np.zeros((n_regressions, n, n))
+    for span in chunks("moments", n_rows, row_cost(regressions)):
         _complete_moments(rows.values[span], responsibilities[span], complete[span], moments)
-    for _, conditioned in _condition_incomplete(
-        regressions, rows, responsibilities=responsibilities
-    ):
-        moments += conditioned[1]
+    for _, (_, conditioned, _, _) in _condition_incomplete(regressions, rows, responsibilities):
+        moments += conditioned
     return moments
 
 
 def project_incomplete(
     regressions: GaussianRegressions, rows: RegressionRows, maps: Floats
 ) -> tuple[Floats, Floats]:
-    """The mean and covariance of ``maps[k] @ (v - center)`` in the rough rows, under each k."""
+    """The mean and covariance of ``maps[k] @ (v - center)`` in each incomplete row, under each k.
+
+    `condition` gives the shapes.
+    """
+    maps = np.ascontiguousarray(maps)
     mean = np.empty((len(rows.incomplete), *maps.shape[:2]))
     covariance = np.empty((*mean.shape, maps.shape[1]))
-    for span, conditioned in _condition_incomplete(
-        regressions, rows, maps=np.ascontiguousarray(maps)
-    ):
-        mean[span], covariance[span] = conditioned[2:]
+    for span, (_, _, span_mean, span_cov) in _condition_incomplete(regressions, rows, maps=maps):
+        mean[span] = span_mean
+        covariance[span] = span_cov
     return mean, covariance
 
 
@@ -134,68 +139,75 @@ def _condition_incomplete(
     rows: RegressionRows,
     responsibilities: Floats = NO_RESPONSIBILITIES,
     maps: Floats = NO_MAPS,
-) -> Iterator[tuple[slice, tuple[Floats, ...]]]:
-    if len(rows.incomplete):
-        centred, cost = (
-            regressions.centered_at(rows.center),
-            row_cost(regressions) * (8 + len(rows.center)),
+) -> Iterator[tuple[slice, tuple[Floats, Floats, Floats, Floats]]]:
+    """Yield spans of ``rows.incomplete``, each with what `condition` returns for it."""
+    if not len(rows.incomplete):
+        return
+    weights, covariances = regressions.centered_at(rows.center)
+    cost = row_cost(regressions) * (8 + len(rows.center))
+    for span in chunks("gaps", len(rows.incomplete), cost):
+        incomplete = rows.incomplete[span]
+        regressor_cov = rows.regressor_cov[span]
+        result = condition(
+            weights, covariances, rows.values, incomplete, regressor_cov, responsibilities, maps
         )
-        for span in chunks("gaps", len(rows.incomplete), cost):
-            yield (
-                span,
-                condition(
-                    *centred,
-                    rows.values,
-                    rows.incomplete[span],
-                    rows.regressor_cov[span],
-                    responsibilities,
-                    maps,
-                ),
-            )
+        yield span, result
 
 
 @kernel
-def _complete_densities(whiteners: Floats, levels: Floats, values: Floats, table: Floats) -> None:
-    count, d, n = whiteners.shape
-    strip, white, total = np.empty((n, STRIP)), np.empty(STRIP), np.empty(STRIP)
-    for start in range(0, len(values), STRIP):
-        first, size = unsigned(start), unsigned(min(STRIP, len(values) - start))
+def _complete_densities(
+    whiteners: Floats, log_normalisers: Floats, values: Floats, log_likelihoods: Floats
+) -> None:
+    """Fill ``log_likelihoods`` as if every row were complete. The caller overwrites the others.
+
+    ``whiteners[k]`` takes a row of ``values`` to independent residuals of unit variance.
+    """
+    n_regressions, n_targets, n = whiteners.shape
+    block = np.empty((n, BLOCK_ROWS))
+    residual = np.empty(BLOCK_ROWS)
+    total = np.empty(BLOCK_ROWS)
+    for start in range(0, len(values), BLOCK_ROWS):
+        first = unsigned(start)
+        n_rows = unsigned(min(BLOCK_ROWS, len(values) - start))
         for b in range(1, n):
-            for t in range(size):
-                strip[b, t] = values[first + t, b]
-        for k in range(count):
-            for t in range(size):
-                total[t] = levels[k]
-            for a in range(d):
-                for t in range(size):
-                    white[t] = whiteners[k, a, 0]
-                for b in range(1, n - d + a + 1):  # the rest of the row is zero
+            for t in range(n_rows):
+                block[b, t] = values[first + t, b]
+        for k in range(n_regressions):
+            for t in range(n_rows):
+                total[t] = log_normalisers[k]
+            for a in range(n_targets):
+                for t in range(n_rows):
+                    residual[t] = whiteners[k, a, 0]
+                for b in range(1, n - n_targets + a + 1):  # the rest of the whitener's row is zero
                     weight = whiteners[k, a, b]
-                    for t in range(size):
-                        white[t] += weight * strip[b, t]
-                for t in range(size):
-                    total[t] -= 0.5 * white[t] * white[t]
-            for t in range(size):
-                table[first + t, k] = total[t]
+                    for t in range(n_rows):
+                        residual[t] += weight * block[b, t]
+                for t in range(n_rows):
+                    total[t] -= 0.5 * residual[t] * residual[t]
+            for t in range(n_rows):
+                log_likelihoods[first + t, k] = total[t]
 
 
 @kernel
 def _complete_moments(
     values: Floats, responsibilities: Floats, complete: Booleans, moments: Floats
 ) -> None:
-    count, n, _ = moments.shape
-    strip, weights = np.empty((n, STRIP)), np.empty(STRIP)
-    for start in range(0, len(values), STRIP):
-        first, size = unsigned(start), unsigned(min(STRIP, len(values) - start))
+    """Add the weighted outer products of the ``complete`` rows to ``moments``."""
+    n_regressions, n, _ = moments.shape
+    block = np.empty((n, BLOCK_ROWS))
+    weights = np.empty(BLOCK_ROWS)
+    for start in range(0, len(values), BLOCK_ROWS):
+        first = unsigned(start)
+        n_rows = unsigned(min(BLOCK_ROWS, len(values) - start))
         for b in range(n):
-            for t in range(size):
-                strip[b, t] = values[first + t, b] if complete[first + t] else 0.0
-        for k in range(count):
-            for t in range(size):
+            for t in range(n_rows):
+                block[b, t] = values[first + t, b] if complete[first + t] else 0.0
+        for k in range(n_regressions):
+            for t in range(n_rows):
                 weights[t] = responsibilities[first + t, k]
             for a in range(n):
                 for b in range(a + 1):
                     total = 0.0
-                    for t in range(size):
-                        total += weights[t] * strip[a, t] * strip[b, t]
+                    for t in range(n_rows):
+                        total += weights[t] * block[a, t] * block[b, t]
                     moments[k, b, a] = moments[k, a, b] = moments[k, a, b] + total
