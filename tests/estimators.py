@@ -42,7 +42,8 @@ def state(estimate):
 
 def answers(model, X, **keywords):
     """The arrays with a row for each of X's, by name."""
-    filtered, smoothed = model.filter(X, **keywords), model.smooth(X, **keywords)
+    filtered = model.filter(X, **keywords)
+    smoothed = model.smooth(X, **keywords)
     found = {"filter": state(filtered), "smooth": state(smoothed)}
     found["score_samples"] = flat(model.score_samples(X, **keywords)).ravel()
     return found if smoothed.std is None else found | {"std": flat(smoothed.std)}

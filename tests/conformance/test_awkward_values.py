@@ -44,9 +44,11 @@ def test_degenerate_columns(make, kind):
 
 
 def test_other_units_give_the_same_answer_in_those_units(name, make, model):
-    scale, shift = np.array([1e6, 1, 1e-6]), np.array([0, 1e9, 0])
+    scale = np.array([1e6, 1, 1e-6])
+    shift = np.array([0, 1e9, 0])
     table = TABLE * scale + shift
-    found, expected = state(fit(make(), table).smooth(table)), state(model.smooth(TABLE))
+    found = state(fit(make(), table).smooth(table))
+    expected = state(model.smooth(TABLE))
     assert_allclose(found if name == "hmm" else (found - shift) / scale, expected, atol=2e-3)
 
 
@@ -79,9 +81,11 @@ def test_sequences_of_any_lengths_in_any_order(make):
     model = fit(make(), pieces)
     expected = answers(model, pieces)
     assert_same(answers(fit(make(), pieces[::-1]), pieces), expected, 1e-9)
-    ids, ages = np.repeat([7, 3, 5], [1, 20, 200]), np.r_[:1, :20, :200]
+    ids = np.repeat([7, 3, 5], [1, 20, 200])
+    ages = np.r_[:1, :20, :200]
     order = np.argsort(ages, kind="stable")
-    rows, keywords = np.vstack(pieces)[order], {"sequence_ids": ids[order]}
+    rows = np.vstack(pieces)[order]
+    keywords = {"sequence_ids": ids[order]}
     interleaved = answers(fit(make(), rows, **keywords), rows, **keywords)
     assert_same(interleaved, {name: values[order] for name, values in expected.items()}, 1e-9)
     assert_same(answers(model, pieces[1]), {n: v[1:21] for n, v in expected.items()}, 1e-9)
@@ -90,7 +94,8 @@ def test_sequences_of_any_lengths_in_any_order(make):
 def test_gaps_at_the_ends_and_data_far_from_the_training_data(name, model):
     table = frame(waves(80, seed=1))
     table.iloc[:12] = table.iloc[-12:] = np.nan
-    found, far = assert_usable(model, table), assert_usable(model, table + 30)
+    found = assert_usable(model, table)
+    far = assert_usable(model, table + 30)
     assert far["score_samples"].sum() < found["score_samples"].sum()
     if name == "hmm":
         assert found["smooth"][[0, -1]].max() < np.median(found["smooth"].max(axis=1))

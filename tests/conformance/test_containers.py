@@ -10,7 +10,8 @@ from .conftest import TABLE
 
 # Numbers that float32 holds exactly.
 PIECES = [gappy(waves(28, seed), seed=seed).astype(np.float32).astype(float) for seed in range(2)]
-ROWS, IDS = np.vstack(PIECES), np.repeat(["s0", "s1"], 28)
+ROWS = np.vstack(PIECES)
+IDS = np.repeat(["s0", "s1"], 28)
 LONG = long_frame(PIECES).reset_index()
 KEYS = {"id_column": "site", "time_column": "date"}
 

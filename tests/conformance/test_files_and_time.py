@@ -133,7 +133,8 @@ def test_blank_rows_come_back_as_they_were(make):
 
 def test_the_marker_applies_to_states_labels_and_symbols():
     y = gappy(waves(240)[:, 2], 0.3)
-    labels, symbols = np.sign(y) + 1, pd.DataFrame({"s": pd.Categorical(np.sign(X[:, 0]) + 1)})
+    labels = np.sign(y) + 1
+    symbols = pd.DataFrame({"s": pd.Categorical(np.sign(X[:, 0]) + 1)})
     marked = [np.nan_to_num(each, nan=-200) for each in (X, y, labels)]
     for name, given in [("kalman", (0, 1)), ("hmm", (0, 2)), ("jump", (0, 1, 2))]:
         expected = fit(LEARNERS[name](), *((X, y, labels)[i] for i in given))

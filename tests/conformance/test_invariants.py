@@ -54,9 +54,12 @@ def test_the_last_filtered_value_is_the_last_smoothed_one(model):
 
 
 def test_a_stream_equals_the_filter_across_a_hole_and_a_pickle(model):
-    table, stream, updates = NEW.drop(NEW.index[20:24]), model.stream(), []
+    table = NEW.drop(NEW.index[20:24])
+    stream = model.stream()
+    updates = []
     for number, (_, row) in enumerate(table.iterrows()):
-        stream = pickle.loads(pickle.dumps(stream)) if number == 30 else stream
+        if number == 30:
+            stream = pickle.loads(pickle.dumps(stream))
         updates.append(stream.update(row))
     expected = model.filter(table)
     assert_allclose([state(each) for each in updates], state(expected), atol=1e-8)
@@ -64,7 +67,9 @@ def test_a_stream_equals_the_filter_across_a_hole_and_a_pickle(model):
 
 
 def test_a_stream_keeps_neither_the_row_nor_its_answers(model):
-    stream, row, updates = model.stream(), np.empty(3), []
+    stream = model.stream()
+    row = np.empty(3)
+    updates = []
     for row[:] in NEW.to_numpy():
         updates.append(stream.update(row))
         assert_array_equal(row, NEW.iloc[len(updates) - 1])
@@ -74,13 +79,15 @@ def test_a_stream_keeps_neither_the_row_nor_its_answers(model):
 
 
 def test_a_sequence_given_twice_doubles_the_log_likelihood(model):
-    once, twice = model.smooth(NEW), model.smooth([NEW, NEW])
+    once = model.smooth(NEW)
+    twice = model.smooth([NEW, NEW])
     assert twice.log_likelihood == pytest.approx(2 * once.log_likelihood, rel=1e-10)
     assert_allclose(state(twice), np.tile(state(once), (2, 1)), atol=1e-9)
 
 
 def test_future_rows_change_nothing_that_is_causal(model):
-    causal, changed = copy.copy(model).set_params(inference="filter"), NEW.copy()
+    causal = copy.copy(model).set_params(inference="filter")
+    changed = NEW.copy()
     changed.iloc[40:] = changed.iloc[40:].shift(3) + 5
     assert_array_equal(state(model.filter(changed))[:40], state(model.filter(NEW))[:40])
     assert_array_equal(causal.predict(changed)[:40], causal.predict(NEW)[:40])
@@ -101,10 +108,8 @@ def test_inputs_are_neither_changed_nor_kept_nor_returned(make, complete):
 
 def test_a_fitted_estimator_is_shared_between_threads(model):
     tables = [NEW, TABLE[:50], NEW[::2], TABLE[100:170]] * 2
-    expected, saved = (
-        [use_every_method(model, table) for table in tables[:4]] * 2,
-        pickle.dumps(model),
-    )
+    expected = [use_every_method(model, table) for table in tables[:4]] * 2
+    saved = pickle.dumps(model)
     interval = sys.getswitchinterval()
     sys.setswitchinterval(1e-5)
     try:
@@ -136,9 +141,11 @@ def fit_until(model, limit):
 
 def test_an_interrupted_fit_leaves_the_estimator_as_it_was(make, model):
     fit_until(make(), -1)
-    n_calls, expected = fit_until(make(), -1), answers(model, NEW)
+    n_calls = fit_until(make(), -1)
+    expected = answers(model, NEW)
     for limit in [20, n_calls // 2, n_calls - 1]:
-        fresh, old = make(), copy.deepcopy(model)
+        fresh = make()
+        old = copy.deepcopy(model)
         for each in (fresh, old):
             with pytest.raises(KeyboardInterrupt):
                 fit_until(each, limit)

@@ -73,17 +73,22 @@ def sequences(draw, n_columns):
             ]
         )
     )
-    shares = st.sampled_from([0, 0, 0.2, 0.6, 0.95])
+    missing_fractions = st.sampled_from([0, 0, 0.2, 0.6, 0.95])
     for size in (shape, (shape[0], 1), (1, n_columns)):  # cells, rows and columns
-        rows = np.where(rng.random(size) < draw(shares) / (1 + (size != shape)), np.nan, rows)
+        fraction = draw(missing_fractions)
+        if size != shape:
+            fraction /= 2
+        rows = np.where(rng.random(size) < fraction, np.nan, rows)
     return np.split(rows, np.cumsum(lengths)[:-1])
 
 
 def check_inference(name, model, pieces, scale):
-    found, rows = answers(model, pieces), np.vstack(pieces)
+    found = answers(model, pieces)
+    rows = np.vstack(pieces)
     assert not any(np.isnan(values).any() for values in found.values())
     assert np.isfinite(found["smooth"]).all()
-    ends, unit = np.cumsum([len(piece) for piece in pieces]) - 1, 1 if name == "hmm" else scale
+    ends = np.cumsum([len(piece) for piece in pieces]) - 1
+    unit = 1 if name == "hmm" else scale
     assert_allclose(found["filter"][ends], found["smooth"][ends], rtol=1e-4, atol=1e-4 * unit)
     stream = model.stream()
     updates = [state(stream.update(row)) for row in pieces[0][:9]]
@@ -103,10 +108,8 @@ def check_inference(name, model, pieces, scale):
 @given(st.data())
 def test_any_table_is_learnt_or_refused_by_name(name, data):
     n_columns = data.draw(st.sampled_from([1, 2, 3, 9]))
-    scale, shift = (
-        data.draw(st.sampled_from([1, 1e-12, 1e12])),
-        data.draw(st.sampled_from([0, 1e4])),
-    )
+    scale = data.draw(st.sampled_from([1, 1e-12, 1e12]))
+    shift = data.draw(st.sampled_from([0, 1e4]))
     training, new = (
         [(piece + shift) * scale for piece in data.draw(sequences(n_columns))] for _ in range(2)
     )
