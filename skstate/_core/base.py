@@ -32,8 +32,11 @@ from .limits import MAX_COLUMNS, check_size
 class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """An estimator whose input is sequences, in any of the supported containers."""
 
+    #: The role of each column, learnt at fit. Having one is what makes the estimator fitted.
     _schema: Schema
+    #: The container chosen with `set_output`, if any.
     _output: str | None = None
+    #: What "default" stands for. "same" is the kind of container that X came in.
     _default_output = "default"
     _max_columns = MAX_COLUMNS
 
@@ -77,15 +80,16 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
     @contextmanager
     def _fitting(self) -> Iterator[None]:
         """Undo everything if the fit fails or is interrupted."""
-        before = dict(self.__dict__)
+        snapshot = dict(self.__dict__)
         try:
             yield
         except BaseException:
             self.__dict__.clear()
-            self.__dict__.update(before)
+            self.__dict__.update(snapshot)
             raise
 
     def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
+        """Read X at fit, and store its schema. ``options`` go to `learn_schema`."""
         source = gather(X)
         validate_data(self, source.table, skip_check_array=True)
         schema = learn_schema(source, **options)
@@ -102,36 +106,48 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         return table
 
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
+        """Read X by the stored schema. With ``borrow``, the table may share memory with X."""
         check_is_fitted(self)
         source = gather(X)
         validate_data(self, source.table, skip_check_array=True, reset=False)
         return read_table(source, self._schema, sequence_ids, borrow)
 
     def _write_table(self, table: Table, rows: Floats, kept: dict[int, int]) -> Any:
+        """Put the result of ``transform`` in the chosen container.
+
+        ``kept`` maps the position of each output column that is passed through to its place in X.
+        """
         output = self._output or get_config()["transform_output"]
-        output = self._default_output if output == "default" else output
+        if output == "default":
+            output = self._default_output
         names = list(self.get_feature_names_out())
-        labels = table.layout.source.names
         if output in ("default", "same") and not hasattr(self, "feature_names_in_"):
-            # Labels that are not text are no feature names, but later steps may refer to them.
-            own = dict(enumerate(names)) | {at: labels[origin] for at, origin in kept.items()}
-            names = (
-                [*labels, *names[len(labels) :]]
-                if self._keeps_columns(names)
-                else list(own.values())
-            )
+            names = self._restore_labels(names, table.layout.source.names, kept)
         return write_table(table.layout, rows, names, output, kept)
 
-    def _keeps_columns(self, names: list[Any]) -> bool:
-        """Whether the output starts with the columns of the input."""
-        return names[: self.n_features_in_] == list(self._names_in(None))
+    def _restore_labels(
+        self, names: list[Any], labels: list[Any], kept: dict[int, int]
+    ) -> list[Any]:
+        """Give the columns that come from X their ``labels`` back, in place of x0, x1 and so on.
+
+        Labels that are not text are no feature names, but later steps may refer to them.
+        """
+        starts_with_input = names[: self.n_features_in_] == list(self._names_in(None))
+        if starts_with_input:
+            return [*labels, *names[len(labels) :]]
+        by_position = dict(enumerate(names))
+        for position, origin in kept.items():
+            by_position[position] = labels[origin]
+        return list(by_position.values())
 
     def _names_in(self, input_features: Any) -> AnyArray:
+        """The names of the columns of X, checked as ``get_feature_names_out`` requires."""
         check_is_fitted(self)
         known = getattr(self, "feature_names_in_", None)
         if input_features is None:
-            default = [f"x{position}" for position in range(self.n_features_in_)]
-            return np.array(default if known is None else known, dtype=object)
+            if known is None:
+                known = [f"x{position}" for position in range(self.n_features_in_)]
+            return np.array(known, dtype=object)
         names = np.asarray(input_features, dtype=object)
         if known is not None and not np.array_equal(names, known):
             raise ValueError("input_features is not equal to feature_names_in_. Leave it out.")
@@ -143,6 +159,7 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         return names
 
 
+#: The metadata that scikit-learn routes to every method without being asked.
 _ROUTED = {"sequence_ids": True}
 
 
@@ -165,6 +182,7 @@ class SequenceEstimator(TableEstimator):
     __metadata_request__score: ClassVar = _ROUTED
 
     def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
+        """Read X with the estimator's own parameters, and set ``time_step_``."""
         table = super()._learn_table(
             X,
             sequence_ids,
@@ -180,6 +198,7 @@ class SequenceEstimator(TableEstimator):
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
+        """Also apply ``n_jobs`` and ``verbose`` to the whole fit."""
         with super()._fitting(), running(self.n_jobs, self.verbose):
             yield
 
@@ -192,36 +211,47 @@ class SequenceEstimator(TableEstimator):
         method: Callable[..., Any],
         packed: Packed,
         *arguments: Any,
-        own: Callable[[slice], Any] | None = None,
+        shard_argument: Callable[[slice], Any] | None = None,
     ) -> Any:
-        """``method(packed, *arguments)``, by groups of sequences; see `concatenate_shards`.
+        """``method(packed, *arguments)``, computed shard by shard; see `concatenate_shards`.
 
-        ``own`` makes a last argument for each group, from its steps.
+        ``method`` is one of this estimator's. ``shard_argument`` makes a last argument for each
+        shard, from the span of its steps.
         """
-        spans, shared = make_shards(packed.bounds, self._step_cost()), Shared(self)
-        extras = [(*arguments, own(span)) if own else arguments for span in spans]
+        spans = make_shards(packed.bounds, self._step_cost())
+        if shard_argument is None:
+            arguments_by_shard = [arguments] * len(spans)
+        else:
+            arguments_by_shard = [(*arguments, shard_argument(span)) for span in spans]
         with running(self.n_jobs, self.verbose):
+            # The general path gives the same result, but makes a call on ten rows a tenth slower.
             if len(spans) == 1 and not self.verbose:
-                return method(packed, *extras[0])
-            parts = zip(spans, extras, strict=True)
-            tasks = [(shared, method.__name__, packed.part(span), *extra) for span, extra in parts]
-            return concatenate_shards(type(self).__name__, _call, tasks, spans)
+                return method(packed, *arguments_by_shard[0])
+            shared = Shared(self)
+            tasks = [
+                (shared, method.__name__, packed.part(span), *shard_arguments)
+                for span, shard_arguments in zip(spans, arguments_by_shard, strict=True)
+            ]
+            return concatenate_shards(type(self).__name__, _call_method, tasks, spans)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> AnyArray:
         """Posterior paths, with the steps first and then the draws."""
         raise NotImplementedError
 
     def _draw_in_shards(self, table: Table, n_draws: int, random_state: Any) -> AnyArray:
+        """`_draw` with a generator for each shard, so that the workers' order does not matter."""
         rng = self._generator(random_state)
+
+        def spawn_generator(span: slice) -> np.random.Generator:
+            return np.random.default_rng(rng.integers(2**63))
+
         with naming_rows(table):
             return self._in_shards(
-                self._draw,
-                table.packed,
-                n_draws,
-                own=lambda _: np.random.default_rng(rng.integers(2**63)),
+                self._draw, table.packed, n_draws, shard_argument=spawn_generator
             )
 
     def _log_density(self, packed: Packed) -> Floats:
+        """The log density of each step given the earlier ones of its sequence: (n_steps,)."""
         raise NotImplementedError
 
     def score_samples(self, X: Any, *, sequence_ids: Any = None) -> Any:
@@ -233,20 +263,25 @@ class SequenceEstimator(TableEstimator):
             It sums to the log-likelihood.
         """
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore(self._in_shards(self._log_density, table.packed), blank=0.0)
+        log_density = self._in_shards(self._log_density, table.packed)
+        return table.layout.restore(log_density, blank=0.0)
 
     def _stream_schema(self) -> Schema:
+        """The schema by which a `Stream` reads its rows."""
         return self._schema
 
     def _causal(self) -> bool:
+        """Whether ``inference`` asks for filtering rather than smoothing."""
         check_choice("inference", self.inference, "filter", "smooth")
         return self.inference == "filter"
 
     def _generator(self, random_state: Any = None) -> np.random.Generator:
+        """A generator from a method's ``random_state``, or else from the estimator's."""
         return make_generator(self.random_state if random_state is None else random_state)
 
     @staticmethod
     def _warn_of_empty_sequences(table: Table, consequence: str) -> None:
+        """Name the first few sequences in which nothing is observed."""
         empty = table.empty_sequences()
         if len(empty):
             labels = [table.layout.label(int(sequence)) for sequence in empty[:5]]
@@ -256,5 +291,6 @@ class SequenceEstimator(TableEstimator):
             )
 
 
-def _call(estimator: SequenceEstimator, method: str, *arguments: Any) -> Any:
+def _call_method(estimator: SequenceEstimator, method: str, *arguments: Any) -> Any:
+    """Call a method by name, since a bound one would carry the estimator in every task."""
     return getattr(estimator, method)(*arguments)

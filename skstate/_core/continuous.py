@@ -18,24 +18,34 @@ from .errors import naming_rows
 from .results import Forecast, StateEstimate
 from .stream import OnlineFilter, Stream
 
+#: The memory reckoned for each number of a result: three or four floats, to allow for copies.
+BYTES_PER_COVARIANCE_ENTRY = 24.0
+BYTES_PER_SAMPLED_VALUE = 32.0
+
 
 class Moments(NamedTuple):
-    """For each step: the state's mean, its variances or covariance, and the row's log density."""
+    """The first two moments of the state at each step."""
 
+    #: (n_steps, n_states)
     mean: Floats
+    #: (n_steps, n_states, n_states), or only the variances: (n_steps, n_states).
     covariance: Floats
+    #: (n_steps,): of each observation given the earlier ones.
     log_density: Floats
-    #: The probability of each regime, if the model has any.
+    #: (n_steps, n_regimes): the probability of each regime, if the model has any.
     proba: Floats | None = None
 
 
-def variances(spread: Floats) -> Floats:
-    """From the variances or the covariance of each step."""
-    return spread if spread.ndim == 2 else spread.diagonal(axis1=1, axis2=2)
+def variances(covariance: Floats) -> Floats:
+    """The variances at each step, from either form of `Moments.covariance`."""
+    if covariance.ndim == 2:
+        return covariance
+    return covariance.diagonal(axis1=1, axis2=2)
 
 
-def standard_deviations(spread: Floats) -> Floats:
-    clipped = np.maximum(variances(spread), 0)
+def standard_deviations(covariance: Floats) -> Floats:
+    """The square roots of `variances`, which rounding may have left slightly negative."""
+    clipped = np.maximum(variances(covariance), 0)
     return np.sqrt(clipped, out=clipped)
 
 
@@ -43,63 +53,70 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     """A model supplies the abstract methods, on packed steps in the data's units."""
 
     @abstractmethod
-    def _n_states(self) -> int: ...
+    def _n_states(self) -> int:
+        """The dimension of the state, as the caller sees it."""
 
     @abstractmethod
-    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments: ...
+    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
+        """Filter if ``causal``, else smooth. With ``full``, give covariances, else variances."""
+
+    @abstractmethod
+    def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """The observations and the states of one new sequence."""
+
+    @abstractmethod
+    def _online_filter(self) -> OnlineFilter:
+        """A new filter for a `Stream`, before its first step."""
 
     def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         """For `forecast`: the filtered mean and variances of the state, then of an observation."""
         raise NotImplementedError
 
-    @abstractmethod
-    def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
-
-    @abstractmethod
-    def _online_filter(self) -> OnlineFilter: ...
-
     def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
+        """The mean of the state. Override this if it can be had without the variances."""
         return self._moments(packed, causal, full=False).mean
 
     def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        mean, spread, *_ = self._moments(packed, causal, full=False)
-        reach = ndtri(0.5 + coverage / 2) * standard_deviations(spread)
-        return mean - reach, mean + reach
+        """The lower and upper bounds of the central Gaussian interval of each state."""
+        moments = self._moments(packed, causal, full=False)
+        half_width = ndtri(0.5 + coverage / 2) * standard_deviations(moments.covariance)
+        return moments.mean - half_width, moments.mean + half_width
 
     def _as_target(self, states: Floats) -> Floats:
+        """The part of the state that `predict` returns: by default, all of it."""
         return states
 
     def _log_density(self, packed: Packed) -> Floats:
         return self._moments(packed, causal=True, full=False).log_density
 
     def _estimate(self, table: Table, causal: bool, full: bool) -> StateEstimate:
+        """The result of `filter` or `smooth`, in the caller's rows."""
         if full:
             check_memory(
-                24.0 * len(table.packed) * self._n_states() ** 2,
+                BYTES_PER_COVARIANCE_ENTRY * len(table.packed) * self._n_states() ** 2,
                 f"A covariance for each of {len(table.packed):,} steps",
                 "Set return_covariance=False.",
             )
         with naming_rows(table):
-            *arrays, total = self._in_shards(self._summarise, table.packed, causal, full)
-        mean, std, covariance, proba = (
-            None if each is None else table.layout.restore(each) for each in arrays
-        )
+            fields = self._in_shards(self._estimate_shard, table.packed, causal, full)
+        mean, std, covariance, proba, log_likelihood = fields
+        restore = table.layout.restore
         return StateEstimate(
-            mean=mean, std=std, covariance=covariance, proba=proba, log_likelihood=total
+            mean=restore(mean),
+            std=restore(std),
+            covariance=None if covariance is None else restore(covariance),
+            proba=None if proba is None else restore(proba),
+            log_likelihood=log_likelihood,
         )
 
-    def _summarise(self, packed: Packed, causal: bool, full: bool) -> tuple[Any, ...]:
-        mean, spread, log_density, proba = self._moments(packed, causal, full)
-        return (
-            mean,
-            standard_deviations(spread),
-            spread if full else None,
-            proba,
-            float(log_density.sum()),
-        )
+    def _estimate_shard(self, packed: Packed, causal: bool, full: bool) -> tuple[Any, ...]:
+        """The mean, std, covariance, proba and log-likelihood of a `StateEstimate`, by step."""
+        mean, covariance, log_density, proba = self._moments(packed, causal, full)
+        std = standard_deviations(covariance)
+        return mean, std, covariance if full else None, proba, float(log_density.sum())
 
     def _states(self, table: Table) -> Floats:
-        """The estimate of each step, as ``inference`` says."""
+        """The point estimate of each step, filtered or smoothed as ``inference`` says."""
         with naming_rows(table):
             return self._in_shards(self._point_estimate, table.packed, self._causal())
 
@@ -121,13 +138,29 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         -------
         StateEstimate
         """
-        return self._estimate(self._read_table(X, sequence_ids), True, return_covariance)
+        table = self._read_table(X, sequence_ids)
+        return self._estimate(table, causal=True, full=return_covariance)
 
     def smooth(
         self, X: Any, *, sequence_ids: Any = None, return_covariance: bool = False
     ) -> StateEstimate:
-        """Estimate the state at each row from its whole sequence. Arguments are as in `filter`."""
-        return self._estimate(self._read_table(X, sequence_ids), False, return_covariance)
+        """Estimate the state at each row from its whole sequence.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        return_covariance : bool, default=False
+            Whether to keep a full covariance for each row.
+
+        Returns
+        -------
+        StateEstimate
+        """
+        table = self._read_table(X, sequence_ids)
+        return self._estimate(table, causal=False, full=return_covariance)
 
     def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The state at each row, filtered or smoothed as ``inference`` says.
@@ -151,11 +184,9 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         check_fraction("coverage", coverage)
         table = self._read_table(X, sequence_ids)
         with naming_rows(table):
-            lower, upper = map(
-                self._as_target,
-                self._in_shards(self._interval, table.packed, self._causal(), coverage),
-            )
-        return table.layout.restore(lower), table.layout.restore(upper)
+            lower, upper = self._in_shards(self._interval, table.packed, self._causal(), coverage)
+        restore = table.layout.restore
+        return restore(self._as_target(lower)), restore(self._as_target(upper))
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
         """The states and observations of the ``n_steps`` after the end of each sequence."""
@@ -165,13 +196,13 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         return self._forecast(table, extended, future)
 
     def _forecast(self, table: Table, extended: Packed, future: Any) -> Forecast:
+        """Filter the sequences ``extended`` by unobserved steps, which ``future`` indexes."""
         try:
-            mean, variance, observation_mean, observation_variance = self._in_shards(
-                self._forecast_moments, extended
-            )
+            moments = self._in_shards(self._forecast_moments, extended)
         except ImpossibleStep:
             self._estimate(table, causal=True, full=False)  # raises, with the caller's row
             raise
+        mean, variance, observation_mean, observation_variance = moments
         arrange = table.layout.per_sequence
         return Forecast(
             mean=arrange(mean[future]),
@@ -195,10 +226,12 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         return self._simulate(n_steps, self._generator(random_state))
 
     def _check_sample(self, n_steps: int) -> None:
+        """Refuse to simulate before fit, or more steps than memory holds."""
         check_is_fitted(self)
         check_integer("n_steps", n_steps, 1)
-        width = self._n_states() + len(self._schema.features)
-        check_memory(32.0 * n_steps * width, f"A sample of {n_steps:,} steps", "Lower n_steps.")
+        n_columns = self._n_states() + len(self._schema.features)
+        n_bytes = BYTES_PER_SAMPLED_VALUE * n_steps * n_columns
+        check_memory(n_bytes, f"A sample of {n_steps:,} steps", "Lower n_steps.")
 
     def sample_posterior(
         self, X: Any, n_draws: int = 1, *, sequence_ids: Any = None, random_state: Any = None
@@ -214,11 +247,12 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         check_integer("n_draws", n_draws, 1)
         table = self._read_table(X, sequence_ids)
         check_memory(
-            32.0 * n_draws * len(table.packed) * self._n_states(),
+            BYTES_PER_SAMPLED_VALUE * n_draws * len(table.packed) * self._n_states(),
             f"{n_draws:,} paths of {len(table.packed):,} steps",
             "Lower n_draws.",
         )
-        return table.layout.restore_draws(self._draw_in_shards(table, n_draws, random_state))
+        paths = self._draw_in_shards(table, n_draws, random_state)
+        return table.layout.restore_draws(paths)
 
     def stream(self) -> Stream:
         """Start filtering one sequence row by row; see `Stream.update`."""

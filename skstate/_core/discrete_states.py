@@ -1,4 +1,4 @@
-"""What the estimators with discrete states or regimes share after learning."""
+"""Label switching and warnings about degenerate fits, for discrete states or regimes."""
 
 from collections.abc import Callable, Mapping
 
@@ -7,31 +7,48 @@ import numpy as np
 from .._runtime.user_warnings import warn
 from .._typing import AnyArray, Floats, Integers
 
+#: Distinct rows are counted among at most this many, evenly spaced.
+MAX_ROWS_COMPARED = 2000
+#: A state is degenerate if it is expected to hold fewer steps than this.
+MIN_OCCUPANCY = 2
+#: A state is absorbing if its expected exits round to zero, and it is expected to follow itself at
+#: least this often.
+MIN_EXITS = 0.5
+MIN_SELF_TRANSITIONS = 2
+
 
 def interchangeable(
-    count: int, reorder: Callable[..., Mapping[str, AnyArray]], *settings: Mapping[str, AnyArray]
+    n_states: int, reorder: Callable[..., Mapping[str, AnyArray]], *settings: Mapping[str, AnyArray]
 ) -> bool:
-    """Whether the caller's settings treat all states alike, so that they may be put in order."""
-    states: Integers = np.arange(count)
-    shuffles = np.roll(states, 1), np.r_[states[:2][::-1], states[2:]]  # these generate all others
+    """Whether the caller's settings treat all states alike, so that they may be put in order.
+
+    ``reorder(setting, permutation)`` renumbers the states in each array of a setting.
+    """
+    states: Integers = np.arange(n_states)
+    # A rotation and one swap generate every permutation.
+    rotation = np.roll(states, 1)
+    swap = np.r_[states[:2][::-1], states[2:]]
     return all(
-        np.array_equal(value, setting[name])
+        np.array_equal(permuted, setting[name])
         for setting in settings
-        for order in shuffles
-        for name, value in reorder(setting, order).items()
+        for permutation in (rotation, swap)
+        for name, permuted in reorder(setting, permutation).items()
     )
 
 
 def warn_of_spare_states(occupancy: Floats, rows: Floats, parameter: str) -> None:
-    """``occupancy`` is the expected number of steps in each state."""
-    count, distinct = (
-        len(occupancy),
-        len(np.unique(np.nan_to_num(rows[:: len(rows) // 2000 + 1]), axis=0)),
-    )
-    if distinct < count:
-        problem = f"X has only {distinct} distinct rows for {parameter}={count}"
-    elif count > 1 and occupancy.min() < 2:
-        problem = f"One of the {count} states holds only {occupancy.min():.1f} rows"
+    """Warn if there are more states than the data support.
+
+    ``occupancy`` is the expected number of steps in each state, and ``parameter`` names the option
+    that sets how many states there are.
+    """
+    n_states = len(occupancy)
+    stride = len(rows) // MAX_ROWS_COMPARED + 1
+    n_distinct = len(np.unique(np.nan_to_num(rows[::stride]), axis=0))
+    if n_distinct < n_states:
+        problem = f"X has only {n_distinct} distinct rows for {parameter}={n_states}"
+    elif n_states > 1 and occupancy.min() < MIN_OCCUPANCY:
+        problem = f"One of the {n_states} states holds only {occupancy.min():.1f} rows"
     else:
         return
     warn(
@@ -40,11 +57,14 @@ def warn_of_spare_states(occupancy: Floats, rows: Floats, parameter: str) -> Non
     )
 
 
-def warn_of_dead_ends(moves: Floats, labels: AnyArray) -> None:
-    """``moves`` is the expected number of transitions from each state to each."""
-    stuck = (moves.sum(axis=1) - moves.diagonal() < 0.5) & (moves.diagonal() >= 2)
-    if len(moves) > 1 and stuck.any():
+def warn_of_dead_ends(transition_counts: Floats, labels: AnyArray) -> None:
+    """Warn of the first state that is absorbing in the expected ``transition_counts``."""
+    self_transitions = transition_counts.diagonal()
+    exits = transition_counts.sum(axis=1) - self_transitions
+    absorbing = (exits < MIN_EXITS) & (self_transitions >= MIN_SELF_TRANSITIONS)
+    if len(transition_counts) > 1 and absorbing.any():
+        label = labels.tolist()[absorbing.argmax()]
         warn(
-            f"State {labels.tolist()[stuck.argmax()]!r} is never left in the training data, so the "
-            "model can hardly leave it. Raise pseudocount, or fit on more data."
+            f"State {label!r} is never left in the training data, so the model can hardly leave "
+            "it. Raise pseudocount, or fit on more data."
         )

@@ -1,4 +1,4 @@
-"""What the estimators that learn by EM share: their controls, reports and known parameters."""
+"""The base of the estimators that learn by EM: their controls, diagnostics and likelihoods."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -22,13 +22,18 @@ from .checks import as_finite, check_integer, check_positive, is_among
 from .limits import MAX_STARTS, check_size
 from .scoring import weighted_mean
 
+#: The longest hole, in steps, that is ever filtered through. A longer one starts a new sequence.
 MAX_BRIDGED_HOLE = 10**6
-#: The log-likelihood is worked out for so many numbers at a time.
+#: A state is forgotten once its influence has decayed to this fraction.
+NEGLIGIBLE_INFLUENCE = 1e-9
+#: The log-likelihood is computed in windows that hold about this many numbers, to bound memory, but
+#: no fewer steps than `MIN_WINDOW_STEPS`.
 WINDOW = 2**17
+MIN_WINDOW_STEPS = 16
 
 
 class EMEstimator(SequenceEstimator):
-    """A subclass sets ``n_parameters_``."""
+    """A model whose parameters are learnt by EM, or given. A subclass sets ``n_parameters_``."""
 
     max_iter: int
     tol: float
@@ -45,34 +50,44 @@ class EMEstimator(SequenceEstimator):
 
     def __sklearn_clone__(self) -> Self:
         clone = super().__sklearn_clone__()
-        return clone if self._knows_columns else clone._use_given_parameters()
+        if self._knows_columns:
+            return clone
+        return clone._use_given_parameters()
 
     def _use_given_parameters(self) -> Self:
         """Take the parameters in ``init`` as they are, so that no fit is needed."""
         raise NotImplementedError
 
     def _table_options(self) -> dict[str, Any]:
+        """Further options of `learn_schema` that this model needs."""
         return {}
 
     def _expect_columns(self, n_features: int) -> None:
+        """Mark a given model as fitted, for any table with ``n_features`` features."""
         self._knows_columns = False
-        self._schema = Schema(tuple(range(n_features)), tuple(range(n_features)))
+        positions = tuple(range(n_features))
+        self._schema = Schema(positions, positions)
         self.n_features_in_ = n_features
 
     def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
+        """Start a fit: read X, and reset what EM reports."""
         self._knows_columns = True
-        # As they stay if nothing is left to learn.
-        self.converged_, self.n_iter_, self.history_, self.n_parameters_ = True, 0, np.empty(0), 0
+        # These values stand if nothing is left to learn.
+        self.converged_ = True
+        self.n_iter_ = 0
+        self.history_ = np.empty(0)
+        self.n_parameters_ = 0
         return super()._learn_table(X, sequence_ids, **self._table_options(), **options)
 
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
+        """Read X by the stored schema or, for a given model, by the table's own."""
         if self._knows_columns:
             table = super()._read_table(X, sequence_ids, borrow)
         else:
             source = gather(X)
             table = read_table(source, self._schema_for(source), sequence_ids, borrow)
-        cut = len(table.packed.lengths) > len(table.layout.last)
-        if cut and self._schema.max_hole == MAX_BRIDGED_HOLE:
+        was_split = len(table.packed.lengths) > len(table.layout.last)
+        if was_split and self._schema.max_hole == MAX_BRIDGED_HOLE:
             warn(
                 f"A hole of more than {MAX_BRIDGED_HOLE:,} steps starts a new sequence, although "
                 "the model would remember the rows before it. Use a longer time_step."
@@ -80,12 +95,18 @@ class EMEstimator(SequenceEstimator):
         return table
 
     def _set_max_gap(self, persistence: float) -> None:
-        """Bridge holes for as long as a memory that fades by this factor each step matters."""
-        steps = np.log(1e-9) / np.log(max(persistence, 0.5)) if persistence < 1 else np.inf
-        longest = int(np.clip(steps, MAX_HOLE, MAX_BRIDGED_HOLE))
-        self._schema = replace(self._schema, max_hole=longest)
+        """Filter through holes for as long as the state is remembered.
+
+        ``persistence`` is the factor by which the state's influence decays at each step.
+        """
+        # The lower bound keeps the logarithm finite. `MAX_HOLE` steps are bridged in any case.
+        decay = max(persistence, 0.5)
+        n_steps = np.log(NEGLIGIBLE_INFLUENCE) / np.log(decay) if persistence < 1 else np.inf
+        max_hole = int(np.clip(n_steps, MAX_HOLE, MAX_BRIDGED_HOLE))
+        self._schema = replace(self._schema, max_hole=max_hole)
 
     def _schema_for(self, source: Source) -> Schema:
+        """The schema of a table that a given model is asked about."""
         schema = learn_schema(
             source,
             id_column=self.id_column,
@@ -103,20 +124,26 @@ class EMEstimator(SequenceEstimator):
         return replace(schema, max_hole=self._schema.max_hole)
 
     def _stream_schema(self) -> Schema:
+        """A given model has seen no table, so its stream goes by the estimator's parameters."""
         if self._knows_columns:
             return self._schema
-        automatic = is_among(self.time_step, ("auto", None))
-        ids = self.id_column if isinstance(self.id_column, list) else [self.id_column]
-        clock = None if automatic else parse_step(self.time_step)
-        roles, marker = (self.time_column, ids, list[Any]()), missing_value(self.missing_values)
-        return replace(self._schema, clock=clock, roles=roles, missing_value=marker)
+        clock = None if is_among(self.time_step, ("auto", None)) else parse_step(self.time_step)
+        id_columns = self.id_column if isinstance(self.id_column, list) else [self.id_column]
+        return replace(
+            self._schema,
+            clock=clock,
+            roles=(self.time_column, id_columns, []),
+            missing_value=missing_value(self.missing_values),
+        )
 
     def _warm_model(self, labelled: bool) -> Any:
-        """The last fit's model, unless only one of the two fits has labels."""
-        usable = self.warm_start and labelled == self._labelled
-        return getattr(self, "_model", None) if usable else None
+        """The last fit's model for a warm start, unless only one of the two fits has labels."""
+        if self.warm_start and labelled == self._labelled:
+            return getattr(self, "_model", None)
+        return None
 
     def _check_em(self, *n_init_choices: str) -> None:
+        """Check the controls of EM. ``n_init_choices`` are the words that ``n_init`` accepts."""
         check_integer("max_iter", self.max_iter, 1)
         check_positive("tol", self.tol, or_zero=True)
         check_integer("n_init", self.n_init, 1, *n_init_choices)
@@ -128,83 +155,105 @@ class EMEstimator(SequenceEstimator):
             )
 
     def _given(self) -> dict[str, Floats]:
-        given = (self.init or {}).items()
-        return {name: as_finite(name, value) for name, value in given if value is not None}
+        """The parameters in ``init``, as arrays, without those that are None."""
+        init = self.init or {}
+        return {name: as_finite(name, value) for name, value in init.items() if value is not None}
 
     def _run_em(self, problem: EMProblem[Parameters], starts: list[Parameters]) -> Parameters:
-        ascent = run_em_restarts(problem, starts, self.max_iter, self.tol)
-        if not np.isfinite(ascent.history[-1]):
+        """The best parameters that EM finds from ``starts``. Records and reports its convergence."""
+        result = run_em_restarts(problem, starts, self.max_iter, self.tol)
+        if not np.isfinite(result.history[-1]):
             raise ValueError(
                 "What init and fixed hold gives the training data a probability of zero. Free "
                 "those values, or leave some noise or chance where they have none."
             )
-        self.converged_, self.history_ = ascent.converged, np.array(ascent.history)
-        self.n_iter_ = len(ascent.history) - 1
-        if not ascent.converged:
+        self.converged_ = result.converged
+        self.history_ = np.array(result.history)
+        self.n_iter_ = len(result.history) - 1
+        if not result.converged:
+            last_gain = result.history[-1] - result.history[-2]
             warn(
                 f"EM did not converge in max_iter={self.max_iter} iterations; the last one gained "
-                f"{ascent.history[-1] - ascent.history[-2]:.2g} per step. Raise max_iter or tol.",
+                f"{last_gain:.2g} per step. Raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        return ascent.parameters
+        return result.parameters
 
     def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
-        """Those of each of `_windows` in turn, carrying only the filter's law between them."""
+        """Yield each of `_windows` with its steps' log densities, keeping only the filter state."""
         raise NotImplementedError
 
     def _windows(self, packed: Packed, width: int) -> Iterator[slice]:
-        """``width`` is about how many numbers the filter holds for each step."""
-        return chunks("filter", len(packed), self._step_cost(), most=max(WINDOW // width, 16))
+        """Spans of steps to filter in turn. The filter holds about ``width`` numbers for a step."""
+        max_steps = max(WINDOW // width, MIN_WINDOW_STEPS)
+        return chunks("filter", len(packed), self._step_cost(), most=max_steps)
 
     def _log_density(self, packed: Packed) -> Floats:
-        logs = np.concatenate([each for _, each in self._log_densities(packed)])
-        return np.where(self._counted(packed.values), logs, 0.0)  # where rounding leaves 1e-16
+        log_density = np.concatenate([part for _, part in self._log_densities(packed)])
+        # An unobserved step gets exactly 0, where rounding would leave 1e-16.
+        return np.where(self._counted(packed.values), log_density, 0.0)
 
     def _log_likelihood(self, table: Table, sample_weight: Any = None) -> tuple[float, float]:
         """The weighted sum of the observed steps' log densities, and the sum of their weights."""
         weights = table.step_weights(sample_weight)
-        return self._in_shards(self._weigh_densities, table.packed, own=weights.__getitem__)
+        return self._in_shards(
+            self._shard_log_likelihood, table.packed, shard_argument=lambda span: weights[span]
+        )
 
-    def _weigh_densities(self, packed: Packed, weights: Floats) -> tuple[float, float]:
-        total = weight = 0.0
+    def _shard_log_likelihood(self, packed: Packed, weights: Floats) -> tuple[float, float]:
+        """The two sums of `_log_likelihood` for one shard, given a weight for each step."""
+        log_likelihood = 0.0
+        total_weight = 0.0
         for span, log_density in self._log_densities(packed):
-            counted = weights[span] * self._counted(packed.values[span])
-            total += float(np.sum(np.where(counted > 0, log_density, 0.0) * counted))
-            weight += float(counted.sum())
-        return total, weight
+            step_weights = np.where(self._counted(packed.values[span]), weights[span], 0.0)
+            # A step without weight must add 0, even if its log density is minus infinity.
+            log_density = np.where(step_weights > 0, log_density, 0.0)
+            log_likelihood += float(np.sum(log_density * step_weights))
+            total_weight += float(step_weights.sum())
+        return log_likelihood, total_weight
 
     def _mean_log_density(self, table: Table, sample_weight: Any) -> float:
+        """The score without ``y``: the weighted mean over the observed steps."""
         return weighted_mean(*self._log_likelihood(table, sample_weight))
 
     def _counted(self, rows: Floats) -> Booleans:
+        """Which steps count in the likelihood: those with any observed cell."""
         return np.asarray(~np.isnan(rows).all(axis=1))
 
     def _read_states(self, y: Any, table: Table) -> Targets:
+        """``y`` as continuous states, one for each step of ``table``."""
         return read_states(y, table.layout, missing_value(self.missing_values))
 
     def _read_classes(
         self, y: Any, table: Table, name: str, classes: AnyArray | None = None
     ) -> tuple[AnyArray, Floats]:
+        """The distinct labels of ``y``, and each step's index among them; see `read_classes`."""
         return read_classes(y, table.layout, classes, name, missing_value(self.missing_values))
 
     def _check_learnable(self, table: Table, states: Floats, features: Integers) -> None:
+        """Refuse data that nothing can be learnt from, and warn of empty parts.
+
+        ``states`` is ``y`` by step, without columns if there is none. ``features`` are the observed
+        columns of ``table``, as opposed to controls.
+        """
         if table.packed.lengths.max() < 2:
             raise ValueError(
                 "Every sequence has only 1 sample, so no transition can be learnt. Check that "
                 "id_column or the outer index levels label whole sequences."
             )
-        unseen = ~table.packed.observed[:, features].any(axis=0)
-        if unseen.all():
+        empty_features = ~table.packed.observed[:, features].any(axis=0)
+        if empty_features.all():
             raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
-        if unseen.any():
-            names = [self._schema.feature_names[place] for place in features[unseen]]
+        if empty_features.any():
+            names = [self._schema.feature_names[feature] for feature in features[empty_features]]
             warn(
                 f"Columns {names} are empty throughout fit, so they are taken to say nothing about "
                 "the state. Drop them, or fit on other rows."
             )
-        if np.isnan(states).all(axis=0).any():
+        empty_states = np.isnan(states).all(axis=0)
+        if empty_states.any():
             raise ValueError(
-                f"Column {np.isnan(states).all(axis=0).argmax()} of y is empty throughout. "
+                f"Column {empty_states.argmax()} of y is empty throughout. "
                 "Drop it, or call fit(X) to learn without labels."
             )
         if not states.size:
@@ -219,35 +268,38 @@ class EMEstimator(SequenceEstimator):
 
     def aic(self, X: Any, *, sequence_ids: Any = None) -> float:
         """Akaike's information criterion on ``X``. Lower is better."""
-        total, _ = self._log_likelihood(self._read_table(X, sequence_ids))
-        return 2 * self.n_parameters_ - 2 * total
+        log_likelihood, _ = self._log_likelihood(self._read_table(X, sequence_ids))
+        return 2 * self.n_parameters_ - 2 * log_likelihood
 
     def bic(self, X: Any, *, sequence_ids: Any = None) -> float:
         """The Bayesian information criterion on the observed steps of ``X``. Lower is better."""
-        total, count = self._log_likelihood(self._read_table(X, sequence_ids))
-        return float(np.log(max(count, 1)) * self.n_parameters_ - 2 * total)
+        log_likelihood, n_observed_steps = self._log_likelihood(self._read_table(X, sequence_ids))
+        return float(np.log(max(n_observed_steps, 1)) * self.n_parameters_ - 2 * log_likelihood)
 
 
 def fixed_names(fixed: Any) -> dict[str, Any]:
-    """``fixed`` as masks by name. "all" is left to the caller."""
-    if fixed is None or is_among(fixed, ("all",)):
+    """``fixed`` as masks by name, with True for a whole parameter. "all" is left to the caller."""
+    if is_among(fixed, (None, "all")):
         return {}
     if isinstance(fixed, Mapping):
         return dict(fixed)
-    if isinstance(fixed, str | list | tuple | set | frozenset):
-        return dict.fromkeys([fixed] if isinstance(fixed, str) else fixed, True)
+    if isinstance(fixed, str):
+        return {fixed: True}
+    if isinstance(fixed, list | tuple | set | frozenset):
+        return dict.fromkeys(fixed, True)
     raise ValueError(
         f"fixed must be None, 'all', parameter names, or a dict of boolean masks; got {fixed!r}."
     )
 
 
 def fixed_masks(fixed: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Booleans]:
-    """For each parameter, which of its entries are held."""
+    """For each parameter in ``shapes``, a mask of that shape that marks its fixed entries."""
     named = fixed_names(fixed)
     check_names("fixed", named, shapes)
+    all_fixed = is_among(fixed, ("all",))
     masks = {}
     for name, shape in shapes.items():
-        mask = np.asarray(named.get(name, is_among(fixed, ("all",))))
+        mask = np.asarray(named.get(name, all_fixed))
         if mask.dtype != bool or mask.shape not in [(), shape]:
             raise ValueError(
                 f"fixed[{name!r}] must be True, or a boolean mask of shape {shape} that marks the "
@@ -260,11 +312,12 @@ def fixed_masks(fixed: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, 
 def warm_values(
     previous: Mapping[str, Floats], given: Mapping[str, Floats], free: Mapping[str, Booleans]
 ) -> dict[str, Floats]:
-    """The previous fit's values, except where an entry is held at a given one."""
+    """A warm start: the previous fit's values, except where an entry is fixed at a given one."""
     return {name: np.where(free[name], old, given.get(name, old)) for name, old in previous.items()}
 
 
 def check_names(argument: str, named: Mapping[str, Any], known: Mapping[str, Any]) -> None:
+    """Refuse any key of ``named``, the value of ``argument``, that is not ``known``."""
     unknown = [name for name in named if name not in known]
     if unknown:
         raise ValueError(

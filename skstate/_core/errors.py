@@ -1,4 +1,4 @@
-"""Errors about a packed step, told in the caller's rows."""
+"""Errors about a packed step, reported in terms of the caller's rows."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,12 +9,13 @@ from .._sequences.table import Table
 
 @contextmanager
 def naming_rows(table: Table) -> Iterator[None]:
-    """Say which of the caller's rows an impossible step is."""
+    """Turn an `ImpossibleStep` into a ValueError that names the caller's row."""
     try:
         yield
     except ImpossibleStep as error:
+        row = table.layout.describe(error.args[0])
         raise ValueError(
-            f"The model gives {table.layout.describe(error.args[0])} a probability of zero, after "
-            "the rows before it. Give the model some noise or chance there, or mark the row as "
-            "missing. score_samples shows such rows as minus infinity."
+            f"The model gives {row} a probability of zero, after the rows before it. Give the "
+            "model some noise or chance there, or mark the row as missing. score_samples shows "
+            "such rows as minus infinity."
         ) from None

@@ -1,4 +1,4 @@
-"""What the estimators that learn a continuous state from ``y`` share."""
+"""The base of the estimators that can learn a continuous state from ``y``."""
 
 from typing import Any
 
@@ -16,29 +16,35 @@ from .em_estimator import EMEstimator
 class StateRegressor(EMEstimator, ContinuousEstimator):
     """``predict`` answers in the shape of the ``y`` of ``fit``, whose columns lead the state."""
 
-    #: The names of the columns of y, if it had any; their number, or None; whether it was 1-D.
+    #: The names of the columns of y at fit, if it had any.
     _state_names: list[str] | None = None
+    #: The number of those columns, or None without y.
     _n_labelled: int | None = None
+    #: Whether y was 1-D.
     _flat = False
 
     def _learn_states(self, y: Any, table: Table) -> Floats:
-        targets = Targets(np.empty((len(table.packed), 0)), None, False)
-        if y is not None:
+        """Read ``y`` at fit, as (n_steps, n_labelled), and store its shape and names."""
+        if y is None:
+            targets = Targets(np.empty((len(table.packed), 0)), None, False)
+        else:
             targets = self._read_states(y, table)
-            warn_of_markers(
-                targets.values, targets.names or list(range(targets.values.shape[1])), "y"
-            )
-        self._state_names, self._flat = targets.names, targets.flat
+            labels: list[Any] = list(targets.names or range(targets.values.shape[1]))
+            warn_of_markers(targets.values, labels, "y")
+        self._state_names = targets.names
+        self._flat = targets.flat
         self._n_labelled = targets.values.shape[1] or None
         return targets.values
 
     def _as_target(self, states: Floats) -> Floats:
+        """The leading states, shaped as ``y`` was; all of them if there was no ``y``."""
         return states[:, 0] if self._flat else states[:, : self._n_labelled]
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The state at each row, as features for a later step; see `get_feature_names_out`."""
         table = self._read_table(X, sequence_ids)
-        return self._write_table(table, table.layout.rows(self._states(table)), {})
+        rows = table.layout.rows(self._states(table))
+        return self._write_table(table, rows, kept={})
 
     def _denoised(self) -> Integers | None:
         """The features that the state stands for, if it is no state of its own."""
@@ -47,11 +53,13 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns of ``y``, or of those denoised; other states are numbered."""
         columns = self._names_in(input_features)
-        if self._knows_columns and (denoised := self._denoised()) is not None:
+        denoised = self._denoised() if self._knows_columns else None
+        if denoised is not None:
             return columns[list(self._schema.features)][denoised]
-        names = [f"{type(self).__name__.lower()}{number}" for number in range(self._n_states())]
-        known = self._state_names or []
-        return np.array(known + names[len(known) :], dtype=object)
+        prefix = type(self).__name__.lower()
+        named = self._state_names or []
+        numbered = [f"{prefix}{i}" for i in range(len(named), self._n_states())]
+        return np.array(named + numbered, dtype=object)
 
     def score(
         self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
@@ -63,7 +71,8 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         table = self._read_table(X, sequence_ids)
         if y is None:
             return self._mean_log_density(table, sample_weight)
-        (truth, names, _), weights = self._read_states(y, table), table.step_weights(sample_weight)
+        truth, names, _ = self._read_states(y, table)
+        weights = table.step_weights(sample_weight)
         known_names = self._state_names or []
         if names and set(names) <= set(known_names) and names != known_names[: len(names)]:
             raise ValueError(f"y has the columns {names}. Give them as at fit: {known_names}.")
@@ -73,9 +82,14 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
                 f"y must have at most {estimate.shape[1]} columns, as the state has, and some "
                 "known cells. For the log-likelihood, call score(X)."
             )
-        scores = [
-            r2_score(column[known], guess[known], sample_weight=weights[known])
-            for column, guess in zip(truth.T, estimate.T, strict=False)
-            if (known := ~np.isnan(column)).any()
-        ]
-        return float(np.mean(scores))
+        return _mean_r2(truth, estimate, weights)
+
+
+def _mean_r2(truth: Floats, estimate: Floats, weights: Floats) -> float:
+    """R² on the known cells of each column of ``truth``, averaged over those that have any."""
+    scores = []
+    for actual, predicted in zip(truth.T, estimate.T, strict=False):
+        known = ~np.isnan(actual)
+        if known.any():
+            scores.append(r2_score(actual[known], predicted[known], sample_weight=weights[known]))
+    return float(np.mean(scores))

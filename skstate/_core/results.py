@@ -6,7 +6,9 @@ from typing import Any
 
 @dataclass(frozen=True, kw_only=True)
 class StateEstimate:
-    """The law of the state at each row: given the rows so far (``filter``), or all (``smooth``).
+    """The distribution of the state at each row.
+
+    From ``filter`` it is conditional on the rows so far, and from ``smooth`` on the whole sequence.
 
     Attributes
     ----------
@@ -17,7 +19,8 @@ class StateEstimate:
     proba : ndarray of shape (n_rows, n_components) or None
         The probability of each discrete state or regime. A discrete state has no mean.
     lagged_proba : ndarray of shape (n_components,) or None
-        From a stream with a lag, that of the step so much earlier, once there is one.
+        From a stream with a lag, the fixed-lag smoothed probabilities of the step that many
+        earlier, once there is one.
     log_likelihood : float
         The log density of all the observed cells, in the data's units.
     """
@@ -32,7 +35,7 @@ class StateEstimate:
 
 @dataclass(frozen=True, kw_only=True)
 class Forecast:
-    """The law of the steps after the end of each sequence, given that sequence.
+    """The distribution of the steps after the end of each sequence, given that sequence.
 
     The arrays have a leading axis of sequences if X labels its sequences or is 3-D, and are
     lists if X is a list.

@@ -1,4 +1,4 @@
-"""Filtering one row at a time."""
+"""Online filtering, one row at a time."""
 
 from typing import Any, Protocol
 
@@ -13,7 +13,7 @@ from .results import StateEstimate
 
 
 class OnlineFilter(Protocol):
-    """A model's filter, holding the law of the latest step.
+    """A model's filter, holding the filtered distribution of the latest step.
 
     One with discrete states also has ``probabilities``: those fields of its latest estimate.
     """
@@ -34,6 +34,7 @@ class Stream(Versioned):
     def __init__(self, tracker: OnlineFilter, schema: Schema) -> None:
         self._online_filter = tracker
         self._schema = schema
+        # The stamp of the latest row, if it had one.
         self._stamp: Column | None = None
         self._log_likelihood = 0.0
 
@@ -55,21 +56,25 @@ class Stream(Versioned):
         """
         values, stamp = read_row(row, self._schema, time)
         if stamp is not None:
-            self._cross(steps_between(self._stamp, stamp, self._schema.clock) - 1, len(values))
+            n_absent = steps_between(self._stamp, stamp, self._schema.clock) - 1
+            self._cross_hole(n_absent, len(values))
         mean, covariance, log_density = self._online_filter.step(values)
         self._stamp = stamp
         self._log_likelihood += log_density
+        std = None if covariance is None else np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+        probabilities = getattr(self._online_filter, "probabilities", {})
         return StateEstimate(
             mean=mean,
-            std=None if covariance is None else np.sqrt(np.maximum(covariance.diagonal(), 0.0)),
-            **getattr(self._online_filter, "probabilities", {}),
+            std=std,
             covariance=covariance,
             log_likelihood=self._log_likelihood,
+            **probabilities,
         )
 
-    def _cross(self, hole: int, n_features: int) -> None:
-        if hole > self._schema.max_hole:
+    def _cross_hole(self, n_steps: int, n_features: int) -> None:
+        """Predict through ``n_steps`` unobserved steps, or start a new sequence if too many."""
+        if n_steps > self._schema.max_hole:
             self._online_filter.restart()
-        else:
-            for _ in range(hole):
-                self._online_filter.step(np.full(n_features, np.nan))
+            return
+        for _ in range(n_steps):
+            self._online_filter.step(np.full(n_features, np.nan))
