@@ -124,7 +124,7 @@ class EMEstimator(SequenceEstimator):
         return replace(schema, max_hole=self._schema.max_hole)
 
     def _stream_schema(self) -> Schema:
-        """A given model has seen no table, so its stream goes by the estimator's parameters."""
+        """A given model has seen no table, so its stream goes by its own parameters."""
         if self._knows_columns:
             return self._schema
         clock = None if is_among(self.time_step, ("auto", None)) else parse_step(self.time_step)
@@ -133,7 +133,7 @@ class EMEstimator(SequenceEstimator):
             self._schema,
             clock=clock,
             roles=(self.time_column, id_columns, []),
-            missing_value=missing_value(self.missing_values),
+            missing_value=self._missing_value(),
         )
 
     def _warm_model(self, labelled: bool) -> Any:
@@ -143,7 +143,7 @@ class EMEstimator(SequenceEstimator):
         return None
 
     def _check_em(self, *n_init_choices: str) -> None:
-        """Check the controls of EM. ``n_init_choices`` are the words that ``n_init`` accepts."""
+        """Check the controls of EM. ``n_init_choices`` are the words ``n_init`` accepts."""
         check_integer("max_iter", self.max_iter, 1)
         check_positive("tol", self.tol, or_zero=True)
         check_integer("n_init", self.n_init, 1, *n_init_choices)
@@ -160,7 +160,7 @@ class EMEstimator(SequenceEstimator):
         return {name: as_finite(name, value) for name, value in init.items() if value is not None}
 
     def _run_em(self, problem: EMProblem[Parameters], starts: list[Parameters]) -> Parameters:
-        """The best parameters that EM finds from ``starts``. Records and reports its convergence."""
+        """The best parameters that EM finds from ``starts``. Also reports on convergence."""
         result = run_em_restarts(problem, starts, self.max_iter, self.tol)
         if not np.isfinite(result.history[-1]):
             raise ValueError(
@@ -220,15 +220,21 @@ class EMEstimator(SequenceEstimator):
         """Which steps count in the likelihood: those with any observed cell."""
         return np.asarray(~np.isnan(rows).all(axis=1))
 
+    def _missing_value(self) -> float:
+        """The marker that X is read with: that of the fit, or for a given model the current one."""
+        if self._knows_columns:
+            return self._schema.missing_value
+        return missing_value(self.missing_values)
+
     def _read_states(self, y: Any, table: Table) -> Targets:
         """``y`` as continuous states, one for each step of ``table``."""
-        return read_states(y, table.layout, missing_value(self.missing_values))
+        return read_states(y, table.layout, self._missing_value())
 
     def _read_classes(
         self, y: Any, table: Table, name: str, classes: AnyArray | None = None
     ) -> tuple[AnyArray, Floats]:
         """The distinct labels of ``y``, and each step's index among them; see `read_classes`."""
-        return read_classes(y, table.layout, classes, name, missing_value(self.missing_values))
+        return read_classes(y, table.layout, classes, name, self._missing_value())
 
     def _check_learnable(self, table: Table, states: Floats, features: Integers) -> None:
         """Refuse data that nothing can be learnt from, and warn of empty parts.

@@ -152,6 +152,30 @@ def test_the_marker_applies_to_states_labels_and_symbols():
         fit(LEARNERS["kalman"](), X, marked[1])
 
 
+@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize("new_marker", [np.nan, 2])
+def test_y_is_read_with_the_marker_of_the_fit_until_the_next_fit(make, new_marker):
+    labels = np.sign(gappy(waves(240)[:, 2], 0.3)) + 1
+    rows, y = (np.nan_to_num(each, nan=-200) for each in (X, labels))
+    model = fit(make(missing_values=-200), rows, y)
+    expected = model.score(X, labels)
+    model.set_params(missing_values=new_marker)
+    assert model.score(rows, y) == expected
+
+    rows, y = (np.nan_to_num(each, nan=-999) for each in (X, labels))
+    assert fit(model.set_params(missing_values=-999), rows, y).score(rows, y) == expected
+
+
+def test_a_model_that_was_never_fitted_reads_both_with_its_current_marker():
+    model = DiscreteHMM.from_params(
+        start=[0.5, 0.5], transition=np.full((2, 2), 0.5), means=[-1, 1], covariances=[1, 1]
+    )
+    labels = gappy(np.where(waves(240)[:, 0] > 0, 1.0, 0.0), 0.3)
+    expected = model.score(X[:, :1], labels)
+    rows, y = (np.nan_to_num(each, nan=-200) for each in (X[:, :1], labels))
+    assert model.set_params(missing_values=-200).score(rows, y) == expected
+
+
 def test_y_in_another_order_and_lengths_for_y():
     with pytest.warns(UserWarning, match="index of X in another order"):
         fit(LEARNERS["kalman"](), TABLE, TABLE["a"][::-1])
