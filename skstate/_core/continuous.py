@@ -12,10 +12,10 @@ from .._runtime.zero_probability import ImpossibleStep
 from .._sequences.packed import Packed
 from .._sequences.table import Table
 from .._typing import Floats
-from .base import SequenceEstimator
 from .checks import check_fraction, check_integer
 from .errors import naming_rows
 from .results import Forecast, StateEstimate
+from .sequence_estimator import SequenceEstimator
 from .stream import OnlineFilter, Stream
 
 #: The memory reckoned for each number of a result: three or four floats, to allow for copies.

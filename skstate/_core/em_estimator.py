@@ -17,10 +17,10 @@ from .._sequences.table import Table, read_table
 from .._sequences.targets import Targets, read_classes, read_states
 from .._stats.em import EMProblem, Parameters, run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
-from .base import SequenceEstimator
 from .checks import as_finite, check_integer, check_positive, is_among
 from .limits import MAX_STARTS, check_size
 from .scoring import weighted_mean
+from .sequence_estimator import SequenceEstimator
 
 #: The longest hole, in steps, that is ever filtered through. A longer one starts a new sequence.
 MAX_BRIDGED_HOLE = 10**6
@@ -281,51 +281,3 @@ class EMEstimator(SequenceEstimator):
         """The Bayesian information criterion on the observed steps of ``X``. Lower is better."""
         log_likelihood, n_observed_steps = self._log_likelihood(self._read_table(X, sequence_ids))
         return float(np.log(max(n_observed_steps, 1)) * self.n_parameters_ - 2 * log_likelihood)
-
-
-def fixed_names(fixed: Any) -> dict[str, Any]:
-    """``fixed`` as masks by name, with True for a whole parameter. "all" is left to the caller."""
-    if is_among(fixed, (None, "all")):
-        return {}
-    if isinstance(fixed, Mapping):
-        return dict(fixed)
-    if isinstance(fixed, str):
-        return {fixed: True}
-    if isinstance(fixed, list | tuple | set | frozenset):
-        return dict.fromkeys(fixed, True)
-    raise ValueError(
-        f"fixed must be None, 'all', parameter names, or a dict of boolean masks; got {fixed!r}."
-    )
-
-
-def fixed_masks(fixed: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Booleans]:
-    """For each parameter in ``shapes``, a mask of that shape that marks its fixed entries."""
-    named = fixed_names(fixed)
-    check_names("fixed", named, shapes)
-    all_fixed = is_among(fixed, ("all",))
-    masks = {}
-    for name, shape in shapes.items():
-        mask = np.asarray(named.get(name, all_fixed))
-        if mask.dtype != bool or mask.shape not in [(), shape]:
-            raise ValueError(
-                f"fixed[{name!r}] must be True, or a boolean mask of shape {shape} that marks the "
-                "entries to hold. Their values go in init."
-            )
-        masks[name] = np.broadcast_to(mask, shape).copy()
-    return masks
-
-
-def warm_values(
-    previous: Mapping[str, Floats], given: Mapping[str, Floats], free: Mapping[str, Booleans]
-) -> dict[str, Floats]:
-    """A warm start: the previous fit's values, except where an entry is fixed at a given one."""
-    return {name: np.where(free[name], old, given.get(name, old)) for name, old in previous.items()}
-
-
-def check_names(argument: str, named: Mapping[str, Any], known: Mapping[str, Any]) -> None:
-    """Refuse any key of ``named``, the value of ``argument``, that is not ``known``."""
-    unknown = [name for name in named if name not in known]
-    if unknown:
-        raise ValueError(
-            f"{argument} names {unknown}, but this model's parameters are {list(known)}."
-        )

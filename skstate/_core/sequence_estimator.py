@@ -1,0 +1,154 @@
+"""The base of every model of sequences: their ids and stamps, and inference shard by shard."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._runtime.parallel import Shared, running
+from .._runtime.shards import concatenate_shards, make_shards
+from .._runtime.user_warnings import warn
+from .._sequences.packed import Packed
+from .._sequences.schema import Schema
+from .._sequences.table import Table
+from .._typing import AnyArray, Floats
+from .base import TableEstimator
+from .checks import check_choice, make_generator
+from .errors import naming_rows
+
+#: The metadata that scikit-learn routes to every method without being asked.
+_ROUTED = {"sequence_ids": True}
+
+
+class SequenceEstimator(TableEstimator):
+    """A model of sequences, with ``id_column``, ``time_column`` and ``time_step``."""
+
+    id_column: Any
+    time_column: Any
+    time_step: Any
+    inference: str
+    random_state: Any
+    missing_values: Any
+    n_jobs: int | None
+    verbose: bool | int
+
+    # Ignoring sequence_ids would join the sequences, so nobody should have to request it.
+    __metadata_request__fit: ClassVar = _ROUTED
+    __metadata_request__transform: ClassVar = _ROUTED
+    __metadata_request__predict: ClassVar = _ROUTED
+    __metadata_request__score: ClassVar = _ROUTED
+
+    def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
+        """Read X with the estimator's own parameters, and set ``time_step_``."""
+        table = super()._learn_table(
+            X,
+            sequence_ids,
+            id_column=self.id_column,
+            time_column=self.time_column,
+            time_step=self.time_step,
+            missing_values=self.missing_values,
+            **options,
+        )
+        clock = self._schema.clock
+        self.time_step_ = None if clock is None else clock.describe()
+        return table
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
+        """Also apply ``n_jobs`` and ``verbose`` to the whole fit."""
+        with super()._fitting(), running(self.n_jobs, self.verbose):
+            yield
+
+    def _step_cost(self) -> float:
+        """Roughly, the nanoseconds that inference takes for a step."""
+        raise NotImplementedError
+
+    def _in_shards(
+        self,
+        method: Callable[..., Any],
+        packed: Packed,
+        *arguments: Any,
+        shard_argument: Callable[[slice], Any] | None = None,
+    ) -> Any:
+        """``method(packed, *arguments)``, computed shard by shard; see `concatenate_shards`.
+
+        ``method`` is one of this estimator's. ``shard_argument`` makes a last argument for each
+        shard, from the span of its steps.
+        """
+        spans = make_shards(packed.bounds, self._step_cost())
+        if shard_argument is None:
+            arguments_by_shard = [arguments] * len(spans)
+        else:
+            arguments_by_shard = [(*arguments, shard_argument(span)) for span in spans]
+        with running(self.n_jobs, self.verbose):
+            # The general path gives the same result, but makes a call on ten rows a tenth slower.
+            if len(spans) == 1 and not self.verbose:
+                return method(packed, *arguments_by_shard[0])
+            shared = Shared(self)
+            tasks = [
+                (shared, method.__name__, packed.part(span), *shard_arguments)
+                for span, shard_arguments in zip(spans, arguments_by_shard, strict=True)
+            ]
+            return concatenate_shards(type(self).__name__, _call_method, tasks, spans)
+
+    def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> AnyArray:
+        """Posterior paths, with the steps first and then the draws."""
+        raise NotImplementedError
+
+    def _draw_in_shards(self, table: Table, n_draws: int, random_state: Any) -> AnyArray:
+        """`_draw` with a generator for each shard, so that the workers' order does not matter."""
+        rng = self._generator(random_state)
+
+        def spawn_generator(span: slice) -> np.random.Generator:
+            return np.random.default_rng(rng.integers(2**63))
+
+        with naming_rows(table):
+            return self._in_shards(
+                self._draw, table.packed, n_draws, shard_argument=spawn_generator
+            )
+
+    def _log_density(self, packed: Packed) -> Floats:
+        """The log density of each step given the earlier ones of its sequence: (n_steps,)."""
+        raise NotImplementedError
+
+    def score_samples(self, X: Any, *, sequence_ids: Any = None) -> Any:
+        """The log density of each row given the earlier ones: low for an anomaly, 0 if empty.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,)
+            It sums to the log-likelihood.
+        """
+        table = self._read_table(X, sequence_ids)
+        log_density = self._in_shards(self._log_density, table.packed)
+        return table.layout.restore(log_density, blank=0.0)
+
+    def _stream_schema(self) -> Schema:
+        """The schema by which a `Stream` reads its rows."""
+        return self._schema
+
+    def _causal(self) -> bool:
+        """Whether ``inference`` asks for filtering rather than smoothing."""
+        check_choice("inference", self.inference, "filter", "smooth")
+        return self.inference == "filter"
+
+    def _generator(self, random_state: Any = None) -> np.random.Generator:
+        """A generator from a method's ``random_state``, or else from the estimator's."""
+        return make_generator(self.random_state if random_state is None else random_state)
+
+    @staticmethod
+    def _warn_of_empty_sequences(table: Table, consequence: str) -> None:
+        """Name the first few sequences in which nothing is observed."""
+        empty = table.empty_sequences()
+        if len(empty):
+            labels = [table.layout.label(int(sequence)) for sequence in empty[:5]]
+            warn(
+                f"Nothing is observed in sequence {', '.join(map(repr, labels))} "
+                f"({len(empty)} in all): {consequence}."
+            )
+
+
+def _call_method(estimator: SequenceEstimator, method: str, *arguments: Any) -> Any:
+    """Call a method by name, since a bound one would carry the estimator in every task."""
+    return getattr(estimator, method)(*arguments)
