@@ -1,4 +1,4 @@
-"""Inference in a finite Markov chain, from a table of log-likelihoods of your own."""
+"""Inference in a finite Markov chain, from log-likelihoods that you supply."""
 
 from ._functions import (
     expected_durations,

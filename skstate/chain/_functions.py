@@ -1,4 +1,4 @@
-"""The public functions, for one sequence."""
+"""The public functions of a finite Markov chain, for one sequence."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,17 +11,20 @@ from .._core.results import StateEstimate
 from .._runtime.memory import check_memory
 from .._runtime.zero_probability import ImpossibleStep
 from .._typing import Floats, Integers
-from ._inference import Trellis, log
-from ._log_space import walk
+from ._inference import Mode, Trellis, log
+from ._sampling import sample_chain
+
+#: `stationary_law` squares the transition matrix so many times, which looks 2**64 steps ahead.
+N_SQUARINGS = 64
 
 
 def filter_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEstimate:
-    """The law of each state given the observations so far.
+    """The distribution of each state given the observations so far, by the forward algorithm.
 
     Parameters
     ----------
     start : array of shape (n_states,)
-        The law of the first state.
+        The distribution of the first state.
     transition : array of shape (n_states, n_states)
         Entry (i, j) is the probability of moving from i to j.
     log_likelihoods : array of shape (n_steps, n_states)
@@ -38,47 +41,62 @@ def filter_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEst
     array([[0.75, 0.25],
            [0.9 , 0.1 ]])
     """
-    return _estimate(_trellis(start, transition, log_likelihoods), "filter")
+    return _estimate(_make_trellis(start, transition, log_likelihoods), "filter")
 
 
 def smooth_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEstimate:
-    """The law of each state given all the observations. See `filter_states`."""
-    return _estimate(_trellis(start, transition, log_likelihoods), "smooth")
+    """The distribution of each state given all the observations, by forward-backward.
+
+    The arguments and the result are described in `filter_states`.
+    """
+    return _estimate(_make_trellis(start, transition, log_likelihoods), "smooth")
 
 
 def viterbi(start: Any, transition: Any, log_likelihoods: Any) -> Integers:
-    """The likeliest path of states. See `filter_states`."""
-    with _naming_steps():
-        return _trellis(start, transition, log_likelihoods).viterbi()
+    """The likeliest path of states, of shape (n_steps,).
+
+    The arguments are described in `filter_states`.
+    """
+    with _explain_impossible_step():
+        return _make_trellis(start, transition, log_likelihoods).viterbi()
 
 
 def sample_posterior(
     start: Any, transition: Any, log_likelihoods: Any, n_draws: int = 1, *, random_state: Any = None
 ) -> Integers:
-    """Paths given all the observations, of shape (n_draws, n_steps). See `filter_states`."""
+    """Paths given all the observations, by forward filtering and backward sampling.
+
+    The result has shape (n_draws, n_steps). The first arguments are described in `filter_states`.
+    """
     check_integer("n_draws", n_draws, 1)
-    trellis = _trellis(start, transition, log_likelihoods)
-    check_memory(8.0 * n_draws * len(trellis.index), f"{n_draws:,} paths", "Lower n_draws.")
-    with _naming_steps():
+    trellis = _make_trellis(start, transition, log_likelihoods)
+    check_memory(8.0 * n_draws * trellis.n_steps, f"{n_draws:,} paths", "Lower n_draws.")
+    with _explain_impossible_step():
         return trellis.draw(n_draws, make_generator(random_state)).T
 
 
 def sample_states(
     start: Any, transition: Any, n_steps: int, *, random_state: Any = None
 ) -> Integers:
-    """A path of the chain itself."""
+    """A path of the chain itself, of shape (n_steps,)."""
     check_integer("n_steps", n_steps, 1)
     check_memory(8.0 * n_steps, f"A sample of {n_steps:,} steps", "Lower n_steps.")
-    start, transition = _laws(start, transition)
-    return walk(log(start), log(transition), n_steps, make_generator(random_state))
+    start, transition = _check_chain(start, transition)
+    return sample_chain(log(start), log(transition), n_steps, make_generator(random_state))
 
 
 def stationary_law(transition: Any, start: Any = None) -> Floats:
-    """The long-run share of each state. Where it matters, ``start`` defaults to uniform."""
-    size = len(np.atleast_2d(transition))
-    start, transition = _laws(np.full(size, 1 / size) if start is None else start, transition)
-    lazy = (transition + np.eye(size)) / 2  # the same long-run law, without any period
-    for _ in range(64):
+    """The stationary distribution: the long-run fraction of steps in each state.
+
+    If the chain has several, the one that ``start`` leads to; ``start`` defaults to uniform.
+    """
+    n_states = len(np.atleast_2d(transition))
+    if start is None:
+        start = np.full(n_states, 1 / n_states)
+    start, transition = _check_chain(start, transition)
+    # The lazy chain has the same stationary distribution, and is aperiodic.
+    lazy = (transition + np.eye(n_states)) / 2
+    for _ in range(N_SQUARINGS):
         lazy = lazy @ lazy
         lazy /= lazy.sum(axis=1, keepdims=True)
     return start @ lazy
@@ -86,40 +104,49 @@ def stationary_law(transition: Any, start: Any = None) -> Floats:
 
 def expected_durations(transition: Any) -> Floats:
     """The mean number of steps in a visit to each state; infinite for one that is never left."""
-    size = len(np.atleast_2d(transition))
-    leaving = (as_probabilities("transition", transition, (size, size)) * (1 - np.eye(size))).sum(
-        axis=1
-    )
-    return np.divide(1, leaving, out=np.full(size, np.inf), where=leaving > 0)
+    n_states = len(np.atleast_2d(transition))
+    transition = as_probabilities("transition", transition, (n_states, n_states))
+    off_diagonal = transition * (1 - np.eye(n_states))
+    exit_probability = off_diagonal.sum(axis=1)
+    durations = np.full(n_states, np.inf)
+    return np.divide(1, exit_probability, out=durations, where=exit_probability > 0)
 
 
-def _laws(start: Any, transition: Any) -> tuple[Floats, Floats]:
-    size = np.size(start)
-    return as_probabilities("start", start, (size,)), as_probabilities(
-        "transition", transition, (size, size)
-    )
+def _check_chain(start: Any, transition: Any) -> tuple[Floats, Floats]:
+    """Both as arrays of probabilities, of matching shapes."""
+    n_states = np.size(start)
+    start = as_probabilities("start", start, (n_states,))
+    transition = as_probabilities("transition", transition, (n_states, n_states))
+    return start, transition
 
 
-def _trellis(start: Any, transition: Any, log_likelihoods: Any) -> Trellis:
-    start, transition = _laws(start, transition)
-    logs = np.array(log_likelihoods, dtype=np.float64, order="C")
-    if logs.ndim != 2 or logs.shape[1] != len(start) or not len(logs) or not (logs < np.inf).all():
+def _make_trellis(start: Any, transition: Any, log_likelihoods: Any) -> Trellis:
+    """Validate the caller's arrays, and take them as one sequence."""
+    start, transition = _check_chain(start, transition)
+    log_likelihoods = np.array(log_likelihoods, dtype=np.float64, order="C")
+    shape = log_likelihoods.shape
+    well_shaped = len(shape) == 2 and shape[0] > 0 and shape[1] == len(start)
+    if not well_shaped or not (log_likelihoods < np.inf).all():
         raise ValueError(
             f"log_likelihoods must have shape (n_steps, {len(start)}), with no NaN or plus "
             "infinity. For a missing observation, give a row of zeros."
         )
-    return Trellis(start, transition, logs, np.arange(len(logs)), np.array([0, len(logs)]))
+    n_steps = len(log_likelihoods)
+    return Trellis(start, transition, log_likelihoods, np.arange(n_steps), np.array([0, n_steps]))
 
 
-def _estimate(trellis: Trellis, wanted: str) -> StateEstimate:
-    result = trellis.run(wanted)
-    with _naming_steps():
-        result.require_possible()
-    return StateEstimate(proba=result.probabilities, log_likelihood=float(result.log_density.sum()))
+def _estimate(trellis: Trellis, mode: Mode) -> StateEstimate:
+    """Filter or smooth, and refuse observations of probability zero."""
+    posterior = trellis.run(mode)
+    with _explain_impossible_step():
+        posterior.require_possible()
+    log_likelihood = float(posterior.log_density.sum())
+    return StateEstimate(proba=posterior.probabilities, log_likelihood=log_likelihood)
 
 
 @contextmanager
-def _naming_steps() -> Iterator[None]:
+def _explain_impossible_step() -> Iterator[None]:
+    """Turn `ImpossibleStep` into an error that names the caller's row."""
     try:
         yield
     except ImpossibleStep as error:

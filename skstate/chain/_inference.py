@@ -1,8 +1,13 @@
-"""Inference in a finite chain on packed sequences, by whichever recursion is safe."""
+"""Forward-backward, Viterbi and posterior sampling on packed sequences.
+
+`Trellis` picks the fastest recursion that is safe: `_small` for two to eight states, `_scaled` for
+any other number, and `_log_space` if either finds that a probability could underflow.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -11,15 +16,35 @@ from .._runtime.simd import LANES, aligned_zeros, padded
 from .._runtime.zero_probability import ImpossibleStep, require_possible
 from .._sequences.packed import Packed, bounds_within
 from .._typing import Floats, Integers
-from . import _log_space, _scaled, _small
+from . import _log_space, _scaled, _small, _viterbi
+from ._sampling import sample_backward
+
+#: What to compute: each step's density alone, the filtered probabilities too, the smoothed ones
+#: instead, or those with the expected transition counts.
+Mode = Literal["density", "filter", "smooth", "pairs"]
+
+#: If no start or transition is less probable than this, a state that underflows is refilled at the
+#: next step, so the scaled recursions need not watch for underflow.
+MIN_DENSE_PROBABILITY = 1e-60
 
 
 @dataclass(frozen=True)
 class ChainPosterior:
-    """``probabilities`` has a row a step, if asked for, and ``transition_counts`` the expected transitions.
+    """What `Trellis.run` found.
 
-    ``last`` is the log filtered law of the last step. Step ``t`` has the density
-    ``totals[t] * exp(shifts[index[t]])``, whose logarithm not every caller needs.
+    Attributes
+    ----------
+    probabilities : (n_steps, n_states)
+        Filtered or smoothed, if the mode asks for them.
+    transition_counts : (n_states, n_states)
+        The expected number of each transition, if the mode asks for them.
+    last : (n_states,)
+        The log filtered probabilities of the last step.
+    totals : (n_steps,)
+    shifts : (n_distinct,)
+    index : (n_steps,)
+        Step ``t`` has the density ``totals[t] * exp(shifts[index[t]])``. It is kept in
+        parts because not every caller needs its logarithm.
     """
 
     probabilities: Floats
@@ -31,31 +56,45 @@ class ChainPosterior:
 
     @property
     def log_density(self) -> Floats:
-        logs = np.log(self.totals)
-        logs += self.shifts.take(self.index)
-        return logs
+        """Of each step's observation given the earlier ones, of shape (n_steps,)."""
+        log_density = np.log(self.totals)
+        log_density += self.shifts.take(self.index)
+        return log_density
 
     def require_possible(self) -> None:
+        """Raise `ImpossibleStep` at the first step of density zero."""
         if self.shifts.min() == -np.inf:
             require_possible(self.log_density)
 
 
 def log(probabilities: Floats) -> Floats:
+    """The logarithm, with no warning for a probability of zero."""
     with np.errstate(divide="ignore"):
         return np.log(probabilities)
 
 
-def step_cost(count: int) -> float:
+def step_cost(n_states: int) -> float:
     """Roughly, the nanoseconds that smoothing takes for a step."""
-    return 10 + 2 * count + count**2 / 8
+    return 10 + 2 * n_states + n_states**2 / 8
 
 
 @dataclass(frozen=True)
 class Trellis:
-    """Step ``t`` has the log-likelihoods ``logs[index[t]]``, so equal rows are worked out once.
+    """A finite chain, with the log-likelihoods of packed sequences.
 
-    If the first sequence began earlier, ``before`` is the log filtered law of the step before.
-    With ``disposable``, `run` may overwrite ``logs``, since fresh memory costs as much as a pass.
+    Attributes
+    ----------
+    start : (n_states,)
+    transition : (n_states, n_states)
+    logs : (n_distinct, n_states)
+        The log density of each distinct observation in each state.
+    index : (n_steps,)
+        Which observation each step has, so that equal ones are worked out once.
+    bounds : (n_sequences + 1,)
+    before : (n_states,) or None
+        If the first sequence began earlier, the log filtered probabilities of the step before.
+    disposable : bool
+        Whether `run` may overwrite ``logs``, since fresh memory costs as much as a pass.
     """
 
     start: Floats
@@ -67,127 +106,161 @@ class Trellis:
     disposable: bool = False
 
     @property
+    def n_states(self) -> int:
+        return len(self.start)
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.index)
+
+    @property
+    def _sequences(self) -> Packed:
+        """The sequences' layout, without any columns."""
+        return Packed(np.empty((self.n_steps, 0)), self.bounds)
+
+    @property
     def age(self) -> Integers:
-        age = Packed(np.empty((len(self.index), 0)), self.bounds).age
-        age[: self.bounds[1]] += self.before is not None
+        """Each step's index in its sequence. One that began earlier counts from 1."""
+        age = self._sequences.age
+        if self.before is not None:
+            age[: self.bounds[1]] += 1
         return age
 
-    def _pieces(self, backward: bool = False) -> Iterator[tuple[Integers, bool]]:
-        """The bounds within each span of steps, and whether it goes on from the span before."""
-        for span in chunks("chain", len(self.index), step_cost(len(self.start)), backward):
-            edge = span.stop if backward else span.start
-            within = bool(self.bounds[self.bounds.searchsorted(edge)] != edge)
-            yield (
-                bounds_within(self.bounds, span),
-                within or (edge == 0 and self.before is not None),
-            )
+    def _chunks(self, backward: bool = False) -> Iterator[tuple[Integers, bool]]:
+        """The bounds within each chunk, and whether a sequence joins it to the chunk before."""
+        sequences = self._sequences
+        for span in chunks("chain", self.n_steps, step_cost(self.n_states), backward):
+            boundary = span.stop if backward else span.start
+            joined = self.before is not None if boundary == 0 else sequences.continues_at(boundary)
+            yield bounds_within(self.bounds, span), joined
 
-    def run(self, wanted: str) -> ChainPosterior:
-        """``wanted`` is "density", "filter", "smooth" or "pairs". Impossible data is no error."""
-        count, n_steps, size = len(self.start), len(self.index), _small.size_of(len(self.start))
-        # If every transition is possible, a state that underflows is refilled at the next step.
-        careful = bool(min(self.transition.min(), self.start.min()) < 1e-60)
-        overwrite = self.disposable and not careful and self.logs.min() > -np.inf  # no logs needed
-        table, shifts = _scaled.likelihoods(self.logs, overwrite)
-        table, work = table if size else padded(table), aligned_zeros(2, count + LANES)
-        probabilities, totals = (
-            np.empty(((n_steps + LANES) * (wanted != "density"), count)),
-            np.empty(n_steps),
-        )
-        probabilities[n_steps:], transition_counts = (
-            0.0,
-            aligned_zeros(count * (wanted == "pairs"), count),
-        )
+    def run(self, mode: Mode) -> ChainPosterior:
+        """The forward pass, and the backward one if ``mode`` needs it.
+
+        Impossible data is no error here: see `ChainPosterior.require_possible`.
+        """
+        posterior = self._run_scaled(mode)
+        return self._run_in_log_space(mode) if posterior is None else posterior
+
+    def _run_scaled(self, mode: Mode) -> ChainPosterior | None:
+        """None if a probability could underflow, or a step is impossible."""
+        n_states = self.n_states
+        n_steps = self.n_steps
+        sparse = bool(min(self.transition.min(), self.start.min()) < MIN_DENSE_PROBABILITY)
+        # The log-likelihoods must survive if this pass can fail.
+        overwrite = self.disposable and not sparse and self.logs.min() > -np.inf
+        likelihoods, log_shifts = _scaled.scale_likelihoods(self.logs, overwrite)
+        if size_tag := _small.make_size_tag(n_states):
+            forward = partial(_small.forward, size_tag)
+            backward = partial(_small.backward, size_tag)
+        else:
+            forward = partial(_scaled.forward)
+            backward = partial(_scaled.backward)
+            likelihoods = padded(likelihoods)
+
+        work = aligned_zeros(2, n_states + LANES)
         if self.before is not None:
-            work[1, :count] = np.exp(self.before)
-            if careful and (work[1, :count] < _scaled.RISKY)[self.before > -np.inf].any():
-                return self._run_in_logs(wanted)
-        forward = partial(_small.forward, size) if size else _scaled.forward
-        task = padded(self.start[None]), padded(self.transition), table, self.index
-        if not all(
-            forward(*task, *piece, careful, work, probabilities, totals) for piece in self._pieces()
-        ):
-            return self._run_in_logs(wanted)
-        last = log(work[1, :count])
-        if wanted in ("smooth", "pairs"):
-            backward = partial(_small.backward, size) if size else _scaled.backward
-            reverse, work[1] = padded(self.transition.T), 1.0
-            for piece in self._pieces(backward=True):
-                backward(
-                    reverse,
-                    table,
-                    self.index,
-                    *piece,
-                    totals,
-                    work,
-                    probabilities,
-                    transition_counts,
-                )
-        transition_counts = transition_counts[:, :count] * self.transition[: len(transition_counts)]
+            work[1, :n_states] = np.exp(self.before)
+            tiny = work[1, :n_states] < _scaled.MIN_SAFE_PROBABILITY
+            if sparse and tiny[self.before > -np.inf].any():
+                return None
+        # The kernels skip an output that has no rows.
+        probabilities = np.empty((0 if mode == "density" else n_steps + LANES, n_states))
+        probabilities[n_steps:] = 0.0
+        scale_factors = np.empty(n_steps)
+        outer_sums = aligned_zeros(n_states if mode == "pairs" else 0, n_states)
+
+        inputs = padded(self.start[None]), padded(self.transition), likelihoods, self.index
+        for bounds, joined in self._chunks():
+            if not forward(*inputs, bounds, joined, sparse, work, probabilities, scale_factors):
+                return None
+        last_log_filtered = log(work[1, :n_states])
+
+        if mode in ("smooth", "pairs"):
+            work[1] = 1.0
+            backward = partial(backward, padded(self.transition.T), likelihoods, self.index)
+            for bounds, joined in self._chunks(backward=True):
+                backward(bounds, joined, scale_factors, work, probabilities, outer_sums)
+        transition_counts = outer_sums[:, :n_states] * self.transition[: len(outer_sums)]
         return ChainPosterior(
-            probabilities[:n_steps], transition_counts, last, totals, shifts, self.index
+            probabilities[:n_steps],
+            transition_counts,
+            last_log_filtered,
+            scale_factors,
+            log_shifts,
+            self.index,
         )
 
-    def _log_filter(self) -> tuple[Floats, Floats]:
-        model, age = (log(self.start), log(self.transition)), self.age
-        probabilities, densities = np.zeros((len(age) + 1, len(self.start))), np.empty(len(age))
-        probabilities[0] = 0.0 if self.before is None else self.before
-        for span in chunks("chain", len(age), 10 * self.transition.size):
+    def _filter_in_log_space(self) -> tuple[Floats, Floats]:
+        """The log filtered probabilities and the log density of each step."""
+        log_start = log(self.start)
+        log_transition = log(self.transition)
+        age = self.age
+        log_filtered = np.zeros((self.n_steps + 1, self.n_states))
+        if self.before is not None:
+            log_filtered[0] = self.before
+        log_density = np.empty(self.n_steps)
+        for span in chunks("chain", self.n_steps, 10 * self.transition.size):
             _log_space.forward(
-                *model,
+                log_start,
+                log_transition,
                 self.logs,
                 self.index[span],
                 age[span],
-                probabilities[span.start :],
-                densities[span],
+                log_filtered[span.start :],
+                log_density[span],
             )
-        return probabilities[1:], densities
+        return log_filtered[1:], log_density
 
-    def _run_in_logs(self, wanted: str) -> ChainPosterior:
-        (probabilities, log_density), transition_counts = (
-            self._log_filter(),
-            np.zeros(self.transition.shape),
-        )
-        last, age = probabilities[-1].copy(), self.age
-        if wanted in ("density", "filter"):
+    def _run_in_log_space(self, mode: Mode) -> ChainPosterior:
+        """Slower than `_run_scaled`, but it cannot fail."""
+        probabilities, log_density = self._filter_in_log_space()  # logarithms, until converted
+        last_log_filtered = probabilities[-1].copy()
+        transition_counts = np.zeros(self.transition.shape)
+        if mode in ("density", "filter"):
             np.exp(probabilities, out=probabilities)
         else:
-            for span in chunks("chain", len(age), 20 * self.transition.size, backward=True):
+            log_transition = log(self.transition)
+            age = self.age
+            for span in chunks("chain", self.n_steps, 20 * self.transition.size, backward=True):
                 _log_space.backward(
-                    log(self.transition),
-                    age,
-                    probabilities,
-                    transition_counts,
-                    span.start,
-                    span.stop,
+                    log_transition, age, probabilities, transition_counts, span.start, span.stop
                 )
         return ChainPosterior(
             probabilities,
             transition_counts,
-            last,
-            np.ones(len(age)),
+            last_log_filtered,
+            np.ones(self.n_steps),
             log_density,
-            np.arange(len(age)),
+            np.arange(self.n_steps),
         )
 
     def viterbi(self) -> Integers:
-        count, path = len(self.start), np.empty(len(self.index), np.int64)
-        start, transition = aligned_zeros(2, count), padded(log(self.transition))
-        start[0, :count], start[1] = log(self.start), -np.inf
-        size = _small.size_of(count)
-        if size and _small.viterbi(
-            size, start, transition, self.logs, self.index, self.bounds, path
+        """The likeliest path, of shape (n_steps,). Raises `ImpossibleStep` if there is none."""
+        log_start = aligned_zeros(2, self.n_states)
+        log_start[0, : self.n_states] = log(self.start)
+        log_start[1] = -np.inf
+        log_transition = padded(log(self.transition))
+        path = np.empty(self.n_steps, np.int64)
+        size_tag = _small.make_size_tag(self.n_states)
+        if size_tag and _viterbi.decode_small(
+            size_tag, log_start, log_transition, self.logs, self.index, self.bounds, path
         ):
             return path
-        scores, table = np.empty((len(path) + LANES, count)), padded(self.logs)
-        for piece in self._pieces():
-            _scaled.best_scores(start, transition, table, self.index, *piece, scores)
-        impossible = _scaled.trace_back(padded(log(self.transition.T)), self.bounds, scores, path)
+        # The general kernels also find which step is impossible.
+        scores = np.empty((self.n_steps + LANES, self.n_states))
+        log_likelihoods = padded(self.logs)
+        for bounds, joined in self._chunks():
+            _viterbi.forward_scores(
+                log_start, log_transition, log_likelihoods, self.index, bounds, joined, scores
+            )
+        impossible = _viterbi.backtrack(padded(log(self.transition.T)), self.bounds, scores, path)
         if impossible >= 0:
             raise ImpossibleStep(impossible)
         return path
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> Integers:
-        probabilities, log_density = self._log_filter()
+        """Paths from the posterior, of shape (n_steps, n_draws)."""
+        log_filtered, log_density = self._filter_in_log_space()
         require_possible(log_density)
-        return _log_space.draw(log(self.transition), self.age, probabilities, n_draws, rng)
+        return sample_backward(log(self.transition), self.age, log_filtered, n_draws, rng)

@@ -1,113 +1,92 @@
-"""Forward and backward in logarithms, for chains with zeros whose probabilities would underflow."""
+"""Forward-backward in log space, for sparse chains whose scaled probabilities would underflow."""
 
 import numpy as np
 
 from .._runtime.compilation import inplace_kernel, kernel
 from .._typing import Floats, Integers
 
+#: A term this far below the largest of a log-sum-exp is dropped, which saves its exponential:
+#: exp(-40) is 4e-18, below the rounding error of a sum that holds a 1.
+MIN_LOG_RATIO = -40
+
 
 @inplace_kernel
-def _predict(probabilities: Floats, t: int, transition: Floats, j: int) -> float:
-    """The log probability of state ``j`` at the step after ``probabilities[t]``."""
-    top, total = -np.inf, 0.0
-    for i in range(len(transition)):
-        top = max(top, probabilities[t, i] + transition[i, j])
-    for i in range(len(transition) if top > -np.inf else 0):
-        excess = probabilities[t, i] + transition[i, j] - top
-        total += np.exp(excess) if excess > -40 else 0.0
-    return top + np.log(total)
+def _log_predicted(log_filtered: Floats, t: int, log_transition: Floats, j: int) -> float:
+    """The log probability of state ``j`` at the step after ``log_filtered[t]``."""
+    largest = -np.inf
+    for i in range(len(log_transition)):
+        largest = max(largest, log_filtered[t, i] + log_transition[i, j])
+    total = 0.0
+    if largest > -np.inf:
+        for i in range(len(log_transition)):
+            log_ratio = log_filtered[t, i] + log_transition[i, j] - largest
+            total += np.exp(log_ratio) if log_ratio > MIN_LOG_RATIO else 0.0
+    return largest + np.log(total)
 
 
 @inplace_kernel
 def forward(
-    start: Floats,
-    transition: Floats,
-    table: Floats,
+    log_start: Floats,
+    log_transition: Floats,
+    log_likelihoods: Floats,
     index: Integers,
     age: Integers,
-    probabilities: Floats,
-    densities: Floats,
+    log_filtered: Floats,
+    log_density: Floats,
 ) -> None:
-    """Fill the log densities, and the log filtered laws from row 1; row 0 has the one before.
+    """Fill ``log_density``, and ``log_filtered`` from row 1; its row 0 holds the step before.
 
-    An impossible step is passed over as empty.
+    An impossible step has a log density of minus infinity, and is filtered as if it were missing.
     """
+    n_states = len(log_start)
     for t in range(len(index)):
-        row, top, total = index[t], -np.inf, 0.0
-        for j in range(len(start)):
-            probabilities[t + 1, j] = (
-                _predict(probabilities, t, transition, j) if age[t] else start[j]
-            )
-            top = max(top, probabilities[t + 1, j] + table[row, j])
-        densities[t] = top
-        if top > -np.inf:
-            for j in range(len(start)):
-                total += np.exp(probabilities[t + 1, j] + table[row, j] - top)
-            densities[t] += np.log(total)
-            for j in range(len(start)):
-                probabilities[t + 1, j] += table[row, j] - densities[t]
+        row = index[t]
+        largest = -np.inf
+        for j in range(n_states):
+            if age[t]:
+                log_filtered[t + 1, j] = _log_predicted(log_filtered, t, log_transition, j)
+            else:
+                log_filtered[t + 1, j] = log_start[j]
+            largest = max(largest, log_filtered[t + 1, j] + log_likelihoods[row, j])
+        log_density[t] = largest
+        if largest > -np.inf:
+            total = 0.0
+            for j in range(n_states):
+                total += np.exp(log_filtered[t + 1, j] + log_likelihoods[row, j] - largest)
+            log_density[t] += np.log(total)
+            for j in range(n_states):
+                log_filtered[t + 1, j] += log_likelihoods[row, j] - log_density[t]
 
 
 @kernel
 def backward(
-    transition: Floats,
+    log_transition: Floats,
     age: Integers,
     probabilities: Floats,
     transition_counts: Floats,
     start: int,
     stop: int,
 ) -> None:
-    """From log filtered laws to plain smoothed ones, adding up the expected transitions."""
-    count = probabilities.shape[1]
-    predicted = np.empty(count)
+    """Smooth the steps from ``start`` to ``stop`` in place, and add to ``transition_counts``.
+
+    These rows of ``probabilities`` enter as log filtered probabilities and leave as smoothed ones,
+    no longer logarithms. Later rows must be smoothed already.
+    """
+    n_states = probabilities.shape[1]
+    log_predicted = np.empty(n_states)
     for t in range(stop - 1, start - 1, -1):
-        last = t + 1 == len(probabilities) or age[t + 1] == 0
-        for j in range(0 if last else count):
-            predicted[j] = _predict(probabilities, t, transition, j)
-        for i in range(count):
-            total = np.exp(probabilities[t, i]) if last else 0.0
-            for j in range(0 if last else count):
-                if probabilities[t + 1, j] > 0 and transition[i, j] > -np.inf:
-                    share = probabilities[t + 1, j] * np.exp(
-                        probabilities[t, i] + transition[i, j] - predicted[j]
-                    )
-                    total += share
-                    transition_counts[i, j] += share
-            probabilities[t, i] = total
-
-
-@kernel
-def choose(logs: Floats, rng: np.random.Generator) -> int:
-    top, total, chosen = logs.max(), 0.0, 0
-    for i in range(len(logs)):
-        weight = np.exp(logs[i] - top)
-        total += weight
-        if rng.random() * total < weight:
-            chosen = i
-    return chosen
-
-
-@kernel
-def draw(
-    transition: Floats, age: Integers, probabilities: Floats, n_draws: int, rng: np.random.Generator
-) -> Integers:
-    """Posterior paths of shape (steps, draws), from log filtered laws."""
-    paths, logs = (
-        np.empty((len(probabilities), n_draws), np.int64),
-        np.empty(probabilities.shape[1]),
-    )
-    for t in range(len(probabilities) - 1, -1, -1):
-        last = t + 1 == len(probabilities) or age[t + 1] == 0
-        for path in range(n_draws):
-            for i in range(len(logs)):
-                logs[i] = probabilities[t, i] + (0.0 if last else transition[i, paths[t + 1, path]])
-            paths[t, path] = choose(logs, rng)
-    return paths
-
-
-@kernel
-def walk(start: Floats, transition: Floats, n_steps: int, rng: np.random.Generator) -> Integers:
-    path = np.empty(n_steps, np.int64)
-    for t in range(n_steps):
-        path[t] = choose(transition[path[t - 1]] if t else start, rng)
-    return path
+        if t + 1 == len(probabilities) or age[t + 1] == 0:  # the last step of a sequence
+            for i in range(n_states):
+                probabilities[t, i] = np.exp(probabilities[t, i])
+            continue
+        for j in range(n_states):
+            log_predicted[j] = _log_predicted(probabilities, t, log_transition, j)
+        for i in range(n_states):
+            smoothed = 0.0
+            for j in range(n_states):
+                if probabilities[t + 1, j] > 0 and log_transition[i, j] > -np.inf:
+                    log_i_given_j = probabilities[t, i] + log_transition[i, j] - log_predicted[j]
+                    joint = probabilities[t + 1, j] * np.exp(log_i_given_j)
+                    smoothed += joint
+                    transition_counts[i, j] += joint
+            probabilities[t, i] = smoothed

@@ -1,4 +1,4 @@
-"""How long a chain remembers."""
+"""The mixing rate of a finite Markov chain."""
 
 import numpy as np
 
@@ -6,5 +6,7 @@ from .._typing import Floats
 
 
 def persistence(transition: Floats) -> float:
-    """The factor by which the chain forgets its state in a step: its second largest eigenvalue."""
-    return float(np.sort(np.append(np.abs(np.linalg.eigvals(transition)), 0.0))[-2])
+    """The second largest eigenvalue modulus: the factor by which a step forgets the state."""
+    moduli = np.abs(np.linalg.eigvals(transition))
+    moduli = np.append(moduli, 0.0)  # a single state has no second eigenvalue
+    return float(np.sort(moduli)[-2])

@@ -1,15 +1,12 @@
-"""JumpFilter."""
+"""JumpFilter, the estimator for Markov and semi-Markov switching models."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._core.checks import as_finite, check_integer, check_positive
 from .._core.continuous import Moments
-from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
 from .._core.em_estimator import warm_values
 from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
 from .._core.regressor import StateRegressor
@@ -17,23 +14,22 @@ from .._core.results import Forecast
 from .._core.stream import OnlineFilter
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed, ranges
-from .._stats.em import run_em_restarts
 from .._stats.gaussian_regressions import RegressionRows
 from .._stats.scaling import Scaling
 from .._typing import Booleans, Floats, Integers
 from ..chain._mixing import persistence
-from ._forecast import forecast_sequence
-from ._given import centred, free_entries, ignoring, reordered, side
-from ._lag_model import opening_law
-from ._learning import Learning
-from ._model import PROBABILITIES, Form, Model, Values
+from ._dimensions import PARAMETER_NAMES, Dimensions, ParameterDict
+from ._em import SwitchingEM, TrainingData
+from ._fit import SwitchingFit
+from ._forecast import SequenceForecast, forecast_sequence
+from ._given import fix_empty_columns, free_entries, given_n_hidden, model_from_given, n_columns
+from ._lag_model import initial_window
 from ._online import OnlineJumpFilter
-from ._regimes import Filtered, as_trellis, best_path, draw_regimes, filter_regimes, smooth_regimes
-from ._sampling import simulate
-from ._states import draw_states, state_moments
-
-#: A fit that owes more than this, for each step, to how it matched missing lags is made again.
-BRIDGE_SLACK = 0.1
+from ._parameters import SwitchingParameters
+from ._regimes import RegimePosterior, as_trellis, filter_regimes, smooth_regimes
+from ._sampling import sample_posterior, simulate
+from ._states import state_moments
+from ._viterbi import viterbi
 
 
 class JumpFilter(StateRegressor):
@@ -62,30 +58,54 @@ class JumpFilter(StateRegressor):
     pseudocount : float, default=0.1
         Added to the count of each start and transition. The lengths of a sojourn share three.
     inference : {"filter", "smooth"}, default="filter"
+        Whether `predict`, `transform` and the regimes' predictions use only the rows so far, or
+        the whole sequence.
     init : dict, optional
         Starting values, by the names in ``params_``. A zero probability stays zero.
     fixed : "all", list of names or dict of boolean masks, optional
         What keeps its value in ``init``, or zero for a coefficient that has none there.
+    max_iter : int, default=200
+        The largest number of EM iterations.
+    tol : float, default=1e-5
+        EM stops once two iterations in a row gain less than this for each observed step.
     n_init : "auto" or int, default="auto"
         How many starts to try. "auto" is 9, or 1 with ``y`` or given equations.
-    max_iter, tol, warm_start, n_jobs, verbose
-        As for `PairwiseKalman`.
+    warm_start : bool, default=False
+        Whether to start from the previous fit.
+    n_jobs : int, optional
+        How many starts, or groups of sequences, are worked on at once. -1 is all cores.
+    verbose : bool, default=False
+        Whether to show progress bars.
     missing_values : float, default=numpy.nan
         A number that means missing, in ``X`` or ``y``, besides NaN, None, null and masked cells.
-    id_column, time_column, time_step, random_state
-        As for `AnalogHMMImputer`.
+    id_column : label or list of labels, optional
+        The columns or index levels that tell the sequences apart.
+    time_column : label, optional
+        The column or index level that holds time. By default, a date, period or timedelta index.
+    time_step : "auto", None, str, timedelta or float, default="auto"
+        The time between two steps. "auto" learns it at `fit`; None makes each row one step.
+    random_state : int, numpy random generator or None, default=None
+        Seeds the starts of EM, `sample` and `sample_posterior`.
 
     Attributes
     ----------
     regimes_ : ndarray of shape (n_regimes,)
         The sorted labels of ``regimes``. Without them 0, 1, ... by rising mean of the first state,
         or else of the first observed column; in the order of an ``init`` that tells them apart.
-    transition_, sojourn_ : ndarray
-        The law of the next regime when a sojourn ends, and that of its length, from 1 step up.
+    transition_ : ndarray of shape (n_regimes, n_regimes)
+        The distribution of the next regime when a sojourn ends.
+    sojourn_ : ndarray of shape (n_regimes, max_sojourn)
+        The distribution of a sojourn's length, from 1 step up.
     params_ : dict
         Every parameter, as `from_params` and ``init`` take them.
-    n_parameters_, converged_, n_iter_, history_
-        As for `PairwiseKalman`.
+    n_parameters_ : int
+        How many free parameters EM learnt.
+    converged_ : bool
+        Whether EM met ``tol`` within ``max_iter`` iterations.
+    n_iter_ : int
+        How many iterations the best start took.
+    history_ : ndarray of shape (n_iter_ + 1,)
+        The penalised log-likelihood per observed step, from the start on.
 
     Examples
     --------
@@ -161,41 +181,47 @@ class JumpFilter(StateRegressor):
         of regimes, or two with ``pair_dependent=True``, or none if all share it. Other keywords go
         to the constructor, and ``fixed`` defaults to "all".
         """
-        init = {"start": start, "transition": transition, "observation_offset": observation_offset}
-        init |= {"observation_cov": observation_cov}
-        init |= {
-            name: params.pop(name)
-            for name in Form(1, 1, 1, 1, 1, 1, False).shapes
-            if name in params
+        init = {
+            "start": start,
+            "transition": transition,
+            "observation_offset": observation_offset,
+            "observation_cov": observation_cov,
         }
+        init |= {name: params.pop(name) for name in PARAMETER_NAMES if name in params}
         init = {name: as_finite(name, value) for name, value in init.items() if value is not None}
-        d = side(init["observation_cov"])
-        sizes = {"n_regimes": init["start"].size, "fixed": "all"}
-        for parameter, name in [
-            ("n_lags", "observation_feedback"),
-            ("observation_terms", "state_observation"),
-        ]:
-            sizes[parameter] = max(side(init[name]) // d, 1) if name in init else 0
-        sizes["max_sojourn"] = init["sojourn"].shape[-1] if "sojourn" in init else None
-        return cls(init=init, **sizes | params)._use_given_parameters()
+        n_observed = n_columns(init["observation_cov"])
+
+        def n_rows_weighted_by(name: str) -> int:
+            return max(n_columns(init[name]) // n_observed, 1) if name in init else 0
+
+        implied = {
+            "n_regimes": init["start"].size,
+            "fixed": "all",
+            "n_lags": n_rows_weighted_by("observation_feedback"),
+            "observation_terms": n_rows_weighted_by("state_observation"),
+            "max_sojourn": init["sojourn"].shape[-1] if "sojourn" in init else None,
+        }
+        return cls(init=init, **implied | params)._use_given_parameters()
 
     def _use_given_parameters(self) -> Self:
+        """Take the parameters in ``init`` as they are, so that no fit is needed."""
         self._check_parameters()
         given = self._given()
-        if "state_cov" not in given and any(
-            name.startswith(("state", "initial")) for name in given
-        ):
+        has_state = any(name.startswith(("state", "initial")) for name in given)
+        if has_state and "state_cov" not in given:
             raise ValueError("A model with a state needs state_cov. Add it.")
-        m = side(given["state_cov"]) if "state_cov" in given else 0
-        form = self._form(self.n_regimes, side(given["observation_cov"]), m)
-        values = form.check(given)
-        free_entries(form, values, "all")
-        self._expect_columns(form.n_observed)
-        self.regimes_, self.n_parameters_ = np.arange(self.n_regimes), 0
-        self._set_model(centred(form, form.complete(values)))
+        n_observed = n_columns(given["observation_cov"])
+        dimensions = self._make_dimensions(self.n_regimes, n_observed, given_n_hidden(given))
+        given = dimensions.check(given)
+        free_entries(dimensions, given, "all")  # raises if a parameter without a default is absent
+        self._expect_columns(n_observed)
+        self.regimes_ = np.arange(self.n_regimes)
+        self.n_parameters_ = 0
+        self._set_model(model_from_given(dimensions, given))
         return self
 
     def _check_parameters(self) -> None:
+        """Validate the constructor's arguments, as far as is possible without data."""
         self._causal()
         self._check_em("auto")
         check_integer("n_regimes", self.n_regimes, 1)
@@ -205,20 +231,26 @@ class JumpFilter(StateRegressor):
         check_integer("observation_terms", self.observation_terms, 0)
         check_positive("pseudocount", self.pseudocount, or_zero=True)
 
-    def _form(self, count: int, n_observed: int, n_states: int) -> Form:
-        terms, longest = self.observation_terms * (n_states > 0), self.max_sojourn or 1
-        check_size("The number of labels in regimes", count, MAX_REGIMES, "Bin them.")
-        check_size("max_sojourn", longest, MAX_LAG, "Lower it.")
-        cells = n_states + n_observed * max(self.n_lags + 1, terms)
+    def _make_dimensions(self, n_regimes: int, n_observed: int, n_hidden: int) -> Dimensions:
+        """The model's sizes, checked against the limits."""
+        dimensions = Dimensions(
+            n_regimes=n_regimes,
+            n_observed=n_observed,
+            n_hidden=n_hidden,
+            n_lags=self.n_lags,
+            observation_terms=self.observation_terms if n_hidden else 0,
+            max_sojourn=self.max_sojourn or 1,
+            pair_dependent=bool(self.pair_dependent),
+        )
+        check_size("The number of labels in regimes", n_regimes, MAX_REGIMES, "Bin them.")
+        check_size("max_sojourn", dimensions.max_sojourn, MAX_LAG, "Lower it.")
         check_size(
             "The size of the state with the rows that feed it",
-            cells,
+            n_hidden + dimensions.context_size - 1,
             MAX_STATE_SIZE,
             "Lower n_lags or observation_terms.",
         )
-        return Form(
-            count, n_observed, n_states, self.n_lags, terms, longest, bool(self.pair_dependent)
-        )
+        return dimensions
 
     def fit(self, X: Any, y: Any = None, regimes: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn the model by EM.
@@ -237,168 +269,171 @@ class JumpFilter(StateRegressor):
         self._check_parameters()
         previous = self._warm_model(labelled=regimes is not None)
         with self._fitting():
-            table, given = self._learn_table(X, sequence_ids), self._given()
-            states, labels = self._learn_states(y, table), np.full(len(table.packed), np.nan)
-            self.regimes_, self._labelled = np.arange(self.n_regimes), regimes is not None
-            if regimes is not None:
+            table = self._learn_table(X, sequence_ids)
+            packed = table.packed
+            given = self._given()
+            states = self._learn_states(y, table)
+            self._labelled = regimes is not None
+            if regimes is None:
+                self.regimes_ = np.arange(self.n_regimes)
+                labels = np.full(len(packed), np.nan)
+            else:
                 self.regimes_, labels = self._read_classes(regimes, table, "regimes")
-            m = states.shape[1] or (side(given["state_cov"]) if "state_cov" in given else 0)
-            form = self._form(len(self.regimes_), table.rows.shape[1], m)
-            self._check_memory(form, len(table.packed))
-            given = form.check(given)
-            free = free_entries(form, given, self.fixed)
+            n_hidden = states.shape[1] or given_n_hidden(given)
+            dimensions = self._make_dimensions(len(self.regimes_), table.rows.shape[1], n_hidden)
+            self._check_memory(dimensions, len(packed))
+            given = dimensions.check(given)
+            free = free_entries(dimensions, given, self.fixed)
             if not any(mask.any() for mask in free.values()):
-                self._set_model(centred(form, form.complete(given)))
+                self._set_model(model_from_given(dimensions, given))
                 return self
-            if m > states.shape[1]:
-                raise ValueError("A model with a state learns from y. Pass it, or set fixed='all'.")
-            self._check_learnable(table, states, np.arange(form.n_observed))
-            free = ignoring(free, np.asarray(~table.packed.observed.any(axis=0)))
-            if previous is not None and previous.form == form:
-                given = warm_values(previous.values, given, free)
-            runs = table.packed.canonical_runs()
-            observed, steps = table.packed.pieces(*runs), ranges(*runs)
-            values = self._learn(form, observed, states[steps], labels[steps], given, free)
-            centers = (Scaling.learn(each).center for each in (observed.values, states[steps]))
-            self._set_model(Model(form, values, *centers))
-        return self
 
-    @staticmethod
-    def _check_memory(form: Form, n_steps: int, cure: str = "n_regimes or max_sojourn") -> None:
-        check_memory(
-            8.0 * n_steps * form.n_regimes * (form.max_sojourn + 5 * form.n_regimes**form.paired),
-            f"{form.n_regimes:,} regimes of up to {form.max_sojourn:,} steps, on {n_steps:,} rows",
-            f"Lower {cure}.",
-        )
+            if n_hidden > states.shape[1]:
+                raise ValueError("A model with a state learns from y. Pass it, or set fixed='all'.")
+            self._check_learnable(table, states, np.arange(dimensions.n_observed))
+            free = fix_empty_columns(free, np.asarray(~packed.observed.any(axis=0)))
+            if previous is not None and previous.dimensions == dimensions:
+                given = warm_values(previous.values, given, free)
+            runs = packed.canonical_runs()
+            steps = ranges(*runs)
+            data = TrainingData(packed.pieces(*runs), states[steps], labels[steps])
+            self._set_model(self._learn(dimensions, data, given, free))
+        return self
 
     def _learn(
         self,
-        form: Form,
-        observed: Packed,
-        states: Floats,
-        labels: Floats,
-        given: Values,
+        dimensions: Dimensions,
+        data: TrainingData,
+        given: ParameterDict,
         free: dict[str, Booleans],
-    ) -> Values:
-        learning = Learning.prepare(form, observed, states, labels, free, self.pseudocount)
-        count, reorder = form.n_regimes, partial(reordered, form)
-        equations = {name: value for name, value in given.items() if name not in PROBABILITIES}
-        placed = not interchangeable(count, reorder, equations)
-        n_init = (
-            (1 if placed or form.n_states else 9) if isinstance(self.n_init, str) else self.n_init
-        )
-        guesses = learning.guesses(n_init, self._generator())
-        doubt = 0.05 if np.isnan(labels).all() else 1e-3
-        if form.max_sojourn > 1 and np.isnan(labels).any() and not placed:
-            # Sojourns are learnt from the runs of a Markov fit.
-            markov = replace(form, max_sojourn=1)
-            loose = free | {name: np.ones(markov.shapes[name], bool) for name in PROBABILITIES}
-            first = Learning.prepare(markov, observed, states, labels, loose, self.pseudocount)
-            starts = [first.from_labels(guess, doubt, equations) for guess in guesses]
-            best = run_em_restarts(first, starts, 30, 10 * self.tol).parameters
-            guesses, doubt = [first.regime_shares(best).argmax(axis=1) * 1.0], 1e-3
-        starts = [learning.from_labels(guess, doubt, given) for guess in guesses]
-        starts[0] |= given
-        values = self._run_em(learning, starts)
-        if form.n_lags and not observed.observed.all():
-            own = learning.with_own_bridge()
-            if not own.e_step(values)[0] > self.history_[-1] - BRIDGE_SLACK:
-                learning, values = own, self._run_em(own, [values, *starts])
-        shares, self.n_parameters_ = learning.regime_shares(values), learning.n_parameters
-        values = learning.with_initial_law(values, shares)
-        order = np.arange(count)
-        if np.isnan(labels).all():
-            warn_of_spare_states(
-                shares.sum(axis=0), np.hstack([observed.values, states]), "n_regimes"
-            )
-            if interchangeable(count, reorder, given, free):
-                level = (states if form.n_states else observed.values)[:, 0]
-                known = shares[~np.isnan(level)]
-                order = np.argsort(level[~np.isnan(level)] @ known / (known.sum(axis=0) + 1e-300))
-        if "transition" not in given:
-            moves = learning.e_step(values)[1]["transition"]
-            warn_of_dead_ends(moves[np.ix_(order, order)], self.regimes_)
-        return reorder(values, order)
+    ) -> SwitchingParameters:
+        """Run a `SwitchingFit`, and record its report in the public attributes."""
 
-    def _set_model(self, model: Model) -> None:
+        def run_em(
+            problem: SwitchingEM, starts: list[ParameterDict]
+        ) -> tuple[ParameterDict, float]:
+            values = self._run_em(problem, starts)
+            return values, self.history_[-1]
+
+        fit = SwitchingFit(dimensions, data, given, free, self.n_init, self.pseudocount, self.tol)
+        values, self.n_parameters_ = fit.run(run_em, self._generator(), self.regimes_)
+        observation_center = Scaling.learn(data.observed.values).center
+        state_center = Scaling.learn(data.states).center
+        return SwitchingParameters(dimensions, values, observation_center, state_center)
+
+    @staticmethod
+    def _check_memory(
+        dimensions: Dimensions, n_steps: int, cure: str = "n_regimes or max_sojourn"
+    ) -> None:
+        """Refuse a pass over the regimes whose arrays would not fit."""
+        n_regimes = dimensions.n_regimes
+        max_sojourn = dimensions.max_sojourn
+        check_memory(
+            8.0 * n_steps * (n_regimes * max_sojourn + 5 * dimensions.n_branches),
+            f"{n_regimes:,} regimes of up to {max_sojourn:,} steps, on {n_steps:,} rows",
+            f"Lower {cure}.",
+        )
+
+    def _set_model(self, model: SwitchingParameters) -> None:
+        """Adopt the parameters, and bridge holes for as long as their slowest part remembers."""
         self._model = model
         self.params_ = {name: value.copy() for name, value in model.values.items() if value.size}
-        self.transition_, self.sojourn_ = self.params_["transition"], self.params_["sojourn"]
-        factors = [persistence(self.transition_) ** (1 / model.form.max_sojourn)]
-        factors.append(np.abs(np.linalg.eigvals(model.values["state_transition"])).max(initial=0))
-        self._set_max_gap(max(*factors, np.abs(np.linalg.eigvals(model.bridge.moves)).max()))
+        self.transition_ = self.params_["transition"]
+        self.sojourn_ = self.params_["sojourn"]
+        regime_rate = persistence(self.transition_) ** (1 / model.dimensions.max_sojourn)
+        state_rate = np.abs(np.linalg.eigvals(model.values["state_transition"])).max(initial=0)
+        lag_rate = np.abs(np.linalg.eigvals(model.lag_model.transition)).max()
+        self._set_max_gap(max(regime_rate, state_rate, lag_rate))
 
     def _denoised(self) -> Integers | None:
-        return None if self._model.form.n_states else np.arange(self._model.form.n_observed)
+        """The observed columns that stand for the state, if there is no other."""
+        dimensions = self._model.dimensions
+        return None if dimensions.n_hidden else np.arange(dimensions.n_observed)
 
     def _n_states(self) -> int:
-        return self._model.form.n_states or self._model.form.n_observed
-
-    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
-        model, age = self._model, packed.age
-        rows, filtered = self._regime_laws(packed, causal)
-        (probabilities, weights, log_density), m, sums = filtered, self._n_states(), None
-        mean, spread = np.empty((len(age), m)), np.empty((len(age), *[m] * (1 + full)))
-        for at in self._windows(packed, len(model.form.regime_of) * m):
-            dynamics, origin = model.dynamics(rows.part(at), age[at])
-            mean[at], spread[at], sums = state_moments(
-                model.switching, dynamics, weights[at], age[at], probabilities[at], full, sums
-            )
-            mean[at] += origin
-        return Moments(mean, spread, log_density, probabilities.sum(axis=2))
-
-    def _regime_laws(self, packed: Packed, causal: bool) -> tuple[RegressionRows, Filtered]:
-        self._check_memory(self._model.form, len(packed))
-        (rows, logs), age = self._model.read(packed), packed.age
-        filtered = filter_regimes(self._model.switching, logs, age)
-        if not causal:
-            smooth_regimes(self._model.switching, filtered, age)
-        return rows, filtered
+        return self._model.dimensions.n_hidden or self._model.dimensions.n_observed
 
     def _step_cost(self) -> float:
-        return self._model.form.step_cost
+        return self._model.dimensions.step_cost
+
+    def _infer_regimes(
+        self, packed: Packed, causal: bool
+    ) -> tuple[RegressionRows, RegimePosterior]:
+        """The steps' contexts, and the regimes: filtered if ``causal``, or else smoothed."""
+        model = self._model
+        self._check_memory(model.dimensions, len(packed))
+        age = packed.age
+        contexts, log_likelihoods = model.evaluate(packed)
+        posterior = filter_regimes(model.chain, log_likelihoods, age)
+        if not causal:
+            smooth_regimes(model.chain, posterior, age)
+        return contexts, posterior
+
+    def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
+        """The regimes in one pass, and then the state a chunk at a time, to bound the memory."""
+        model = self._model
+        age = packed.age
+        contexts, posterior = self._infer_regimes(packed, causal)
+        n_hidden = self._n_states()
+        mean = np.empty((len(age), n_hidden))
+        covariance = np.empty((*mean.shape, n_hidden) if full else mean.shape)
+        equation = model.state_equation()
+        moments = None
+        for span in self._windows(packed, model.dimensions.n_branches * n_hidden):
+            mean[span], covariance[span], moments = state_moments(
+                model.chain,
+                equation,
+                model.state_inputs(equation, contexts.part(span), age[span]),
+                posterior.likelihoods[span],
+                posterior.probabilities[span],
+                age[span],
+                full=full,
+                moments=moments,
+            )
+            mean[span] += model.state_origin
+        return Moments(mean, covariance, posterior.log_density, posterior.probabilities.sum(axis=2))
 
     def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
-        model, form = self._model, self._model.form
-        window, law = opening_law(model.bridge), None
-        width = form.n_regimes * form.max_sojourn + len(form.regime_of) + len(model.bridge.mean)
-        for span in self._windows(packed, width):
+        """A chunk at a time, carrying only the lags' window and the regimes' probabilities."""
+        model = self._model
+        window = initial_window(model.lag_model)
+        previous = None
+        window_size = len(model.lag_model.initial_mean)
+        numbers_per_step = model.chain.sojourn.size + model.dimensions.n_branches + window_size
+        for span in self._windows(packed, numbers_per_step):
             age = packed.age_within(span)
-            logs = model.read(packed.part(span), age, window)[1]
-            probabilities, _, log_density = filter_regimes(model.switching, logs, age, law)
-            law = probabilities[-1]
-            yield span, log_density
+            _, log_likelihoods = model.evaluate(packed.part(span), age, window)
+            posterior = filter_regimes(model.chain, log_likelihoods, age, previous)
+            previous = posterior.probabilities[-1]
+            yield span, posterior.log_density
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
         """The states, observations and regimes of the ``n_steps`` after each sequence."""
         check_integer("n_steps", n_steps, 1)
         table = self._read_table(X, sequence_ids)
-        packed, last = table.packed, table.layout.last
-        self._check_memory(self._model.form, len(packed) + n_steps * len(last), "n_steps")
-        pieces = (
-            Packed.single(packed.values[packed.bounds[i] : packed.bounds[i + 1]]) for i in last
-        )
-        results = [forecast_sequence(self._model, piece, n_steps) for piece in pieces]
-        names = ("mean", "std", "observation_mean", "observation_std", "proba")
-        fields = (table.layout.per_sequence(np.array(each)) for each in zip(*results, strict=True))
-        return Forecast(**dict(zip(names, fields, strict=True)), sequence_ids=table.layout.labels())
+        packed = table.packed
+        layout = table.layout
+        n_held = len(packed) + n_steps * len(layout.last)
+        self._check_memory(self._model.dimensions, n_held, "n_steps")
+        forecasts = []
+        for i in layout.last:
+            sequence = Packed.single(packed.values[packed.bounds[i] : packed.bounds[i + 1]])
+            forecasts.append(forecast_sequence(self._model, sequence, n_steps))
+        fields = {
+            name: layout.per_sequence(np.array([getattr(each, name) for each in forecasts]))
+            for name in SequenceForecast._fields
+        }
+        return Forecast(**fields, sequence_ids=layout.labels())
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
-        model, age, (rows, filtered) = self._model, packed.age, self._regime_laws(packed, True)
-        paths, (dynamics, origin) = (
-            draw_regimes(model.switching, filtered, age, n_draws, rng),
-            model.dynamics(rows, age),
-        )
-        return (
-            np.stack(
-                [draw_states(dynamics, model.columns(path, age), age, rng) for path in paths.T],
-                axis=1,
-            )
-            + origin
-        )
+        """States from the posterior, by forward filtering and backward sampling."""
+        contexts, filtered = self._infer_regimes(packed, causal=True)
+        return sample_posterior(self._model, contexts, filtered, packed.age, n_draws, rng)
 
     def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        return simulate(self._model, n_steps, rng)[:2]
+        """The observations and the states of one sequence."""
+        observations, states, _ = simulate(self._model, n_steps, rng)
+        return observations, states
 
     def sample(
         self, n_steps: int, *, random_state: Any = None, return_regimes: bool = False
@@ -419,25 +454,28 @@ class JumpFilter(StateRegressor):
     def predict_regime(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The likeliest regime of each row on its own, in the caller's labels."""
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore_labels(
-            self._in_shards(self._regime_proba, table.packed).argmax(axis=1), self.regimes_
-        )
+        probabilities = self._in_shards(self._regime_proba, table.packed)
+        return table.layout.restore_labels(probabilities.argmax(axis=1), self.regimes_)
 
     def _regime_proba(self, packed: Packed) -> Floats:
+        """Of shape (n_steps, n_regimes), by the faster recursions of `chain` where they apply."""
         model = self._model
-        if not model.form.plain:
-            return self._regime_laws(packed, self._causal())[1].probabilities.sum(axis=2)
-        trellis = as_trellis(model.switching, model.read(packed)[1], packed.bounds)
+        if not model.dimensions.is_hmm:
+            _, posterior = self._infer_regimes(packed, self._causal())
+            return posterior.probabilities.sum(axis=2)
+        _, log_likelihoods = model.evaluate(packed)
+        trellis = as_trellis(model.chain, log_likelihoods, packed.bounds)
         return trellis.run("filter" if self._causal() else "smooth").probabilities
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The regimes of the likeliest whole path of regimes and sojourns."""
+        """The regimes of the likeliest whole path of regimes and sojourns, by Viterbi."""
         table = self._read_table(X, sequence_ids)
-        return table.layout.restore_labels(
-            self._in_shards(self._best_path, table.packed), self.regimes_
-        )
+        path = self._in_shards(self._viterbi, table.packed)
+        return table.layout.restore_labels(path, self.regimes_)
 
-    def _best_path(self, packed: Packed) -> Integers:
+    def _viterbi(self, packed: Packed) -> Integers:
+        """The regimes' numbers along the likeliest path of one shard."""
         model = self._model
-        self._check_memory(model.form, len(packed))
-        return best_path(model.switching, model.read(packed)[1], packed.age)
+        self._check_memory(model.dimensions, len(packed))
+        _, log_likelihoods = model.evaluate(packed)
+        return viterbi(model.chain, log_likelihoods, packed.age)

@@ -1,7 +1,9 @@
-"""The law of past observations that are missing, or that precede the sequence.
+"""A Kalman filter on a vector autoregression, for lags that are missing or precede the sequence.
 
-An exact treatment would keep a Gaussian for every path of regimes. Instead they come from one
-linear autoregression with the switching model's average coefficients and spread.
+An exact treatment would keep a Gaussian for every path of regimes. Instead such lags come from one
+linear autoregression with the switching model's average coefficients and noise. The filter's state
+is a *window*: a step's own row and then the past rows, the latest first, ``window_size`` cells in
+all. Cells are observed without noise, so where none is missing the window is simply copied.
 """
 
 from typing import NamedTuple
@@ -12,154 +14,267 @@ from scipy.linalg import solve_discrete_lyapunov
 from .._runtime.compilation import as_tuple, inplace_kernel, kernel
 from .._runtime.memory import check_memory
 from .._runtime.progress import chunks
+from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._stats.gaussian_regressions import GaussianRegressions
+from .._stats.scaling import Scaling
 from .._typing import Floats, Integers
 
-#: The mean and covariance of a window.
-Law = tuple[Floats, Floats]
+#: An autoregression with an eigenvalue this large is taken to have no stationary distribution.
+MAX_STABLE_MODULUS = 0.9999
+#: Its first window then has a nearly diffuse level, of this many times the noise's covariance.
+DIFFUSE_LEVEL_VARIANCE = 1e4
+#: In standardised units, these keep the least squares of `fit_lag_model` solvable and its noise
+#: positive definite when columns are constant or collinear.
+RIDGE = 1e-3
+NOISE_JITTER = 1e-9
+#: The floor of an innovation's variance, which keeps the gain finite.
+MIN_VARIANCE = 1e-300
+
+#: The mean and covariance of one window.
+WindowDistribution = tuple[Floats, Floats]
 
 
 class LagModel(NamedTuple):
-    """A window of rows, the latest first, moves by ``moves`` and ``offset``, with ``noise``.
+    """In companion form, ``window[t] = transition @ window[t - 1] + offset + noise``.
 
-    ``mean`` and ``covariance`` are its law before a sequence starts.
+    Vectors have shape (window_size,), and matrices (window_size, window_size). ``initial_mean``
+    and ``initial_cov`` are those of a sequence's first window, before its row is seen.
     """
 
-    moves: Floats
+    transition: Floats
     offset: Floats
-    noise: Floats
-    mean: Floats
-    covariance: Floats
+    noise_cov: Floats
+    initial_mean: Floats
+    initial_cov: Floats
 
 
-class Window(NamedTuple):
-    """The windows' means at every step, and their covariances at the ``incomplete`` steps."""
+class LagWindows(NamedTuple):
+    """The distribution of each step's window.
+
+    Attributes
+    ----------
+    means : (n_steps, window_size)
+    incomplete : (n_incomplete,)
+        The steps whose windows may hold an unknown cell.
+    covariances : (n_incomplete, window_size, window_size)
+    """
 
     means: Floats
     incomplete: Integers
-    doubt: Floats
+    covariances: Floats
 
 
-def make_lag_model(bank: GaussianRegressions, shares: Floats, center: Floats) -> LagModel:
-    """``bank`` regresses a row on (1, earlier rows). The window is one row longer than that."""
-    d, width = bank.weights.shape[1], bank.weights.shape[2] - 1
-    average, size = np.tensordot(shares, bank.weights, 1), width + d
-    moves, offset, noise = np.eye(size, k=-d), np.zeros(size), np.zeros((size, size))
-    moves[:d, :width], offset[:d] = average[:, 1:], average[:, 0]
-    stable = np.abs(np.linalg.eigvals(moves)).max() < 0.9999
-    mean = np.linalg.solve(np.eye(size) - moves, offset) if stable else np.tile(center, size // d)
-    apart = (bank.weights - average) @ np.append(1, mean[:width])
-    noise[:d, :d] = np.tensordot(shares, bank.covariances, 1) + apart.T * shares @ apart
-    if not stable:
-        levels = np.ones((size // d,) * 2) * 1e4 + np.eye(size // d)
-        return LagModel(moves, offset, noise, mean, np.kron(levels, noise[:d, :d]))
-    unit = np.tile(np.sqrt(noise.diagonal()[:d]), size // d)
-    covariance = solve_discrete_lyapunov(
-        moves / unit[:, None] * unit, noise / unit / unit[:, None], "bilinear"
-    )
-    return LagModel(
-        moves, offset, noise, mean, (covariance + covariance.T) / 2 * unit * unit[:, None]
-    )
+def make_lag_model(
+    regressions: GaussianRegressions, frequencies: Floats, center: Floats
+) -> LagModel:
+    """Collapse regressions of a row on (1, the past rows) into one, by their ``frequencies``."""
+    _, n_observed, n_regressors = regressions.weights.shape
+    n_past_cells = n_regressors - 1
+    window_size = n_past_cells + n_observed
+    n_rows = window_size // n_observed
+    average = np.tensordot(frequencies, regressions.weights, 1)
+    transition = np.eye(window_size, k=-n_observed)
+    transition[:n_observed, :n_past_cells] = average[:, 1:]
+    offset = np.zeros(window_size)
+    offset[:n_observed] = average[:, 0]
+
+    stable = np.abs(np.linalg.eigvals(transition)).max() < MAX_STABLE_MODULUS
+    if stable:
+        mean = np.linalg.solve(np.eye(window_size) - transition, offset)
+    else:
+        mean = np.tile(center, n_rows)
+
+    # The noise is that within the regressions, plus the scatter of their predictions at the mean.
+    deviations = (regressions.weights - average) @ np.append(1, mean[:n_past_cells])
+    within = np.tensordot(frequencies, regressions.covariances, 1)
+    row_noise_cov = within + deviations.T * frequencies @ deviations
+    noise_cov = np.zeros((window_size, window_size))
+    noise_cov[:n_observed, :n_observed] = row_noise_cov
+
+    if stable:
+        scale = np.tile(np.sqrt(row_noise_cov.diagonal()), n_rows)
+        covariance = _stationary_covariance(transition, noise_cov, scale)
+    else:
+        between_rows = np.full((n_rows, n_rows), DIFFUSE_LEVEL_VARIANCE) + np.eye(n_rows)
+        covariance = np.kron(between_rows, row_noise_cov)
+    return LagModel(transition, offset, noise_cov, mean, covariance)
 
 
-def opening_law(bridge: LagModel) -> Law:
-    return bridge.mean.copy(), bridge.covariance.copy()
+def _stationary_covariance(transition: Floats, noise_cov: Floats, scale: Floats) -> Floats:
+    """Solve the Lyapunov equation in units of ``scale``, where it is better conditioned."""
+    scaled_transition = transition / scale[:, None] * scale
+    scaled_noise_cov = noise_cov / scale / scale[:, None]
+    covariance = solve_discrete_lyapunov(scaled_transition, scaled_noise_cov, "bilinear")
+    return (covariance + covariance.T) / 2 * scale * scale[:, None]
 
 
-def look_back(
-    bridge: LagModel,
+def fit_lag_model(packed: Packed, n_lags: int) -> LagModel:
+    """One plain autoregression, by least squares on the rows with their gaps interpolated."""
+    scaling = Scaling.learn(packed.values)
+    filled = interpolate(packed.with_values(scaling.standardise(packed.values)))
+    steps = np.arange(len(packed))
+    age = packed.age
+    lagged = [filled[steps - np.minimum(age, lag)] for lag in range(1, n_lags + 1)]
+    regressors = np.column_stack([np.ones(len(packed)), *lagged])
+    gram = regressors.T @ regressors + RIDGE * np.eye(regressors.shape[1])
+    weights = np.linalg.solve(gram, regressors.T @ filled).T
+
+    residuals = filled - regressors @ weights.T
+    rows_per_column = packed.observed.sum() / max(packed.observed.any(axis=0).sum(), 1)
+    noise_cov = residuals.T @ residuals / max(rows_per_column, 1)
+    noise_cov += NOISE_JITTER * np.eye(len(noise_cov))
+
+    # Back to the data's own units.
+    noise_cov *= np.outer(scaling.scale, scaling.scale)
+    weights *= scaling.scale[:, None] / np.append(1, np.tile(scaling.scale, n_lags))
+    weights[:, 0] += scaling.center - weights[:, 1:] @ np.tile(scaling.center, n_lags)
+    regression = GaussianRegressions(weights[None], noise_cov[None])
+    return make_lag_model(regression, np.ones(1), scaling.center)
+
+
+def initial_window(lag_model: LagModel) -> WindowDistribution:
+    """A copy, for the filter to update in place."""
+    return lag_model.initial_mean.copy(), lag_model.initial_cov.copy()
+
+
+def lag_windows(
+    lag_model: LagModel,
     packed: Packed,
-    given_row: bool,
+    *,
+    filtered: bool,
     age: Integers | None = None,
-    law: Law | None = None,
-) -> Window:
-    """The window at each step, given the rows before it, and with ``given_row`` its own too.
+    window: WindowDistribution | None = None,
+) -> LagWindows:
+    """Each step's window given the rows before it, and if ``filtered`` given its own row too.
 
-    Rows that go on from earlier ones need their ``age``, and the ``law`` that those left.
+    Rows that go on from earlier ones need their ``age``, and the ``window`` that those left, which
+    is updated in place.
     """
-    d, size = packed.values.shape[1], len(bridge.mean)
-    gaps = np.flatnonzero(np.isnan(packed.values)) // d
-    if size == d and not given_row:  # nothing looks back
-        incomplete = np.unique(gaps) if len(gaps) else gaps
-        return Window(packed.values, incomplete, np.zeros((len(incomplete), d, d)))
-    age, depth = packed.age if age is None else age, size // d
-    marks = np.append(age < depth - 1, np.zeros(depth, bool))
-    marks[: depth * (age[0] > 0)] = True  # the rows before may have had gaps
-    for lag in range(depth):
-        marks[gaps + lag] = True
-    incomplete, law = np.flatnonzero(marks[: len(age)]), law or opening_law(bridge)
+    n_steps, n_observed = packed.values.shape
+    window_size = len(lag_model.initial_mean)
+    gap_steps = np.flatnonzero(np.isnan(packed.values)) // n_observed
+    if window_size == n_observed and not filtered:  # there are no past rows to predict
+        incomplete = np.unique(gap_steps) if len(gap_steps) else gap_steps
+        covariances = np.zeros((len(incomplete), n_observed, n_observed))
+        return LagWindows(packed.values, incomplete, covariances)
+    if age is None:
+        age = packed.age
+    if window is None:
+        window = initial_window(lag_model)
+    incomplete = _incomplete_windows(gap_steps, age, window_size // n_observed)
     check_memory(
-        32.0 * (len(age) + len(incomplete) * size) * size,
-        f"{size:,} lagged cells at each of {len(age):,} steps",
+        32.0 * (n_steps + len(incomplete) * window_size) * window_size,
+        f"{window_size:,} lagged cells at each of {n_steps:,} steps",
         "Lower n_lags.",
     )
-    means, doubt = np.empty((len(age), size)), np.empty((len(incomplete), size, size))
-    for span in chunks("lags", len(age), size + size * size * d * len(incomplete) / len(age)):
-        own = slice(*np.searchsorted(incomplete, [span.start, span.stop]))
-        task = packed.values[span], age[span], incomplete[own] - span.start, given_row
-        follow(as_tuple(bridge), *task, law, means[span], doubt[own])
-    return Window(means, incomplete, doubt)
+    means = np.empty((n_steps, window_size))
+    covariances = np.empty((len(incomplete), window_size, window_size))
+    step_cost = window_size + window_size**2 * n_observed * len(incomplete) / n_steps
+    for span in chunks("lags", n_steps, step_cost):
+        within = slice(*np.searchsorted(incomplete, [span.start, span.stop]))
+        filter_lags(
+            as_tuple(lag_model),
+            packed.values[span],
+            age[span],
+            incomplete[within] - span.start,
+            filtered,
+            window,
+            means[span],
+            covariances[within],
+        )
+    return LagWindows(means, incomplete, covariances)
+
+
+def _incomplete_windows(gap_steps: Integers, age: Integers, n_rows: int) -> Integers:
+    """The steps whose last ``n_rows`` rows hold a gap, or go back before the sequence."""
+    is_incomplete = np.append(age < n_rows - 1, np.zeros(n_rows, bool))
+    if age[0] > 0:
+        is_incomplete[:n_rows] = True  # the rows before may have had gaps
+    for lag in range(n_rows):
+        is_incomplete[gap_steps + lag] = True
+    return np.flatnonzero(is_incomplete[: len(age)])
 
 
 @kernel
-def follow(
-    bridge: LagModel,
+def filter_lags(
+    lag_model: LagModel,
     rows: Floats,
     age: Integers,
     incomplete: Integers,
-    given_row: bool,
-    law: Law,
+    filtered: bool,
+    window: WindowDistribution,
     means: Floats,
-    doubt: Floats,
+    covariances: Floats,
 ) -> None:
-    """Fill ``means`` and ``doubt``. ``law`` is the last window's, and is kept up to date."""
-    (moves, offset, noise, first_mean, first_covariance), (mean, covariance) = bridge, law
-    d, size, g = rows.shape[1], len(mean), 0
-    cross, column = np.empty((d, size)), np.empty(size)
+    """Fill the ``means`` and ``covariances`` of `LagWindows`, and keep ``window`` up to date."""
+    transition, offset, noise_cov, initial_mean, initial_cov = lag_model
+    mean, covariance = window
+    n_observed = rows.shape[1]
+    window_size = len(mean)
+    cross_cov = np.empty((n_observed, window_size))  # of the new row with the previous window
+    scratch = np.empty(window_size)
+    slot = 0  # the next entry of ``incomplete`` and ``covariances``
     for t in range(len(rows)):
-        if g == len(incomplete) or incomplete[g] != t:  # the window is known exactly
-            for i in range(size - 1, -1, -1):
-                means[t, i] = mean[i] = rows[t, i] if i < d else mean[i - d]
-            for i in range(size if t == 0 or (g and incomplete[g - 1] == t - 1) else 0):
-                for j in range(size):
-                    covariance[i, j] = 0.0
+        if slot == len(incomplete) or incomplete[slot] != t:  # the window is known exactly
+            for i in range(window_size - 1, -1, -1):
+                means[t, i] = mean[i] = rows[t, i] if i < n_observed else mean[i - n_observed]
+            if t == 0 or (slot and incomplete[slot - 1] == t - 1):
+                for i in range(window_size):
+                    for j in range(window_size):
+                        covariance[i, j] = 0.0
             continue
-        for a in range(d):  # the other rows of `moves` only shift the window
-            column[a] = offset[a]
-            for j in range(size):
-                column[a] += moves[a, j] * mean[j]
-                cross[a, j] = 0.0
-                for i in range(size):
-                    cross[a, j] += moves[a, i] * covariance[j, i]
-        for i in range(size):
-            means[t, i] = (column[i] if i < d else mean[i - d]) if age[t] else first_mean[i]
+
+        # Predict. Only the new row needs products: the rest of ``transition`` shifts the window.
+        for cell in range(n_observed):
+            scratch[cell] = offset[cell]
+            for j in range(window_size):
+                scratch[cell] += transition[cell, j] * mean[j]
+                cross_cov[cell, j] = 0.0
+                for i in range(window_size):
+                    cross_cov[cell, j] += transition[cell, i] * covariance[j, i]
+        for i in range(window_size):
+            if age[t]:
+                means[t, i] = scratch[i] if i < n_observed else mean[i - n_observed]
+            else:
+                means[t, i] = initial_mean[i]
             for j in range(i + 1):
-                entry = (
-                    noise[i, j] if i < d else cross[j, i - d] if j < d else covariance[i - d, j - d]
-                )
-                for k in range(size if i < d else 0):
-                    entry += cross[i, k] * moves[j, k]
-                doubt[g, i, j] = doubt[g, j, i] = entry if age[t] else first_covariance[i, j]
-        _copy_law(means[t], doubt[g], mean, covariance)
-        for a in range(d):
-            if not np.isnan(rows[t, a]):
-                variance, error = max(covariance[a, a], 1e-300), rows[t, a] - mean[a]
-                for i in range(size):
-                    column[i] = covariance[a, i]
-                for i in range(size):
-                    mean[i] = rows[t, a] if i == a else mean[i] + column[i] / variance * error
-                    for j in range(size):
-                        left = covariance[i, j] - column[i] / variance * column[j]
-                        covariance[i, j] = 0.0 if i == a or j == a else left
-        if given_row:
-            _copy_law(mean, covariance, means[t], doubt[g])
-        g += 1
+                if i < n_observed:
+                    entry = noise_cov[i, j]
+                    for k in range(window_size):
+                        entry += cross_cov[i, k] * transition[j, k]
+                elif j < n_observed:
+                    entry = cross_cov[j, i - n_observed]
+                else:
+                    entry = covariance[i - n_observed, j - n_observed]
+                if age[t] == 0:
+                    entry = initial_cov[i, j]
+                covariances[slot, i, j] = covariances[slot, j, i] = entry
+        _copy_window(means[t], covariances[slot], mean, covariance)
+
+        # Update on one observed cell after another.
+        for cell in range(n_observed):
+            if not np.isnan(rows[t, cell]):
+                variance = max(covariance[cell, cell], MIN_VARIANCE)
+                innovation = rows[t, cell] - mean[cell]
+                for i in range(window_size):
+                    scratch[i] = covariance[cell, i]
+                for i in range(window_size):
+                    if i == cell:
+                        mean[i] = rows[t, cell]
+                    else:
+                        mean[i] += scratch[i] / variance * innovation
+                    for j in range(window_size):
+                        updated = covariance[i, j] - scratch[i] / variance * scratch[j]
+                        covariance[i, j] = 0.0 if i == cell or j == cell else updated
+        if filtered:
+            _copy_window(mean, covariance, means[t], covariances[slot])
+        slot += 1
 
 
 @inplace_kernel
-def _copy_law(mean: Floats, covariance: Floats, new_mean: Floats, new_covariance: Floats) -> None:
+def _copy_window(mean: Floats, covariance: Floats, out_mean: Floats, out_cov: Floats) -> None:
     for i in range(len(mean)):
-        new_mean[i] = mean[i]
+        out_mean[i] = mean[i]
         for j in range(len(mean)):
-            new_covariance[i, j] = covariance[i, j]
+            out_cov[i, j] = covariance[i, j]

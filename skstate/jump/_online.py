@@ -1,59 +1,109 @@
-"""The filter, a step at a time."""
+"""The switching filter, a step at a time."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from .._runtime.compilation import as_tuple
 from .._stats.conditioning import NO_RESPONSIBILITIES, condition
 from .._stats.gaussian_regressions import GaussianRegressions
-from .._typing import Floats
-from ._lag_model import follow, opening_law
-from ._model import Model, context_center
+from .._typing import Floats, Integers
+from ._lag_model import filter_lags, initial_window
+from ._parameters import MAX_OBSERVATION, SwitchingParameters
 from ._regimes import filter_regimes
-from ._states import Dynamics, state_moments
+from ._states import FIRST_STEP, LATER_STEP, StateEquation, StateInputs, state_moments
 
-_FIRST = np.zeros(1, np.int64)
+#: The indexes of a batch of one row.
+_ONLY_ROW = np.zeros(1, np.int64)
 
 
 class OnlineJumpFilter:
-    """Every row is treated as if it had gaps, which for a single row is the shortest way."""
+    """Every row is treated as incomplete, which for a single row is the shortest way.
 
-    def __init__(self, model: Model) -> None:
+    Attributes
+    ----------
+    age : int
+        The index of the next step in its sequence.
+    window, filtered, moments
+        What the filters of `_lag_model`, `_regimes` and `_states` carry from the latest step.
+    probabilities : dict
+        The regimes' ``proba`` at that step.
+    """
+
+    def __init__(self, model: SwitchingParameters) -> None:
         self.model = model
         self.probabilities: dict[str, Floats] = {}
         self.restart()
 
     @cached_property
-    def _prepared(self) -> tuple[Floats, GaussianRegressions, tuple[Floats, ...]]:
-        center = context_center(self.model.center, len(self.window[0]))
-        return center, self.model.observations.centered_at(center), self.model.state_equations()
+    def _context_center(self) -> Floats:
+        return self.model.context_center
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_prepared"}
+    @cached_property
+    def _centered_regressions(self) -> GaussianRegressions:
+        return self.model.observation_regressions.centered_at(self._context_center)
+
+    @cached_property
+    def _state_equation(self) -> StateEquation:
+        return self.model.state_equation()
 
     def restart(self) -> None:
-        self.age, self.window = 0, opening_law(self.model.bridge)
-        self.law: Floats | None = None
-        self.sums: Floats | None = None
+        """Make the next step the first of a sequence."""
+        self.age = 0
+        self.window = initial_window(self.model.lag_model)
+        self.filtered: Floats | None = None
+        self.moments: Floats | None = None
 
     def step(self, row: Floats) -> tuple[Floats, Floats, float]:
-        model, (center, bank, (slopes, maps, noises, origin)) = self.model, self._prepared
-        age, d, size = np.array([self.age]), len(row), len(center) - 1
-        row = np.minimum(np.maximum(row[None], -1e100), 1e100)
-        means, spread = np.empty((1, size)), np.empty((1, size, size))
-        follow(as_tuple(model.bridge), row, age, _FIRST, False, self.window, means, spread)
-        context, doubt = np.ones((1, size + 1)), np.zeros((1, size + 1 - d, size + 1 - d))
-        context[:, 1:-d], context[:, -d:], doubt[:, 1:, 1:] = means[:, d:], row, spread[:, d:, d:]
-        context -= center
-        own = maps[:, int(self.age == 0)].copy()
-        logs, _, drifts, doubts = condition(*bank, context, _FIRST, doubt, NO_RESPONSIBILITIES, own)
-        probabilities, weights, log_density = filter_regimes(model.switching, logs, age, self.law)
-        dynamics = Dynamics(slopes, maps, noises, context, _FIRST, drifts, doubts)
-        mean, covariance, self.sums = state_moments(
-            model.switching, dynamics, weights, age, probabilities, True, self.sums
+        """Take the next row; return the state's mean and covariance, and the row's log density."""
+        chain = self.model.chain
+        equation = self._state_equation
+        age = np.array([self.age])
+        context, regressor_cov = self._advance_window(row, age)
+        kind = FIRST_STEP if self.age == 0 else LATER_STEP
+        log_likelihoods, _, input_means, input_covs = condition(
+            *self._centered_regressions,
+            context,
+            _ONLY_ROW,
+            regressor_cov,
+            NO_RESPONSIBILITIES,
+            equation.context_weights[:, kind].copy(),
         )
-        self.age, self.law = self.age + 1, probabilities[0]
+        probabilities, likelihoods, log_density = filter_regimes(
+            chain, log_likelihoods, age, self.filtered
+        )
+        inputs = StateInputs(context, _ONLY_ROW, input_means, input_covs)
+        mean, covariance, self.moments = state_moments(
+            chain,
+            equation,
+            inputs,
+            likelihoods,
+            probabilities,
+            age,
+            full=True,
+            moments=self.moments,
+        )
+        self.age += 1
+        self.filtered = probabilities[0]
         self.probabilities = {"proba": probabilities[0].sum(axis=1)}
-        return mean[0] + origin, covariance[0], float(log_density[0])
+        return mean[0] + self.model.state_origin, covariance[0], float(log_density[0])
+
+    def _advance_window(self, row: Floats, age: Integers) -> tuple[Floats, Floats]:
+        """Filter the row; give a batch of one centred context, and its regressors' covariance."""
+        n_observed = len(row)
+        context_size = len(self._context_center)
+        window_size = context_size - 1
+        n_regressors = context_size - n_observed
+        rows = np.minimum(np.maximum(row[None], -MAX_OBSERVATION), MAX_OBSERVATION)
+        means = np.empty((1, window_size))
+        covariances = np.empty((1, window_size, window_size))
+        lag_model = as_tuple(self.model.lag_model)
+        filter_lags(lag_model, rows, age, _ONLY_ROW, False, self.window, means, covariances)
+
+        context = np.ones((1, context_size))
+        context[:, 1:n_regressors] = means[:, n_observed:]
+        context[:, n_regressors:] = rows
+        context -= self._context_center
+        regressor_cov = np.zeros((1, n_regressors, n_regressors))
+        regressor_cov[:, 1:, 1:] = covariances[:, n_observed:, n_observed:]
+        return context, regressor_cov

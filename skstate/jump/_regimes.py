@@ -1,8 +1,9 @@
-"""The regimes given the observations.
+"""The Hamilton filter and its backward pass, for regimes with explicit durations.
 
-A hidden value is (regime r, steps u that it must still last). At u = 0 the regime is drawn anew,
-perhaps the same, and with it a sojourn; otherwise u counts down. With sojourns of one step this is
-a Markov chain. A step costs one term for each pair of regimes and one for each (r, u).
+The hidden value is (regime, countdown): the countdown is how many more steps the sojourn lasts. At
+a countdown of 0 comes a *renewal*, which draws a regime, perhaps the same, and the length of its
+sojourn; otherwise it counts down. With sojourns of one step this is a Markov chain. A step costs
+one term for each pair of regimes and one for each (regime, countdown).
 """
 
 from typing import NamedTuple
@@ -13,244 +14,256 @@ from .._runtime.compilation import as_tuple, inplace_kernel, kernel
 from .._runtime.progress import chunks
 from .._typing import Floats, Integers
 from ..chain._inference import Trellis
-from ..chain._log_space import choose
-from ..chain._scaled import likelihoods
+from ..chain._scaled import scale_likelihoods
+
+#: A smaller probability counts as zero, so that none becomes denormal.
+MIN_PROBABILITY = 1e-290
+#: A step whose scaled density is below this is done again, scaled by its best reachable branch.
+MIN_SCALED_DENSITY = 1e-100
+#: If it is below this even then, the step is impossible.
+MIN_RESCALED_DENSITY = 1e-280
 
 
-class Switching(NamedTuple):
-    """A step from regime i to j uses a table's column ``edge[i, j]``; a first step, (j, j)."""
+class RegimeChain(NamedTuple):
+    """The semi-Markov chain of regimes.
+
+    Attributes
+    ----------
+    start : (n_regimes,)
+    transition : (n_regimes, n_regimes)
+        The distribution of the next regime at a renewal.
+    sojourn : (n_regimes, max_sojourn)
+        The distribution of a new sojourn's countdown, which is its length minus 1.
+    branch_index : (n_regimes, n_regimes)
+        The branch that a step from regime i to j takes. A first step takes that of (j, j).
+    """
 
     start: Floats
     transition: Floats
     sojourn: Floats
-    edge: Integers
+    branch_index: Integers
 
 
-class Filtered(NamedTuple):
-    """``probabilities`` is (steps, regimes, u). ``weights`` are the likelihoods over the row's density."""
+class RegimePosterior(NamedTuple):
+    """The result of the forward pass.
+
+    Attributes
+    ----------
+    probabilities : (n_steps, n_regimes, max_sojourn)
+        Of each (regime, countdown): filtered, until `smooth_regimes` overwrites them.
+    likelihoods : (n_steps, n_branches)
+        Each divided by the step's density.
+    log_density : (n_steps,)
+        Of each step's row, given the earlier ones.
+    """
 
     probabilities: Floats
-    weights: Floats
+    likelihoods: Floats
     log_density: Floats
 
 
-class Counts(NamedTuple):
-    """Expected: the use of each column at each step, and the numbers of renewals and sojourns."""
+class ExpectedCounts(NamedTuple):
+    """What the E step needs of the regimes.
 
-    shares: Floats
-    transition: Floats
-    sojourn: Floats
+    Attributes
+    ----------
+    responsibilities : (n_steps, n_branches)
+        The probability that each step takes each branch.
+    transition_counts : (n_regimes, n_regimes)
+        The renewals from each regime to each.
+    sojourn_counts : (n_regimes, max_sojourn)
+        The sojourns begun with each countdown.
+    """
+
+    responsibilities: Floats
+    transition_counts: Floats
+    sojourn_counts: Floats
 
 
-def as_trellis(switching: Switching, logs: Floats, bounds: Integers) -> Trellis:
-    """``logs`` may be overwritten."""
-    index = np.arange(len(logs))
-    return Trellis(switching.start, switching.transition, logs, index, bounds, disposable=True)
+def as_trellis(chain: RegimeChain, log_likelihoods: Floats, bounds: Integers) -> Trellis:
+    """For regimes that are a plain hidden Markov model. It may overwrite ``log_likelihoods``."""
+    index = np.arange(len(log_likelihoods))
+    return Trellis(chain.start, chain.transition, log_likelihoods, index, bounds, disposable=True)
+
+
+def branches_along(chain: RegimeChain, path: Integers, age: Integers) -> Integers:
+    """The branch that each step of a path of regimes takes."""
+    previous = np.where(age > 0, np.roll(path, 1), path)
+    return chain.branch_index[previous, path]
 
 
 def filter_regimes(
-    switching: Switching, logs: Floats, age: Integers, before: Floats | None = None
-) -> Filtered:
-    """``before`` is the law of the step before, if the first has one."""
-    weights, shifts = likelihoods(logs)
-    probabilities, totals = np.empty((len(logs) + 1, *switching.sojourn.shape)), np.empty(len(logs))
-    probabilities[0] = 0.0 if before is None else before
-    for at in chunks("regimes", len(age), _step_cost(switching)):
+    chain: RegimeChain, log_likelihoods: Floats, age: Integers, previous: Floats | None = None
+) -> RegimePosterior:
+    """The forward pass. If the first step has one before it, ``previous`` is its probabilities."""
+    n_steps = len(log_likelihoods)
+    likelihoods, log_shifts = scale_likelihoods(log_likelihoods)
+    probabilities = np.empty((n_steps + 1, *chain.sojourn.shape))
+    probabilities[0] = 0.0 if previous is None else previous
+    scale_factors = np.empty(n_steps)
+    for span in chunks("regimes", n_steps, _step_cost(chain)):
         _forward(
-            as_tuple(switching),
-            logs[at],
-            age[at],
-            weights[at],
-            shifts[at],
-            probabilities[at.start :],
-            totals[at],
+            as_tuple(chain),
+            log_likelihoods[span],
+            age[span],
+            likelihoods[span],
+            log_shifts[span],
+            probabilities[span.start :],
+            scale_factors[span],
         )
-    return Filtered(probabilities[1:], weights, np.log(totals) + shifts)
-
-
-def _step_cost(switching: Switching) -> float:
-    return 2.0 * (switching.transition.size + switching.sojourn.size)
+    return RegimePosterior(probabilities[1:], likelihoods, np.log(scale_factors) + log_shifts)
 
 
 def smooth_regimes(
-    switching: Switching, filtered: Filtered, age: Integers, counting: bool = False
-) -> Counts:
-    """Turn ``filtered.laws`` into smoothed ones, in place."""
-    shares = np.zeros((len(age) * counting, filtered.weights.shape[1]))
-    counts = Counts(shares, np.zeros(switching.transition.shape), np.zeros(switching.sojourn.shape))
-    later = np.ones(switching.sojourn.shape)
-    for span in chunks("regimes", len(age), _step_cost(switching), backward=True):
-        _backward(
-            switching,
-            filtered.weights,
-            age,
-            span.start,
-            span.stop,
-            later,
-            filtered.probabilities,
-            counts,
-        )
+    chain: RegimeChain, posterior: RegimePosterior, age: Integers, with_counts: bool = False
+) -> ExpectedCounts:
+    """Smooth ``posterior.probabilities`` in place. The result is filled only ``with_counts``."""
+    n_steps, n_branches = posterior.likelihoods.shape
+    counts = ExpectedCounts(
+        np.zeros((n_steps if with_counts else 0, n_branches)),
+        np.zeros(chain.transition.shape),
+        np.zeros(chain.sojourn.shape),
+    )
+    beta = np.ones(chain.sojourn.shape)
+    probabilities, likelihoods, _ = posterior
+    for span in chunks("regimes", n_steps, _step_cost(chain), backward=True):
+        _backward(chain, likelihoods, age, span.start, span.stop, beta, probabilities, counts)
     return counts
+
+
+def _step_cost(chain: RegimeChain) -> float:
+    """Roughly, the nanoseconds that either pass takes for a step."""
+    return 2.0 * (chain.transition.size + chain.sojourn.size)
 
 
 @inplace_kernel
 def _forward(
-    switching: Switching,
-    logs: Floats,
+    chain: RegimeChain,
+    log_likelihoods: Floats,
     age: Integers,
-    weights: Floats,
-    shifts: Floats,
-    probabilities: Floats,
-    totals: Floats,
+    likelihoods: Floats,
+    log_shifts: Floats,
+    filtered: Floats,
+    scale_factors: Floats,
 ) -> None:
-    start, transition, sojourn, edge = switching
-    count, longest = sojourn.shape
+    """Fill ``scale_factors``, and ``filtered`` from row 1; its row 0 holds the step before.
+
+    ``likelihoods`` enter divided by ``exp(log_shifts)``, and leave divided by the step's density.
+    """
+    start, transition, sojourn, branch_index = chain
+    n_regimes, max_sojourn = sojourn.shape
     for t in range(len(age)):
+        # Attempt 0 is scaled by the best branch, and attempt 1 by the best that can be reached.
+        # Attempt 2 filters an impossible row as if it were missing.
         for attempt in range(3):
             total = 0.0
-            for j in range(count):
-                renewed = 0.0 if age[t] else start[j] * weights[t, edge[j, j]]
-                for i in range(count if age[t] else 0):
-                    renewed += probabilities[t, i, 0] * transition[i, j] * weights[t, edge[i, j]]
-                stays = weights[t, edge[j, j]] if age[t] else 0.0
-                for u in range(longest):
-                    law = renewed * sojourn[j, u] + (
-                        stays * probabilities[t, j, u + 1] if u + 1 < longest else 0.0
+            for j in range(n_regimes):
+                if age[t]:
+                    renewed = 0.0
+                    for i in range(n_regimes):
+                        branch = branch_index[i, j]
+                        renewed += filtered[t, i, 0] * transition[i, j] * likelihoods[t, branch]
+                    stay_likelihood = likelihoods[t, branch_index[j, j]]
+                else:
+                    renewed = start[j] * likelihoods[t, branch_index[j, j]]
+                    stay_likelihood = 0.0
+                for countdown in range(max_sojourn):
+                    can_continue = countdown + 1 < max_sojourn
+                    joint = renewed * sojourn[j, countdown] + (
+                        stay_likelihood * filtered[t, j, countdown + 1] if can_continue else 0.0
                     )
-                    probabilities[t + 1, j, u] = law if law > 1e-290 else 0.0
-                    total += law
-            if total > 1e-100 or attempt == 2 or (attempt and total > 1e-280):
+                    filtered[t + 1, j, countdown] = joint if joint > MIN_PROBABILITY else 0.0
+                    total += joint
+            if total > MIN_SCALED_DENSITY or attempt == 2:
                 break
-            # The best column is out of reach, so scale by the best within it, or else skip the row.
-            top = -np.inf
-            for j in range(count if attempt == 0 else 0):
-                for i in range(count):
-                    reached = (
-                        probabilities[t, i, 0] * transition[i, j] if age[t] else start[j] * (i == j)
-                    )
-                    for u in range(1, longest if age[t] and i == j else 0):
-                        reached += probabilities[t, j, u]
-                    if reached > 0:
-                        top = max(top, logs[t, edge[i, j]])
-            shifts[t] = top
-            for e in range(logs.shape[1]):
-                weights[t, e] = np.exp(min(logs[t, e] - top, 0.0)) if top > -np.inf else 1.0
-        totals[t], scale = total, 1 / total
-        for j in range(count):
-            for u in range(longest):
-                probabilities[t + 1, j, u] *= scale
-        for e in range(weights.shape[1]):
-            weights[t, e] *= scale
+            if attempt == 1 and total > MIN_RESCALED_DENSITY:
+                break
+            shift = -np.inf
+            if attempt == 0:
+                for j in range(n_regimes):
+                    for i in range(n_regimes):
+                        if age[t]:
+                            predicted = filtered[t, i, 0] * transition[i, j]
+                            if i == j:
+                                for countdown in range(1, max_sojourn):
+                                    predicted += filtered[t, j, countdown]
+                        else:
+                            predicted = start[j] if i == j else 0.0
+                        if predicted > 0:
+                            shift = max(shift, log_likelihoods[t, branch_index[i, j]])
+            log_shifts[t] = shift
+            for branch in range(log_likelihoods.shape[1]):
+                if shift > -np.inf:
+                    likelihoods[t, branch] = np.exp(min(log_likelihoods[t, branch] - shift, 0.0))
+                else:
+                    likelihoods[t, branch] = 1.0
+        scale_factors[t] = total
+        scale = 1 / total
+        for j in range(n_regimes):
+            for countdown in range(max_sojourn):
+                filtered[t + 1, j, countdown] *= scale
+        for branch in range(likelihoods.shape[1]):
+            likelihoods[t, branch] *= scale
 
 
 @kernel
 def _backward(
-    switching: Switching,
-    weights: Floats,
+    chain: RegimeChain,
+    likelihoods: Floats,
     age: Integers,
     start: int,
     stop: int,
-    later: Floats,
+    beta: Floats,
     probabilities: Floats,
-    counts: Counts,
+    counts: ExpectedCounts,
 ) -> None:
-    _, transition, sojourn, edge = switching
-    shares, renewals, sojourns = counts
-    count, longest = sojourn.shape
-    opening, counting = np.empty(count), len(shares) > 0
+    """Smooth the steps from ``start`` to ``stop`` in place, and add to ``counts`` if it has rows.
+
+    ``beta``, of shape (n_regimes, max_sojourn), is the scaled likelihood of the rows after the
+    current step. It is carried from one call to the next.
+    """
+    _, transition, sojourn, branch_index = chain
+    responsibilities, transition_counts, sojourn_counts = counts
+    n_regimes, max_sojourn = sojourn.shape
+    with_counts = len(responsibilities) > 0
+    renewal_beta = np.empty(n_regimes)  # beta, given only that a sojourn in the regime begins
     for t in range(stop - 1, start - 1, -1):
-        # `later` is the likelihood of the rows after t, and `probabilities[t]` is still filtered.
-        for j in range(count):
-            opening[j] = 0.0
-            for u in range(longest):
-                later[j, u] = later[j, u] if probabilities[t, j, u] > 0 else 0.0
-                probabilities[t, j, u] *= later[j, u]
-                opening[j] += sojourn[j, u] * later[j, u]
-        for j in range(count if counting else 0):
-            renewed = 0.0
-            for i in range(count if age[t] else 0):
-                flow = probabilities[t - 1, i, 0] * transition[i, j] * weights[t, edge[i, j]]
-                renewed += flow
-                renewals[i, j] += flow * opening[j]
-                shares[t, edge[i, j]] += flow * opening[j]
-            for u in range(longest):
-                begun = renewed * sojourn[j, u] * later[j, u] if age[t] else probabilities[t, j, u]
-                sojourns[j, u] += begun
-                shares[t, edge[j, j]] += (
-                    max(probabilities[t, j, u] - begun, 0.0) if age[t] else begun
-                )
-        for i in range(count):
-            for u in range(longest - 1, 0, -1):
-                later[i, u] = weights[t, edge[i, i]] * later[i, u - 1] if age[t] else 1.0
+        for j in range(n_regimes):
+            renewal_beta[j] = 0.0
+            for countdown in range(max_sojourn):
+                possible = probabilities[t, j, countdown] > 0
+                beta[j, countdown] = beta[j, countdown] if possible else 0.0
+                probabilities[t, j, countdown] *= beta[j, countdown]
+                renewal_beta[j] += sojourn[j, countdown] * beta[j, countdown]
+
+        if with_counts:  # step t is smoothed now, and step t - 1 still filtered
+            for j in range(n_regimes):
+                renewed = 0.0
+                if age[t]:
+                    for i in range(n_regimes):
+                        predicted = probabilities[t - 1, i, 0] * transition[i, j]
+                        joint = predicted * likelihoods[t, branch_index[i, j]]
+                        renewed += joint
+                        transition_counts[i, j] += joint * renewal_beta[j]
+                        responsibilities[t, branch_index[i, j]] += joint * renewal_beta[j]
+                for countdown in range(max_sojourn):
+                    if age[t]:
+                        begun = renewed * sojourn[j, countdown] * beta[j, countdown]
+                        sojourn_counts[j, countdown] += begun
+                        continued = max(probabilities[t, j, countdown] - begun, 0.0)
+                        responsibilities[t, branch_index[j, j]] += continued
+                    else:
+                        begun = probabilities[t, j, countdown]
+                        sojourn_counts[j, countdown] += begun
+                        responsibilities[t, branch_index[j, j]] += begun
+
+        for i in range(n_regimes):  # take beta a step back
+            for countdown in range(max_sojourn - 1, 0, -1):
+                if age[t]:
+                    beta[i, countdown] = likelihoods[t, branch_index[i, i]] * beta[i, countdown - 1]
+                else:
+                    beta[i, countdown] = 1.0
             total = 0.0
-            for j in range(count):
-                total += transition[i, j] * weights[t, edge[i, j]] * opening[j]
-            later[i, 0] = total if age[t] else 1.0
-
-
-@kernel
-def best_path(switching: Switching, logs: Floats, age: Integers) -> Integers:
-    """The regimes of the likeliest path of (r, u), by Viterbi's algorithm."""
-    start, transition, sojourn, edge = (
-        np.log(switching[0]),
-        np.log(switching[1]),
-        np.log(switching[2]),
-        switching[3],
-    )
-    count, longest = sojourn.shape
-    scores, source = np.empty((len(age), count, longest)), np.zeros((len(age), count), np.int64)
-    renews = np.ones((len(age), count, longest), np.bool_)
-    for t in range(len(age)):
-        for j in range(count):
-            best = -np.inf if age[t] else start[j] + logs[t, edge[j, j]]
-            for i in range(count if age[t] else 0):
-                score = scores[t - 1, i, 0] + transition[i, j] + logs[t, edge[i, j]]
-                if score > best:
-                    best, source[t, j] = score, i
-            for u in range(longest):
-                stays = (
-                    scores[t - 1, j, u + 1] + logs[t, edge[j, j]]
-                    if age[t] and u + 1 < longest
-                    else -np.inf
-                )
-                renews[t, j, u] = best + sojourn[j, u] >= stays
-                scores[t, j, u] = max(best + sojourn[j, u], stays)
-    path, j, u = np.empty(len(age), np.int64), 0, 0
-    for t in range(len(age) - 1, -1, -1):
-        if t + 1 == len(age) or age[t + 1] == 0:
-            j, u = divmod(int(scores[t].argmax()), longest)
-        path[t] = j
-        j, u = (source[t, j], 0) if renews[t, j, u] else (j, u + 1)
-    return path
-
-
-@kernel
-def draw_regimes(
-    switching: Switching, filtered: Filtered, age: Integers, n_draws: int, rng: np.random.Generator
-) -> Integers:
-    """Posterior paths, of shape (steps, draws)."""
-    (_, transition, sojourn, edge), (probabilities, weights, _) = switching, filtered
-    count, longest = sojourn.shape
-    paths, chances = np.empty((len(age), n_draws), np.int64), np.empty(count + 1)
-    for path in range(n_draws):
-        j, u = 0, 0
-        for t in range(len(age) - 1, -1, -1):
-            if t + 1 == len(age) or age[t + 1] == 0:
-                j, u = divmod(choose(np.log(probabilities[t].ravel()), rng), longest)
-            else:
-                for i in range(count):
-                    chances[i] = (
-                        probabilities[t, i, 0]
-                        * transition[i, j]
-                        * weights[t + 1, edge[i, j]]
-                        * sojourn[j, u]
-                    )
-                chances[count] = (
-                    probabilities[t, j, u + 1] * weights[t + 1, edge[j, j]]
-                    if u + 1 < longest
-                    else 0.0
-                )
-                i = choose(np.log(chances), rng)
-                j, u = (i, 0) if i < count else (j, u + 1)
-            paths[t, path] = j
-    return paths
+            for j in range(n_regimes):
+                total += transition[i, j] * likelihoods[t, branch_index[i, j]] * renewal_beta[j]
+            beta[i, 0] = total if age[t] else 1.0

@@ -1,62 +1,166 @@
-"""Simulate a switching model."""
+"""Ancestral sampling of a switching model, and backward sampling of its posterior."""
 
 import numpy as np
 
 from .._runtime.compilation import kernel
 from .._stats.gaussian_regressions import RegressionRows
 from .._typing import Floats, Integers
-from ..chain._log_space import choose
-from ._model import Model, context_center
-from ._regimes import Switching
-from ._states import draw_states
+from ..chain._sampling import sample_categorical
+from ._parameters import SwitchingParameters
+from ._regimes import RegimeChain, RegimePosterior, branches_along
+from ._states import FIRST_STEP, LATER_STEP, StateEquation, StateInputs
 
 
 def simulate(
-    model: Model, n_steps: int, rng: np.random.Generator
+    model: SwitchingParameters, n_steps: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Integers]:
-    """The observations, the states and the regimes."""
-    age, bank, bridge, d = (
-        np.arange(n_steps),
-        model.observations,
-        model.bridge,
-        model.form.n_observed,
+    """The observations, the states and the regimes of one sequence."""
+    n_observed = model.dimensions.n_observed
+    regressions = model.observation_regressions
+    lag_model = model.lag_model
+    age = np.arange(n_steps)
+    regimes = _sample_regimes(model.chain, n_steps, rng)
+    branches = branches_along(model.chain, regimes, age)
+
+    contexts = np.ones((n_steps, model.dimensions.context_size))
+    first_window = rng.multivariate_normal(
+        lag_model.initial_mean, lag_model.initial_cov, check_valid="ignore"
     )
-    path = _walk(model.switching, n_steps, rng)
-    columns, context = model.columns(path, age), np.ones((n_steps, len(bridge.mean) + 1))
-    context[0, 1:-d] = rng.multivariate_normal(
-        bridge.mean, bridge.covariance, check_valid="ignore"
-    )[d:]
-    context[:, -d:] = np.einsum(
-        "tab,tb->ta",
-        np.linalg.cholesky(bank.covariances)[columns],
-        rng.standard_normal((n_steps, d)),
-    )
-    _feed_back(bank.weights, columns, context)
-    center = context_center(model.center, len(bridge.mean))
-    dynamics, origin = model.dynamics(RegressionRows.of(context, center), age)
-    return context[:, -d:].copy(), draw_states(dynamics, columns, age, rng) + origin, path
+    contexts[0, 1:-n_observed] = first_window[n_observed:]
+    noise_sqrt = np.linalg.cholesky(regressions.covariances)[branches]
+    white_noise = rng.standard_normal((n_steps, n_observed))
+    contexts[:, -n_observed:] = np.einsum("tab,tb->ta", noise_sqrt, white_noise)
+    _run_autoregression(regressions.weights, branches, contexts)
+
+    equation = model.state_equation()
+    inputs = model.state_inputs(equation, RegressionRows.of(contexts, model.context_center), age)
+    states = _sample_states(equation, inputs, branches, age, rng) + model.state_origin
+    return contexts[:, -n_observed:].copy(), states, regimes
+
+
+def sample_posterior(
+    model: SwitchingParameters,
+    contexts: RegressionRows,
+    filtered: RegimePosterior,
+    age: Integers,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """States given all the rows, of shape (n_steps, n_draws, n_hidden), along sampled regimes."""
+    paths = _sample_regimes_backward(model.chain, filtered, age, n_draws, rng)
+    equation = model.state_equation()
+    inputs = model.state_inputs(equation, contexts, age)
+    draws = [
+        _sample_states(equation, inputs, branches_along(model.chain, path, age), age, rng)
+        for path in paths.T
+    ]
+    return np.stack(draws, axis=1) + model.state_origin
 
 
 @kernel
-def _walk(switching: Switching, n_steps: int, rng: np.random.Generator) -> Integers:
-    path, left = np.empty(n_steps, np.int64), 0
+def _sample_regimes(chain: RegimeChain, n_steps: int, rng: np.random.Generator) -> Integers:
+    """A path from the prior, of shape (n_steps,)."""
+    path = np.empty(n_steps, np.int64)
+    countdown = 0
     for t in range(n_steps):
-        if left:
-            path[t], left = path[t - 1], left - 1
+        if countdown:
+            path[t] = path[t - 1]
+            countdown -= 1
         else:
-            path[t] = choose(
-                np.log(switching.transition[path[t - 1]] if t else switching.start), rng
-            )
-            left = choose(np.log(switching.sojourn[path[t]]), rng)
+            probabilities = chain.transition[path[t - 1]] if t else chain.start
+            path[t] = sample_categorical(np.log(probabilities), rng)
+            countdown = sample_categorical(np.log(chain.sojourn[path[t]]), rng)
     return path
 
 
 @kernel
-def _feed_back(weights: Floats, columns: Integers, context: Floats) -> None:
-    d, p = weights.shape[1:]
-    for t in range(len(context)):
-        for i in range(1, p if t else 0):
-            context[t, i] = context[t - 1, i - d if i > d else p + i - 1]
-        for a in range(d):
-            for b in range(p):
-                context[t, p + a] += weights[columns[t], a, b] * context[t, b]
+def _sample_regimes_backward(
+    chain: RegimeChain,
+    filtered: RegimePosterior,
+    age: Integers,
+    n_draws: int,
+    rng: np.random.Generator,
+) -> Integers:
+    """Paths from the posterior, of shape (n_steps, n_draws): each step given the next."""
+    _, transition, sojourn, branch_index = chain
+    probabilities, likelihoods, _ = filtered
+    n_steps = len(age)
+    n_regimes, max_sojourn = sojourn.shape
+    paths = np.empty((n_steps, n_draws), np.int64)
+    # The next step came by a renewal from one of the regimes, or lastly by counting down.
+    weights = np.empty(n_regimes + 1)
+    for draw in range(n_draws):
+        regime = countdown = 0
+        for t in range(n_steps - 1, -1, -1):
+            if t + 1 == n_steps or age[t + 1] == 0:
+                pair = sample_categorical(np.log(probabilities[t].ravel()), rng)
+                regime, countdown = divmod(pair, max_sojourn)
+            else:
+                for i in range(n_regimes):
+                    predicted = probabilities[t, i, 0] * transition[i, regime]
+                    likelihood = likelihoods[t + 1, branch_index[i, regime]]
+                    weights[i] = predicted * likelihood * sojourn[regime, countdown]
+                if countdown + 1 < max_sojourn:
+                    likelihood = likelihoods[t + 1, branch_index[regime, regime]]
+                    weights[n_regimes] = probabilities[t, regime, countdown + 1] * likelihood
+                else:
+                    weights[n_regimes] = 0.0
+                choice = sample_categorical(np.log(weights), rng)
+                if choice < n_regimes:
+                    regime = choice
+                    countdown = 0
+                else:
+                    countdown += 1
+            paths[t, draw] = regime
+    return paths
+
+
+@kernel
+def _run_autoregression(weights: Floats, branches: Integers, contexts: Floats) -> None:
+    """Complete ``contexts``, which enter with the first step's lags and each row's noise."""
+    n_observed, n_regressors = weights.shape[1:]
+    for t in range(len(contexts)):
+        if t:  # the previous step's own row becomes the latest lag, and the others move back
+            for i in range(1, n_regressors):
+                source = i - n_observed if i > n_observed else n_regressors + i - 1
+                contexts[t, i] = contexts[t - 1, source]
+        for i in range(n_observed):
+            for j in range(n_regressors):
+                contexts[t, n_regressors + i] += weights[branches[t], i, j] * contexts[t, j]
+
+
+def _sample_states(
+    equation: StateEquation,
+    inputs: StateInputs,
+    branches: Integers,
+    age: Integers,
+    rng: np.random.Generator,
+) -> Floats:
+    """The states along one path of branches, of shape (n_steps, n_hidden)."""
+    kinds = np.where(age == 0, FIRST_STEP, LATER_STEP)
+    context_weights = equation.context_weights[branches, kinds]
+    states = np.einsum("tab,tb->ta", context_weights, np.nan_to_num(inputs.contexts))
+    noise_cov = equation.noise_cov[branches, kinds]
+
+    incomplete = np.flatnonzero(inputs.incomplete_index >= 0)
+    slots = inputs.incomplete_index[incomplete]
+    states[incomplete] = inputs.means[slots, branches[incomplete]]
+    noise_cov[incomplete] += inputs.covariances[slots, branches[incomplete]]
+
+    variances, axes = np.linalg.eigh(noise_cov)  # it may be singular, so not Cholesky
+    noise = np.sqrt(variances.clip(0)) * rng.standard_normal(states.shape)
+    states += np.einsum("tab,tb->ta", axes, noise)
+    _add_previous_states(equation.transition, branches, age, states)
+    return states
+
+
+@kernel
+def _add_previous_states(
+    transition: Floats, branches: Integers, age: Integers, states: Floats
+) -> None:
+    """Complete ``states``, which enter with each step's input and noise."""
+    for t in range(len(age)):
+        if age[t]:
+            for i in range(states.shape[1]):
+                for j in range(states.shape[1]):
+                    states[t, i] += transition[branches[t], i, j] * states[t - 1, j]

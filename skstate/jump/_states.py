@@ -1,8 +1,13 @@
-"""The state given the observations: Theorem 1 of the paper, with offsets and second moments.
+"""The exact filter for the state of a conditionally Markov switching linear model.
 
-The regimes and observations are Markov by themselves, so the state's moments within each (r, u),
-times its probability, pass through one linear recursion. Later rows say nothing more about the
-state once (r, u) is known, so smoothing only changes the weights.
+This is Theorem 1 of the paper, with offsets and second moments. The regimes and observations are
+Markov by themselves, so the state's moments within each (regime, countdown), times its
+probability, pass through one linear recursion. There is no gain, and no mixture to collapse. Later
+rows say nothing more about the state once (regime, countdown) is known, so smoothing only changes
+the probabilities by which those moments are mixed.
+
+The recursion carries ``moments``, of shape (n_regimes, max_sojourn, 1 + n_hidden + n_hidden**2):
+the filtered probability, then that times E[x], then that times E[x x'] row by row.
 """
 
 from typing import NamedTuple
@@ -12,172 +17,208 @@ import numpy as np
 from .._runtime.compilation import as_tuple, kernel
 from .._runtime.progress import chunks
 from .._typing import Floats, Integers
-from ._regimes import Switching
+from ._regimes import MIN_PROBABILITY, RegimeChain
+
+#: The two kinds of step, which index axis 1 in `StateEquation`.
+LATER_STEP = 0
+FIRST_STEP = 1
 
 
-class Dynamics(NamedTuple):
-    """Along column e, ``x[t] = slopes[e] @ x[t - 1] + maps[e, 0] @ context[t] + noise``.
+class StateEquation(NamedTuple):
+    """By branch, ``x[t] = transition @ x[t - 1] + context_weights @ context[t] + noise``.
 
-    The noise has the covariance ``noises[e, 0]``. A first step uses index 1 instead, and no slopes.
-    Where ``slot[t]`` is not -1, ``drifts[slot[t], e]`` replaces the product with the context, and
-    ``doubts[slot[t], e]`` is added to the covariance.
+    A sequence's first step has weights and a noise of its own, and no ``x[t - 1]``.
+
+    Attributes
+    ----------
+    transition : (n_branches, n_hidden, n_hidden)
+    context_weights : (n_branches, 2, n_hidden, context_size)
+    noise_cov : (n_branches, 2, n_hidden, n_hidden)
     """
 
-    slopes: Floats
-    maps: Floats
-    noises: Floats
-    context: Floats
-    slot: Integers
-    drifts: Floats
-    doubts: Floats
+    transition: Floats
+    context_weights: Floats
+    noise_cov: Floats
+
+
+class StateInputs(NamedTuple):
+    """What determines each step's input, ``context_weights @ context[t]``.
+
+    Attributes
+    ----------
+    contexts : (n_steps, context_size)
+    incomplete_index : (n_steps,)
+        -1 where the context is known. Otherwise the step's row in the next two.
+    means : (n_incomplete, n_branches, n_hidden)
+    covariances : (n_incomplete, n_branches, n_hidden, n_hidden)
+        Those of the input. The covariance adds to that of the noise.
+    """
+
+    contexts: Floats
+    incomplete_index: Integers
+    means: Floats
+    covariances: Floats
 
 
 def state_moments(
-    switching: Switching,
-    dynamics: Dynamics,
-    weights: Floats,
-    age: Integers,
+    chain: RegimeChain,
+    equation: StateEquation,
+    inputs: StateInputs,
+    likelihoods: Floats,
     probabilities: Floats,
+    age: Integers,
+    *,
     full: bool,
-    sums: Floats | None = None,
+    moments: Floats | None = None,
 ) -> tuple[Floats, Floats, Floats]:
-    """The mean and spread of each step under ``probabilities``, and the ``sums`` from which to go on."""
-    m = dynamics.slopes.shape[1]
-    sums = np.zeros((*switching.sojourn.shape, 1 + m + m * m)) if sums is None else sums
-    mean, spread = np.zeros((len(age), m)), np.zeros((len(age), m if full else 1, m))
-    cost = (switching.sojourn.size + weights.shape[1]) * (10 + m * dynamics.context.shape[1] + m**3)
-    for at in chunks("states", len(age), cost):
-        own = (*dynamics[:3], dynamics.context[at], dynamics.slot[at], *dynamics[5:])
-        _recurse(
-            as_tuple(switching),
-            as_tuple(own),
-            weights[at],
-            age[at],
-            probabilities[at],
-            sums,
-            mean[at],
-            spread[at],
+    """Each step's mean, its covariance, and the ``moments`` from which to go on.
+
+    ``likelihoods`` and ``probabilities`` are those of a `RegimePosterior`, filtered or smoothed.
+    The covariances have shape (n_steps, n_hidden, n_hidden) if ``full``; otherwise they are just
+    the variances, (n_steps, n_hidden).
+    """
+    n_steps = len(age)
+    n_branches, _, n_hidden, context_size = equation.context_weights.shape
+    if moments is None:
+        moments = np.zeros((*chain.sojourn.shape, 1 + n_hidden + n_hidden**2))
+    mean = np.zeros((n_steps, n_hidden))
+    covariance = np.zeros((n_steps, n_hidden if full else 1, n_hidden))
+    step_cost = (chain.sojourn.size + n_branches) * (10 + n_hidden * context_size + n_hidden**3)
+    contexts, incomplete_index, input_means, input_covs = inputs
+    for span in chunks("states", n_steps, step_cost):
+        _propagate_moments(
+            as_tuple(chain),
+            as_tuple(equation),
+            as_tuple((contexts[span], incomplete_index[span], input_means, input_covs)),
+            likelihoods[span],
+            age[span],
+            probabilities[span],
+            moments,
+            mean[span],
+            covariance[span],
         )
-    return mean, spread if full else spread[:, 0], sums
+    return mean, covariance if full else covariance[:, 0], moments
 
 
 @kernel
-def _recurse(
-    switching: Switching,
-    dynamics: Dynamics,
-    weights: Floats,
+def _propagate_moments(
+    chain: RegimeChain,
+    equation: StateEquation,
+    inputs: StateInputs,
+    likelihoods: Floats,
     age: Integers,
     probabilities: Floats,
-    sums: Floats,
+    moments: Floats,
     mean: Floats,
-    spread: Floats,
+    covariance: Floats,
 ) -> None:
-    """``sums[r, u]`` is the probability, then that times the mean, then that times E[x x']."""
-    start, transition, sojourn, edge = switching
-    slopes, maps, noises, context, slot, drifts, doubts = dynamics
-    (count, longest), m, size = sojourn.shape, mean.shape[1], sums.shape[2]
-    paired, full = len(slopes) > count, spread.shape[1] > 1
-    renewed, source = np.zeros((count, size)), np.zeros(size)
-    drift, moved, half = np.empty(m), np.empty(m), np.empty(m)
+    """Advance ``moments`` in place, and fill ``mean`` and ``covariance``, which enter as zeros.
+
+    Renewals and countdowns apply the state's equation alike, so they share one loop. It goes round
+    for the renewals first, because they read the countdown 0, which counting down overwrites.
+    """
+    start, transition, sojourn, branch_index = chain
+    state_transition, context_weights, noise_cov = equation
+    contexts, incomplete_index, input_means, input_covs = inputs
+    n_regimes, max_sojourn = sojourn.shape
+    n_hidden = mean.shape[1]
+    n_moments = moments.shape[2]
+    second = 1 + n_hidden  # where the second moments start
+    pair_dependent = len(state_transition) > n_regimes
+    full = covariance.shape[1] > 1
+    renewed = np.zeros((n_regimes, n_moments))  # the moments of the sojourns that begin
+    source = np.zeros(n_moments)  # the moments that enter one branch
+    input_mean = np.empty(n_hidden)
+    carried = np.empty(n_hidden)  # state_transition @ the first moments
+    left_product = np.empty(n_hidden)  # a row of state_transition @ the second moments
     for t in range(len(age)):
-        kind, incomplete = int(age[t] == 0), slot[t]
-        n_renewals = count if paired and age[t] else 1
-        for j in range(count):
-            for c in range(size):
+        is_first = age[t] == 0
+        kind = FIRST_STEP if is_first else LATER_STEP
+        slot = incomplete_index[t]
+        # Unless branches depend on the previous regime, all renewals into a regime merge first.
+        n_renewals = n_regimes if pair_dependent and not is_first else 1
+        n_countdowns = 0 if is_first else max_sojourn - 1
+        for j in range(n_regimes):
+            for c in range(n_moments):
                 renewed[j, c] = 0.0
-        for stage in range(2):  # the renewals, which read u = 0, come before the countdown
-            for j in range(count):
-                for k in range(n_renewals if stage == 0 else (longest - 1) * (1 - kind)):
-                    e = edge[k, j] if stage == 0 and n_renewals > 1 else edge[j, j]
-                    for c in range(size):
-                        if stage:
-                            source[c] = sums[j, k + 1, c]
-                        elif kind:
-                            source[c] = start[j] * (c == 0)
-                        elif paired:
-                            source[c] = sums[k, 0, c] * transition[k, j]
+        for stage in range(2):
+            renewing = stage == 0
+            for j in range(n_regimes):
+                # k is the previous regime of a renewal, or else the new countdown.
+                for k in range(n_renewals if renewing else n_countdowns):
+                    branch = (
+                        branch_index[k, j] if renewing and n_renewals > 1 else branch_index[j, j]
+                    )
+                    for c in range(n_moments):
+                        if not renewing:
+                            source[c] = moments[j, k + 1, c]
+                        elif is_first:
+                            source[c] = start[j] if c == 0 else 0.0
+                        elif pair_dependent:
+                            source[c] = moments[k, 0, c] * transition[k, j]
                         else:
                             total = 0.0
-                            for i in range(count):
-                                total += sums[i, 0, c] * transition[i, j]
+                            for i in range(n_regimes):
+                                total += moments[i, 0, c] * transition[i, j]
                             source[c] = total
-                        source[c] *= weights[t, e]
-                    for a in range(m):
-                        total, pushed = 0.0, 0.0
-                        for b in range(context.shape[1]):
-                            total += maps[e, kind, a, b] * context[t, b]
-                        for b in range(m):
-                            pushed += slopes[e, a, b] * source[1 + b]
-                        drift[a], moved[a] = (
-                            total if incomplete < 0 else drifts[incomplete, e, a],
-                            pushed,
-                        )
-                    p = source[0]
-                    for a in range(m):
-                        for b in range(m):
+                        source[c] *= likelihoods[t, branch]
+
+                    # Pass ``source`` through the branch's equation.
+                    for a in range(n_hidden):
+                        from_context = 0.0
+                        for b in range(contexts.shape[1]):
+                            from_context += context_weights[branch, kind, a, b] * contexts[t, b]
+                        from_state = 0.0
+                        for b in range(n_hidden):
+                            from_state += state_transition[branch, a, b] * source[1 + b]
+                        input_mean[a] = from_context if slot < 0 else input_means[slot, branch, a]
+                        carried[a] = from_state
+                    probability = source[0]
+                    for a in range(n_hidden):
+                        for b in range(n_hidden):
                             total = 0.0
-                            for c in range(m):
-                                total += slopes[e, a, c] * source[1 + m + c * m + b]
-                            half[b] = total
-                        for b in range(m):
-                            noise = noises[e, kind, a, b] + (
-                                0.0 if incomplete < 0 else doubts[incomplete, e, a, b]
+                            for c in range(n_hidden):
+                                source_moment = source[second + c * n_hidden + b]
+                                total += state_transition[branch, a, c] * source_moment
+                            left_product[b] = total
+                        for b in range(n_hidden):
+                            noise = noise_cov[branch, kind, a, b] + (
+                                0.0 if slot < 0 else input_covs[slot, branch, a, b]
                             )
                             total = (
-                                p * (noise + drift[a] * drift[b])
-                                + moved[a] * drift[b]
-                                + drift[a] * moved[b]
+                                probability * (noise + input_mean[a] * input_mean[b])
+                                + carried[a] * input_mean[b]
+                                + input_mean[a] * carried[b]
                             )
-                            for c in range(m):
-                                total += half[c] * slopes[e, b, c]
-                            if stage:
-                                sums[j, k, 1 + m + a * m + b] = total
+                            for c in range(n_hidden):
+                                total += left_product[c] * state_transition[branch, b, c]
+                            if renewing:
+                                renewed[j, second + a * n_hidden + b] += total
                             else:
-                                renewed[j, 1 + m + a * m + b] += total
-                        if stage:
-                            sums[j, k, 0], sums[j, k, 1 + a] = p, moved[a] + p * drift[a]
+                                moments[j, k, second + a * n_hidden + b] = total
+                        if renewing:
+                            renewed[j, 1 + a] += carried[a] + probability * input_mean[a]
                         else:
-                            renewed[j, 1 + a] += moved[a] + p * drift[a]
-                    renewed[j, 0] += p * (1 - stage)
-        for j in range(count):
-            for u in range(longest):
-                stays = not kind and u + 1 < longest
-                for c in range(size):
-                    sums[j, u, c] = renewed[j, c] * sojourn[j, u] + (
-                        sums[j, u, c] if stays else 0.0
+                            moments[j, k, 1 + a] = carried[a] + probability * input_mean[a]
+                            moments[j, k, 0] = probability
+                    if renewing:
+                        renewed[j, 0] += probability
+
+        # Share the renewals among the countdowns, and mix the moments by ``probabilities``.
+        for j in range(n_regimes):
+            for k in range(max_sojourn):
+                has_continued = not is_first and k + 1 < max_sojourn
+                for c in range(n_moments):
+                    moments[j, k, c] = renewed[j, c] * sojourn[j, k] + (
+                        moments[j, k, c] if has_continued else 0.0
                     )
-                share = probabilities[t, j, u] / sums[j, u, 0] if sums[j, u, 0] > 1e-290 else 0.0
-                for a in range(m):
-                    mean[t, a] += share * sums[j, u, 1 + a]
-                    for b in range(m) if full else range(a, a + 1):
-                        spread[t, a * full, b] += (
-                            share * sums[j, u, 1 + m + min(a, b) * m + max(a, b)]
-                        )
-        for a in range(m):
-            for b in range(m) if full else range(a, a + 1):
-                spread[t, a * full, b] -= mean[t, a] * mean[t, b]
-
-
-def draw_states(
-    dynamics: Dynamics, columns: Integers, age: Integers, rng: np.random.Generator
-) -> Floats:
-    """The state along one path of columns."""
-    kind, incomplete = (age == 0) * 1, np.flatnonzero(dynamics.slot >= 0)
-    pushes = np.einsum("tab,tb->ta", dynamics.maps[columns, kind], np.nan_to_num(dynamics.context))
-    noises, at = dynamics.noises[columns, kind], (dynamics.slot[incomplete], columns[incomplete])
-    pushes[incomplete] = dynamics.drifts[at]
-    noises[incomplete] += dynamics.doubts[at]
-    variances, axes = np.linalg.eigh(noises)
-    pushes += np.einsum(
-        "tab,tb->ta", axes, np.sqrt(variances.clip(0)) * rng.standard_normal(pushes.shape)
-    )
-    _carry(dynamics.slopes, columns, age, pushes)
-    return pushes
-
-
-@kernel
-def _carry(slopes: Floats, columns: Integers, age: Integers, states: Floats) -> None:
-    for t in range(len(age)):
-        for a in range(states.shape[1] if age[t] else 0):
-            for b in range(states.shape[1]):
-                states[t, a] += slopes[columns[t], a, b] * states[t - 1, b]
+                filtered = moments[j, k, 0]
+                weight = probabilities[t, j, k] / filtered if filtered > MIN_PROBABILITY else 0.0
+                for a in range(n_hidden):
+                    mean[t, a] += weight * moments[j, k, 1 + a]
+                    for b in range(n_hidden) if full else range(a, a + 1):
+                        upper = second + min(a, b) * n_hidden + max(a, b)  # for exact symmetry
+                        covariance[t, a if full else 0, b] += weight * moments[j, k, upper]
+        for a in range(n_hidden):
+            for b in range(n_hidden) if full else range(a, a + 1):
+                covariance[t, a if full else 0, b] -= mean[t, a] * mean[t, b]

@@ -8,95 +8,138 @@ import numpy as np
 from .._sequences.packed import Packed, bounds_within
 from .._stats.gaussian_regressions import RegressionRows, log_densities, weighted_moments
 from .._typing import Floats, Integers
-from ._lag_model import LagModel, look_back
-from ._model import Form, Values, observation_rows
-from ._regimes import Switching, as_trellis, filter_regimes, smooth_regimes
+from ._dimensions import Dimensions, ParameterDict
+from ._lag_model import LagModel, lag_windows
+from ._regimes import as_trellis, filter_regimes, smooth_regimes
+from ._regressors import observation_rows
+
+#: The expected counts under "start", "transition" and "sojourn", each equation's weighted second
+#: moments under its name, and the "log_likelihood".
+Statistics = dict[str, Floats]
 
 
-class Guess(NamedTuple):
-    """``costs`` is, by equation, what the variance floor takes from each column's log density.
+class EStepParameters(NamedTuple):
+    """What each shard is sent for an E step.
 
-    With a ``bridge``, missing lags are matched afresh.
+    Attributes
+    ----------
+    values : ParameterDict
+    row_penalties : dict of (n_branches,)
+        By equation, what the variance floor takes from each row's log-likelihood.
+    lag_model : LagModel or None
+        If there is one, missing lags are filtered afresh with it.
     """
 
-    values: Values
-    costs: Values
-    bridge: LagModel | None
+    values: ParameterDict
+    row_penalties: dict[str, Floats]
+    lag_model: LagModel | None
 
 
 @dataclass(frozen=True)
 class Shard:
-    """``rows`` are by equation. ``labels`` is NaN where the regime is unknown."""
+    """Whole training sequences.
 
-    form: Form
+    Attributes
+    ----------
+    dimensions : Dimensions
+    age : (n_steps,)
+    bounds : (n_sequences + 1,)
+    labels : (n_steps,)
+        The regime's number, or NaN where it is unknown.
+    rows : dict of RegressionRows
+        By equation, without that of the first state.
+    """
+
+    dimensions: Dimensions
     age: Integers
     bounds: Integers
     labels: Floats
     rows: dict[str, RegressionRows]
 
     def part(self, span: slice) -> "Shard":
+        """The steps in ``span``, which must not cut a sequence."""
         bounds = bounds_within(self.bounds, span) - span.start
-        rows = {name: each.part(span) for name, each in self.rows.items()}
-        return Shard(self.form, self.age[span], bounds, self.labels[span], rows)
+        rows = {equation: rows.part(span) for equation, rows in self.rows.items()}
+        return Shard(self.dimensions, self.age[span], bounds, self.labels[span], rows)
 
-    def _bridged(self, bridge: LagModel | None) -> "Shard":
-        if bridge is None:
+    def e_step(self, parameters: EStepParameters) -> Statistics:
+        """Smooth the regimes, and weigh each equation's rows by them."""
+        shard = self._with_lag_model(parameters.lag_model)
+        responsibilities, counts = shard._forward_backward(parameters)
+        return counts | shard.moments(parameters.values, responsibilities)
+
+    def smooth(self, parameters: EStepParameters) -> tuple[Floats, Floats]:
+        """The regimes' probabilities, (n_steps, n_regimes), and the expected transition counts."""
+        shard = self._with_lag_model(parameters.lag_model)
+        responsibilities, counts = shard._forward_backward(parameters)
+        branch_to_regime = np.eye(self.dimensions.n_regimes)[self.dimensions.branch_regimes]
+        return responsibilities @ branch_to_regime, counts["transition"]
+
+    def moments(self, values: ParameterDict, responsibilities: Floats) -> Statistics:
+        """By equation, each branch's weighted second moments of the regressors and targets."""
+        moments = {}
+        for equation, rows in self.rows.items():
+            weights = responsibilities
+            if equation == "state_cov":  # which does not hold at a first step
+                weights = responsibilities.copy()
+                weights[self.bounds[:-1]] = 0.0
+            regressions = self.dimensions.regressions(values, equation)
+            moments[equation] = weighted_moments(regressions, rows, weights)
+        return moments
+
+    def _with_lag_model(self, lag_model: LagModel | None) -> "Shard":
+        """The shard with the missing lags of its observation equation filtered anew."""
+        if lag_model is None:
             return self
-        rows, d = self.rows["observation_cov"], self.form.n_observed
-        observed = Packed(rows.values[:, -d:] + rows.center[-d:], self.bounds)
-        rows = observation_rows(
-            observed.values, look_back(bridge, observed, False), rows.center[-d:]
-        )
+        n_observed = self.dimensions.n_observed
+        rows = self.rows["observation_cov"]
+        center = rows.center[-n_observed:]
+        observed = Packed(rows.values[:, -n_observed:] + center, self.bounds)
+        windows = lag_windows(lag_model, observed, filtered=False)
+        rows = observation_rows(observed.values, windows, center)
         return replace(self, rows=self.rows | {"observation_cov": rows})
 
-    def e_step(self, guess: Guess) -> Values:
-        shard = self._bridged(guess.bridge)
-        shares, counts = shard.posterior(guess)
-        return counts | shard.moments(guess.values, shares)
+    def _log_likelihoods(self, parameters: EStepParameters) -> Floats:
+        """The penalised log density of all that is known at each step, by branch."""
 
-    def regime_shares(self, guess: Guess) -> Floats:
-        return (
-            self._bridged(guess.bridge).posterior(guess)[0]
-            @ np.eye(self.form.n_regimes)[self.form.regime_of]
-        )
+        def of_equation(equation: str) -> Floats:
+            regressions = self.dimensions.regressions(parameters.values, equation)
+            result = log_densities(regressions, self.rows[equation])
+            result -= parameters.row_penalties[equation]
+            return result
 
-    def posterior(self, guess: Guess) -> tuple[Floats, Values]:
-        """Each step's share in each column, and the chain's counts with the log-likelihood."""
-        form, (values, costs, _) = self.form, guess
-        logs: Floats = np.zeros(1)
-        for name, rows in self.rows.items():
-            table = log_densities(form.bank(values, name), rows)
-            table -= costs[name]
-            logs = table if name == "observation_cov" else logs + table * (self.age > 0)[:, None]
-        known = np.flatnonzero(~np.isnan(self.labels))
-        logs[known] = np.where(self.labels[known, None] == form.regime_of, logs[known], -np.inf)
-        return self._weigh_regimes(form.switching(values), logs)
+        log_likelihoods = of_equation("observation_cov")
+        if "state_cov" in self.rows:
+            of_states = of_equation("state_cov")
+            of_states[self.bounds[:-1]] = 0.0
+            log_likelihoods += of_states
+        labelled = np.flatnonzero(~np.isnan(self.labels))
+        agrees = self.labels[labelled, None] == self.dimensions.branch_regimes
+        log_likelihoods[labelled] = np.where(agrees, log_likelihoods[labelled], -np.inf)
+        return log_likelihoods
 
-    def _weigh_regimes(self, switching: Switching, logs: Floats) -> tuple[Floats, Values]:
-        if self.form.plain:
-            result = as_trellis(switching, logs, self.bounds).run("pairs")
-            shares, transition, sojourn = (
-                result.probabilities,
-                result.transition_counts,
-                switching.sojourn,
-            )
-            first, log_density = shares[self.bounds[:-1]], result.log_density
+    def _forward_backward(self, parameters: EStepParameters) -> tuple[Floats, Statistics]:
+        """The branches' responsibilities, and the chain's counts with the log-likelihood."""
+        chain = self.dimensions.regime_chain(parameters.values)
+        log_likelihoods = self._log_likelihoods(parameters)
+        first_steps = self.bounds[:-1]
+        if self.dimensions.is_hmm:
+            smoothed = as_trellis(chain, log_likelihoods, self.bounds).run("pairs")
+            responsibilities = smoothed.probabilities
+            transition_counts = smoothed.transition_counts
+            sojourn_counts = chain.sojourn  # all ones: there is only one length
+            first_probabilities = responsibilities[first_steps]
+            log_density = smoothed.log_density
         else:
-            filtered = filter_regimes(switching, logs, self.age)
-            shares, transition, sojourn = smooth_regimes(switching, filtered, self.age, True)
-            first, log_density = (
-                filtered.probabilities[self.bounds[:-1]].sum(axis=2),
-                filtered.log_density,
+            posterior = filter_regimes(chain, log_likelihoods, self.age)
+            responsibilities, transition_counts, sojourn_counts = smooth_regimes(
+                chain, posterior, self.age, with_counts=True
             )
-        counts = {"start": first.sum(axis=0), "transition": transition, "sojourn": sojourn}
-        return shares, counts | {"log_likelihood": log_density.sum()}
-
-    def moments(self, values: Values, shares: Floats) -> Values:
-        return {
-            name: weighted_moments(
-                self.form.bank(values, name),
-                rows,
-                shares * (self.age > 0)[:, None] if name == "state_cov" else shares,
-            )
-            for name, rows in self.rows.items()
+            first_probabilities = posterior.probabilities[first_steps].sum(axis=2)
+            log_density = posterior.log_density
+        return responsibilities, {
+            "start": first_probabilities.sum(axis=0),
+            "transition": transition_counts,
+            "sojourn": sojourn_counts,
+            "log_likelihood": log_density.sum(),
         }

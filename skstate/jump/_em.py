@@ -1,0 +1,245 @@
+"""EM for a Markov or semi-Markov switching regression.
+
+Only the regimes are hidden. States and regimes that are known count as observations.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.parallel import Shared, map_tasks
+from .._runtime.shards import make_shards, sum_statistics
+from .._sequences.packed import Packed
+from .._stats.gaussian_learner import GaussianRegressionsLearner
+from .._stats.gaussian_regressions import GaussianRegressions, RegressionRows, weighted_moments
+from .._stats.scaling import Scaling
+from .._stats.simplex import SimplexLearner
+from .._typing import Booleans, Floats
+from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
+from ._lag_model import fit_lag_model, lag_windows
+from ._parameters import SwitchingParameters
+from ._regressors import observation_rows, state_rows
+from ._statistics import EStepParameters, Shard, Statistics
+
+#: The lengths of a sojourn share at most this many pseudocounts.
+SOJOURN_PSEUDOCOUNTS = 3
+#: With gaps, the first state's regression is itself fitted by EM, in this many iterations.
+N_INITIAL_STATE_ITERATIONS = 21
+
+
+class TrainingData(NamedTuple):
+    """What is known at each step, with NaN for the rest.
+
+    Attributes
+    ----------
+    observed : Packed
+    states : (n_steps, n_hidden)
+    labels : (n_steps,)
+        The regime's number.
+    """
+
+    observed: Packed
+    states: Floats
+    labels: Floats
+
+
+@dataclass(frozen=True)
+class SwitchingEM:
+    """The problem that the EM driver solves. The first state is fitted apart, at the end.
+
+    Attributes
+    ----------
+    dimensions : Dimensions
+    data : TrainingData
+    rows, regression_learners : dict
+        By equation.
+    probability_learners : dict
+        By parameter.
+    n_steps : int
+        How many steps have an observation. The objective is a mean over these.
+    uses_own_lag_model : bool
+        Whether missing lags follow the model being learnt, as they will after the fit. EM is then
+        not monotone, so by default they follow one plain autoregression throughout.
+    """
+
+    dimensions: Dimensions
+    data: TrainingData
+    rows: dict[str, RegressionRows]
+    regression_learners: dict[str, GaussianRegressionsLearner]
+    probability_learners: dict[str, SimplexLearner]
+    n_steps: int
+    uses_own_lag_model: bool = False
+
+    @classmethod
+    def prepare(
+        cls,
+        dimensions: Dimensions,
+        data: TrainingData,
+        free: dict[str, Booleans],
+        pseudocount: float,
+    ) -> "SwitchingEM":
+        """Lay out the regressions' rows, and make a learner for each group of parameters."""
+        rows, scales = _regression_rows(dimensions, data)
+        indicators: ParameterDict = {name: mask.astype(np.float64) for name, mask in free.items()}
+        regression_learners = {
+            equation: GaussianRegressionsLearner.prepare(
+                rows[equation], scales[equation], dimensions.regressions(indicators, equation)
+            )
+            for equation in rows
+        }
+        pseudocounts = dict.fromkeys(PROBABILITIES, pseudocount)
+        pseudocounts["sojourn"] *= min(1, SOJOURN_PSEUDOCOUNTS / dimensions.max_sojourn)
+        probability_learners = {
+            name: SimplexLearner(free[name], pseudocounts[name]) for name in PROBABILITIES
+        }
+        n_steps = max(int(data.observed.observed.any(axis=1).sum()), 1)
+        return cls(dimensions, data, rows, regression_learners, probability_learners, n_steps)
+
+    @property
+    def equations(self) -> list[str]:
+        """Those that EM fits."""
+        return [equation for equation in self.rows if equation != "initial_cov"]
+
+    @property
+    def n_parameters(self) -> int:
+        """How many free parameters EM fits."""
+        total = sum(self.regression_learners[equation].n_parameters for equation in self.equations)
+        return total + sum(learner.n_parameters for learner in self.probability_learners.values())
+
+    @cached_property
+    def whole(self) -> Shard:
+        """All the sequences as one shard."""
+        observed = self.data.observed
+        rows = {equation: self.rows[equation] for equation in self.equations}
+        return Shard(self.dimensions, observed.age, observed.bounds, self.data.labels, rows)
+
+    @cached_property
+    def shards(self) -> list[Shared[Shard]]:
+        """The E step's tasks, each sent to a cluster only once."""
+        spans = make_shards(self.whole.bounds, self.dimensions.step_cost)
+        return [Shared(self.whole.part(span)) for span in spans]
+
+    def with_own_lag_model(self) -> "SwitchingEM":
+        """The same problem, with ``uses_own_lag_model``."""
+        other = replace(self, uses_own_lag_model=True)
+        vars(other)["shards"] = self.shards  # which a cluster has already
+        return other
+
+    def _regressions(self, values: ParameterDict) -> dict[str, GaussianRegressions]:
+        """By equation."""
+        return {name: self.dimensions.regressions(values, name) for name in self.equations}
+
+    def _e_step_parameters(
+        self, values: ParameterDict, regressions: dict[str, GaussianRegressions]
+    ) -> EStepParameters:
+        """Work out once what every shard needs."""
+        row_penalties = {
+            equation: self.regression_learners[equation].row_costs(regressions[equation])
+            for equation in regressions
+        }
+        if not self.uses_own_lag_model:
+            return EStepParameters(values, row_penalties, None)
+        center = self.rows["observation_cov"].center[-self.dimensions.n_observed :]
+        model = SwitchingParameters(self.dimensions, values, center, np.empty(0))
+        return EStepParameters(values, row_penalties, model.lag_model)
+
+    def e_step(self, parameters: ParameterDict) -> tuple[float, Statistics]:
+        """The penalised log-likelihood per observed step, and the sufficient statistics."""
+        regressions = self._regressions(parameters)
+        shard_parameters = self._e_step_parameters(parameters, regressions)
+        statistics = sum_statistics(Shard.e_step, self.shards, shard_parameters)
+        penalty = sum(
+            self.regression_learners[equation].penalty(regressions[equation])
+            for equation in regressions
+        )
+        penalty += sum(
+            learner.penalty(parameters[name]) for name, learner in self.probability_learners.items()
+        )
+        return float(statistics["log_likelihood"] - penalty) / self.n_steps, statistics
+
+    def m_step(self, statistics: Statistics, parameters: ParameterDict) -> ParameterDict:
+        """Update the free entries of each group of parameters, independently."""
+        values = dict(parameters)
+        for name, learner in self.probability_learners.items():
+            values[name] = learner.update(parameters[name], statistics[name])
+        for equation, old in self._regressions(parameters).items():
+            new = self.regression_learners[equation].update(old, statistics[equation])
+            values |= self.dimensions.named_values(new, equation)
+        return values
+
+    def alternatives(self, parameters: ParameterDict) -> list[ParameterDict]:
+        """No other points are tried before EM stops."""
+        return []
+
+    def flatten(self, parameters: ParameterDict) -> Floats:
+        """One vector, in the coordinates in which the driver extrapolates."""
+        parts = []
+        for name, learner in self.probability_learners.items():
+            parts.append(learner.flatten(parameters[name]))
+        for equation, regressions in self._regressions(parameters).items():
+            parts.append(self.regression_learners[equation].flatten(regressions))
+        return np.concatenate(parts)
+
+    def unflatten(self, vector: Floats, like: ParameterDict) -> ParameterDict | None:
+        """The inverse of `flatten`; None if the vector is no valid model."""
+        values = dict(like)
+        for name, learner in self.probability_learners.items():
+            part, vector = np.split(vector, [learner.free.sum()])
+            values[name] = learner.unflatten(part, like[name])
+        for equation, old in self._regressions(like).items():
+            part, vector = np.split(vector, [old.weights.size + old.covariances.size])
+            new = self.regression_learners[equation].unflatten(part, old)
+            if new is None:
+                return None
+            values |= self.dimensions.named_values(new, equation)
+        return values
+
+    def smooth(self, values: ParameterDict) -> tuple[Floats, Floats]:
+        """`Shard.smooth` over all the shards."""
+        parameters = self._e_step_parameters(values, self._regressions(values))
+        results = map_tasks("regimes", Shard.smooth, [(shard, parameters) for shard in self.shards])
+        probabilities, transition_counts = zip(*results, strict=True)
+        return np.concatenate(probabilities), sum(transition_counts[1:], transition_counts[0])
+
+    def fit_initial_state(self, values: ParameterDict, probabilities: Floats) -> ParameterDict:
+        """A sequence is taken to start like any step of its first regime, so all steps count."""
+        learner = self.regression_learners.get("initial_cov")
+        if learner is None or not learner.n_parameters:
+            return values
+        rows = self.rows["initial_cov"]
+        regressions = self.dimensions.regressions(values, "initial_cov")
+        # A sequence's first steps are incomplete even without gaps, for want of lags.
+        has_gaps = len(rows.incomplete) > np.sum(self.whole.age < 2)
+        for _ in range(N_INITIAL_STATE_ITERATIONS if has_gaps else 1):
+            moments = weighted_moments(regressions, rows, probabilities)
+            regressions = learner.update(regressions, moments)
+        return values | self.dimensions.named_values(regressions, "initial_cov")
+
+
+def _regression_rows(
+    dimensions: Dimensions, data: TrainingData
+) -> tuple[dict[str, RegressionRows], dict[str, Floats]]:
+    """By equation, the rows and their columns' scales. Missing lags follow `fit_lag_model`."""
+    observed, states, _ = data
+    scaling = Scaling.learn(observed.values)
+    lag_model = fit_lag_model(observed, dimensions.n_past_rows)
+    predicted = lag_windows(lag_model, observed, filtered=False)
+    contexts = observation_rows(observed.values, predicted, scaling.center)
+    context_scale = np.append(1, np.tile(scaling.scale, dimensions.n_past_rows + 1))
+    rows = {"observation_cov": contexts}
+    scales = {"observation_cov": context_scale}
+    if not dimensions.n_hidden:
+        return rows, scales
+
+    state_scaling = Scaling.learn(states)
+    filtered = lag_windows(lag_model, observed, filtered=True)
+    packed_states = observed.with_values(states)
+    state_windows = lag_windows(fit_lag_model(packed_states, 1), packed_states, filtered=False)
+    # A row ends with the previous state and the state, or for a first step with the state alone.
+    for equation, windows, n_copies in [("state_cov", state_windows, 2), ("initial_cov", None, 1)]:
+        center = np.append(contexts.center, np.tile(state_scaling.center, n_copies))
+        rows[equation] = state_rows(filtered, windows, states, center, dimensions.n_observed)
+        scales[equation] = np.append(context_scale, np.tile(state_scaling.scale, n_copies))
+    return rows, scales
