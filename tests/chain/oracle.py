@@ -7,21 +7,27 @@ from scipy.special import logsumexp, softmax
 
 
 class Paths:
-    def __init__(self, start, transition, logs):
-        self.count = len(start)
-        self.paths = np.array(list(itertools.product(range(self.count), repeat=len(logs))))
+    """Every path with its posterior weight, and what follows from them."""
+
+    def __init__(self, start, transition, log_likelihoods):
+        n_steps, n_states = log_likelihoods.shape
+        self.paths = np.array(list(itertools.product(range(n_states), repeat=n_steps)))
         with np.errstate(divide="ignore"):
-            moves = np.log(transition[self.paths[:, :-1], self.paths[:, 1:]]).sum(axis=1)
-            self.logs = np.log(start[self.paths[:, 0]]) + moves
-        self.logs += logs[np.arange(len(logs)), self.paths].sum(axis=1)
-        self.total, self.weights = logsumexp(self.logs), softmax(self.logs)
+            log_transitions = np.log(transition[self.paths[:, :-1], self.paths[:, 1:]]).sum(axis=1)
+            self.logs = np.log(start[self.paths[:, 0]]) + log_transitions
+        self.logs += log_likelihoods[np.arange(n_steps), self.paths].sum(axis=1)
+        self.total = logsumexp(self.logs)
+        self.weights = softmax(self.logs)
         self.best = self.paths[self.logs.argmax()]
-        self.probabilities = np.einsum("p,ptk->tk", self.weights, np.eye(self.count)[self.paths])
+        self.probabilities = np.einsum("p,ptk->tk", self.weights, np.eye(n_states)[self.paths])
 
 
-def random_chain(count, seed=0, zeros=False):
+def random_chain(n_states, seed=0, zeros=False):
+    """A start and a transition matrix; with ``zeros``, those of a left-to-right chain."""
     rng = np.random.default_rng(seed)
-    start, transition = rng.dirichlet(np.ones(count)), rng.dirichlet(np.ones(count), count)
+    start = rng.dirichlet(np.ones(n_states))
+    transition = rng.dirichlet(np.ones(n_states), n_states)
     if zeros:
-        start, transition = np.eye(count)[0], np.triu(np.tril(transition, 1))
+        start = np.eye(n_states)[0]
+        transition = np.triu(np.tril(transition, 1))
     return start, transition / transition.sum(axis=1, keepdims=True)

@@ -16,25 +16,31 @@ from ..data import gappy
 from ..kalman.oracle import random_covariance
 
 
-def random_params(count=2, longest=1, paired=False, terms=0, n_lags=0, d=3, m=2):
-    rng, lead = np.random.default_rng(0), (count,) * (1 + paired)
+def random_params(
+    n_regimes=2, max_sojourn=1, pair_dependent=False, terms=0, n_lags=0, n_observed=3, n_hidden=2
+):
+    """Arguments for ``from_params``."""
+    rng = np.random.default_rng(0)
+    branches = (n_regimes, n_regimes) if pair_dependent else (n_regimes,)
     params = {
-        "start": rng.dirichlet(np.ones(count)),
-        "transition": rng.dirichlet(np.ones(count), count),
-        "sojourn": rng.dirichlet(np.ones(longest), count),
-        "observation_offset": rng.normal(size=(*lead, d)),
-        "observation_cov": random_covariance(rng, d, lead=lead),
-        "state_transition": 0.5 * rng.normal(size=(*lead, m, m)),
-        "state_offset": rng.normal(size=(*lead, m)),
-        "state_cov": random_covariance(rng, m, lead=lead),
-        "initial_mean": rng.normal(size=(count, m)),
-        "initial_cov": random_covariance(rng, m, lead=(count,)),
+        "start": rng.dirichlet(np.ones(n_regimes)),
+        "transition": rng.dirichlet(np.ones(n_regimes), n_regimes),
+        "sojourn": rng.dirichlet(np.ones(max_sojourn), n_regimes),
+        "observation_offset": rng.normal(size=(*branches, n_observed)),
+        "observation_cov": random_covariance(rng, n_observed, lead=branches),
+        "state_transition": 0.5 * rng.normal(size=(*branches, n_hidden, n_hidden)),
+        "state_offset": rng.normal(size=(*branches, n_hidden)),
+        "state_cov": random_covariance(rng, n_hidden, lead=branches),
+        "initial_mean": rng.normal(size=(n_regimes, n_hidden)),
+        "initial_cov": random_covariance(rng, n_hidden, lead=(n_regimes,)),
     }
     if terms:
-        params["state_observation"] = rng.normal(size=(*lead, m, d * terms))
+        params["state_observation"] = rng.normal(size=(*branches, n_hidden, n_observed * terms))
     if n_lags:
-        params["observation_feedback"] = 0.2 * rng.normal(size=(*lead, d, d * n_lags))
-    return params | {"pair_dependent": paired}
+        params["observation_feedback"] = 0.2 * rng.normal(
+            size=(*branches, n_observed, n_observed * n_lags)
+        )
+    return params | {"pair_dependent": pair_dependent}
 
 
 def all_paths(params, n_steps):
@@ -43,33 +49,45 @@ def all_paths(params, n_steps):
     paths = [([(r, u)], params["start"][r] * params["sojourn"][r, u]) for r, u in pairs]
     for _ in range(n_steps - 1):
         longer = []
-        for path, chance in paths:
-            regime, left = path[-1]
-            if left:
-                longer.append(([*path, (regime, left - 1)], chance))
-            for r, u in [] if left else pairs:
+        for path, probability in paths:
+            regime, countdown = path[-1]
+            if countdown:
+                longer.append(([*path, (regime, countdown - 1)], probability))
+            for r, u in [] if countdown else pairs:
                 longer.append(
                     (
                         [*path, (r, u)],
-                        chance * params["transition"][regime, r] * params["sojourn"][r, u],
+                        probability * params["transition"][regime, r] * params["sojourn"][r, u],
                     )
                 )
         paths = longer
-    return [([r for r, _ in path], chance) for path, chance in paths]
+    return [([r for r, _ in path], probability) for path, probability in paths]
 
 
-def mix(logs, means, covariances, regimes, count):
-    weights, means = softmax(logs), np.array(means)
+def mix(log_weights, means, covariances, regimes, n_regimes):
+    """The paths' mixture: mean, covariance, regime probabilities, log-likelihood, best path."""
+    weights = softmax(log_weights)
+    means = np.array(means)
     mean = np.tensordot(weights, means, 1)
     second = np.array(covariances) + (means - mean)[..., None] * (means - mean)[..., None, :]
-    proba = np.tensordot(weights, np.eye(count)[np.array(regimes)], 1)
-    return mean, np.tensordot(weights, second, 1), proba, logsumexp(logs), regimes[np.argmax(logs)]
+    proba = np.tensordot(weights, np.eye(n_regimes)[np.array(regimes)], 1)
+    return (
+        mean,
+        np.tensordot(weights, second, 1),
+        proba,
+        logsumexp(log_weights),
+        regimes[np.argmax(log_weights)],
+    )
 
 
 def enumerate_paths(params, X):
-    d, results = X.shape[1], []
-    for regimes, chance in all_paths(params, len(X)):
-        total, means, covariances = np.log(chance), [], []
+    """`mix` of the state's moments along every path."""
+    n_observed = X.shape[1]
+    results = []
+    for regimes, probability in all_paths(params, len(X)):
+        total = np.log(probability)
+        means = []
+        covariances = []
         for t, r in enumerate(regimes):
             at = (regimes[max(t - 1, 0)], r) if params["pair_dependent"] else r
             own = {
@@ -77,23 +95,27 @@ def enumerate_paths(params, X):
                 for name, value in params.items()
                 if name.startswith(("obs", "state"))
             }
-            row, doubt, seen = own["observation_offset"], own["observation_cov"], ~np.isnan(X[t])
+            row = own["observation_offset"]
+            row_cov = own["observation_cov"]
+            seen = ~np.isnan(X[t])
             if "observation_feedback" in own:
                 row = row + own["observation_feedback"] @ X[t - 1]
             if seen.any() and (t or "observation_feedback" not in own):
-                among = doubt[np.ix_(seen, seen)]
-                total += multivariate_normal(row[seen], among).logpdf(X[t, seen])
-                gain = doubt[:, seen] @ np.linalg.inv(among)
-                row, doubt = row + gain @ (X[t, seen] - row[seen]), doubt - gain @ doubt[seen]
-            mean, covariance = params["initial_mean"][r], params["initial_cov"][r]
+                seen_cov = row_cov[np.ix_(seen, seen)]
+                total += multivariate_normal(row[seen], seen_cov).logpdf(X[t, seen])
+                gain = row_cov[:, seen] @ np.linalg.inv(seen_cov)
+                row = row + gain @ (X[t, seen] - row[seen])
+                row_cov = row_cov - gain @ row_cov[seen]
+            mean = params["initial_mean"][r]
+            covariance = params["initial_cov"][r]
             if t:
-                F, B = (
-                    own["state_transition"],
-                    own.get("state_observation", np.zeros((len(mean), d))),
-                )
+                F = own["state_transition"]
+                B = own.get("state_observation", np.zeros((len(mean), n_observed)))
                 mean = F @ means[-1] + own["state_offset"] + B @ np.r_[row, X[t - 1]][: B.shape[1]]
                 covariance = (
-                    F @ covariances[-1] @ F.T + own["state_cov"] + B[:, :d] @ doubt @ B[:, :d].T
+                    F @ covariances[-1] @ F.T
+                    + own["state_cov"]
+                    + B[:, :n_observed] @ row_cov @ B[:, :n_observed].T
                 )
             means.append(mean)
             covariances.append(covariance)
@@ -102,7 +124,9 @@ def enumerate_paths(params, X):
 
 
 def assert_same(params, X):
-    model, cube = JumpFilter.from_params(**params), np.stack([X[::-1], X])
+    """The filter, smoother, scores and Viterbi path equal those of `enumerate_paths`."""
+    model = JumpFilter.from_params(**params)
+    cube = np.stack([X[::-1], X])
     smoothed, filtered = (f(cube, return_covariance=True) for f in (model.smooth, model.filter))
     for result, last in [(smoothed, len(X)), *((filtered, t + 1) for t in range(len(X)))]:
         mean, covariance, proba, total, best = enumerate_paths(params, X[:last])
@@ -110,7 +134,7 @@ def assert_same(params, X):
         assert_allclose(result.mean[1, rows], mean[rows], atol=1e-9)
         assert_allclose(result.covariance[1, rows], covariance[rows], atol=1e-9)
         assert_allclose(result.proba[1, rows], proba[rows], atol=1e-9)
-        first = int("observation_feedback" in params)
+        first = 1 if "observation_feedback" in params else 0
         assert model.score_samples(X)[first:last].sum() == pytest.approx(total, abs=1e-9)
     assert_array_equal(model.decode(cube)[1], best)
     assert_allclose(model.predict_regime_proba(cube), filtered.proba, atol=1e-9)
@@ -123,15 +147,15 @@ GAPPY = np.where(np.arange(5)[:, None] == 2, np.nan, gappy(X, 0.3))
 
 @pytest.mark.parametrize("table", [X, GAPPY], ids=["complete", "gaps"])
 @pytest.mark.parametrize("terms", [0, 1])
-@pytest.mark.parametrize("paired", [False, True])
-@pytest.mark.parametrize(("count", "longest"), [(3, 1), (2, 3)])
-def test_equal_to_enumeration(count, longest, paired, terms, table):
-    assert_same(random_params(count, longest, paired, terms), table)
+@pytest.mark.parametrize("pair_dependent", [False, True])
+@pytest.mark.parametrize(("n_regimes", "max_sojourn"), [(3, 1), (2, 3)])
+def test_equal_to_enumeration(n_regimes, max_sojourn, pair_dependent, terms, table):
+    assert_same(random_params(n_regimes, max_sojourn, pair_dependent, terms), table)
 
 
-@pytest.mark.parametrize("longest", [1, 2])
-def test_with_earlier_observations_in_both_equations(longest):
-    params = random_params(2, longest, True, terms=2, n_lags=1)
+@pytest.mark.parametrize("max_sojourn", [1, 2])
+def test_with_earlier_observations_in_both_equations(max_sojourn):
+    params = random_params(2, max_sojourn, True, terms=2, n_lags=1)
     assert_same(params | {"start": np.array([1.0, 1e-200])}, X)  # so that row 0 tells nothing
 
 
@@ -166,7 +190,8 @@ def test_one_regime_is_a_linear_recursion():
 
 
 def test_geometric_sojourns_are_the_markov_model():
-    stay, params = np.array([[0.6], [0.3]]), random_params(terms=2, n_lags=2)
+    stay = np.array([[0.6], [0.3]])
+    params = random_params(terms=2, n_lags=2)
     markov = params | {"transition": np.array([[0.6, 0.4], [0.7, 0.3]])}
     semi = params | {"transition": 1 - np.eye(2), "sojourn": (1 - stay) * stay ** np.arange(70)}
     table = gappy(np.random.default_rng(0).normal(size=(60, 3)))
@@ -183,10 +208,8 @@ def test_a_missing_lag_is_exact_for_one_regime_and_one_lag():
         observation_feedback=0.8,
         observation_cov=2,
     )
-    table, covariance = (
-        gappy(X.reshape(-1, 1), 0.4),
-        2 / 0.36 * 0.8 ** np.abs(np.subtract.outer(range(15), range(15))),
-    )
+    table = gappy(X.reshape(-1, 1), 0.4)
+    covariance = 2 / 0.36 * 0.8 ** np.abs(np.subtract.outer(range(15), range(15)))
     seen = ~np.isnan(table[:, 0])
     expected = multivariate_normal(np.full(seen.sum(), 5), covariance[np.ix_(seen, seen)]).logpdf(
         table[seen, 0]
@@ -196,15 +219,14 @@ def test_a_missing_lag_is_exact_for_one_regime_and_one_lag():
 
 def test_forecasts_and_posterior_paths():
     params = random_params(2, 2, True, terms=1)
-    model, (mean, covariance, proba, _, _) = (
-        JumpFilter.from_params(**params),
-        enumerate_paths(params, np.vstack([GAPPY[:2], X[2:] * np.nan])),
-    )
+    model = JumpFilter.from_params(**params)
+    mean, covariance, proba, _, _ = enumerate_paths(params, np.vstack([GAPPY[:2], X[2:] * np.nan]))
     forecast = model.forecast(GAPPY[:2], 3)
     assert_allclose(forecast.mean, mean[2:], atol=1e-9)
     assert_allclose(forecast.std**2, np.einsum("taa->ta", covariance[2:]), atol=1e-9)
     assert_allclose(forecast.proba, proba[2:], atol=1e-9)
-    draws, smoothed = model.sample_posterior(GAPPY, 5000, random_state=0), model.smooth(GAPPY)
+    draws = model.sample_posterior(GAPPY, 5000, random_state=0)
+    smoothed = model.smooth(GAPPY)
     assert_allclose((draws.mean(axis=0) - smoothed.mean) / smoothed.std, 0, atol=0.06)
     assert_allclose(draws.std(axis=0), smoothed.std, rtol=0.06)
 
@@ -226,7 +248,8 @@ def test_samples_agree_with_the_filter_and_the_long_run_forecast():
 def test_a_stream_equals_the_filter_and_pickles():
     model = JumpFilter.from_params(**random_params(2, 3, True, terms=2, n_lags=2))
     table = gappy(model.sample(60, random_state=0)[0], 0.08)
-    expected, stream = model.filter(table, return_covariance=True), model.stream()
+    expected = model.filter(table, return_covariance=True)
+    stream = model.stream()
     for t, row in enumerate(table):
         stream = pickle.loads(pickle.dumps(stream)) if t == 9 else stream
         result = stream.update(row)
@@ -236,20 +259,22 @@ def test_a_stream_equals_the_filter_and_pickles():
 
 
 def test_the_theorem_for_counts_whose_regimes_are_not_markov():
-    params, counts, rates = random_params(), np.array([1, 5, 0, 7, 3]), np.array([[1, 4], [2, 6]])
+    params = random_params()
+    counts = np.array([1, 5, 0, 7, 3])
+    rates = np.array([[1, 4], [2, 6]])
     switch = 1 / (2 + counts[:-1, None, None])  # the last count drives the next regime
     steps = np.log(np.where(np.eye(2), 1 - switch, switch)) + poisson(rates).logpmf(
         counts[1:, None, None]
     )
-    first, F, Q = np.log([0.1, 0.05]), params["state_transition"], params["state_cov"]
+    first = np.log([0.1, 0.05])
+    F = params["state_transition"]
+    Q = params["state_cov"]
     results = []
     for regimes in np.ndindex(*[2] * 5):
-        means, covariances = (
-            [params["initial_mean"][regimes[0]]],
-            [params["initial_cov"][regimes[0]]],
-        )
-        for r, count in zip(regimes, counts[1:], strict=False):
-            means.append(F[r] @ means[-1] + count)
+        means = [params["initial_mean"][regimes[0]]]
+        covariances = [params["initial_cov"][regimes[0]]]
+        for r, observed in zip(regimes, counts[1:], strict=False):
+            means.append(F[r] @ means[-1] + observed)
             covariances.append(F[r] @ covariances[-1] @ F[r].T + Q[r])
         results.append(
             (

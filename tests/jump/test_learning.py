@@ -10,6 +10,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skstate import JumpFilter
+from skstate._runtime import shards
+from skstate._sequences.packed import Packed
+from skstate.jump._em import SwitchingEM, TrainingData
+from skstate.jump._given import free_entries
 
 from ..data import gappy
 from ..kalman.test_learning import assert_climbs
@@ -68,7 +72,7 @@ def test_without_states_it_is_a_switching_autoregression():
 
 def test_pairs_of_regimes_are_learnt():
     true = JumpFilter.from_params(
-        **random_params(paired=True) | {"transition": np.array([[0.7, 0.3], [0.4, 0.6]])}
+        **random_params(pair_dependent=True) | {"transition": np.array([[0.7, 0.3], [0.4, 0.6]])}
     )
     X, _, regimes = true.sample(4000, random_state=0, return_regimes=True)
     model = JumpFilter(pair_dependent=True).fit(X, regimes=regimes)
@@ -77,7 +81,7 @@ def test_pairs_of_regimes_are_learnt():
     )
 
 
-def test_sojourn_laws_are_recovered_and_beat_the_markov_fit():
+def test_sojourn_distributions_are_recovered_and_beat_the_markov_fit():
     sojourn = np.exp(-0.5 * ((np.arange(1, 21) - np.array([[6], [13]])) / 1.5) ** 2)
     sojourn /= sojourn.sum(axis=1, keepdims=True)
     true = JumpFilter.from_params(
@@ -87,13 +91,11 @@ def test_sojourn_laws_are_recovered_and_beat_the_markov_fit():
         observation_offset=[0, 1.3],
         observation_cov=1,
     )
-    training, (X, _, regimes) = (
-        true.sample(12_000, random_state=0)[0],
-        true.sample(6000, random_state=1, return_regimes=True),
-    )
+    training = true.sample(12_000, random_state=0)[0]
+    X, _, regimes = true.sample(6000, random_state=1, return_regimes=True)
     semi, markov = (
-        JumpFilter(max_sojourn=d, inference="smooth", random_state=0).fit(training)
-        for d in (20, None)
+        JumpFilter(max_sojourn=max_sojourn, inference="smooth", random_state=0).fit(training)
+        for max_sojourn in (20, None)
     )
     assert_climbs(semi)
     assert_allclose(semi.sojourn_.cumsum(axis=1), sojourn.cumsum(axis=1), atol=0.12)
@@ -110,6 +112,18 @@ def test_held_values_and_zeros_stay():
     assert_climbs(model)
     assert model.transition_[1, 1] == 0
     assert not model.params_["observation_offset"].any()
+
+
+def test_smoothing_in_shards_counts_the_transitions_of_the_e_step(monkeypatch):
+    monkeypatch.setattr(shards, "WORK", 1)
+    model = TRUE._model
+    data = TrainingData(Packed(gappy(X), np.arange(0, 4001, 500)), Y, np.full(4000, np.nan))
+    free = free_entries(model.dimensions, {}, None)
+    problem = SwitchingEM.prepare(model.dimensions, data, free, 0.1)
+    probabilities, transition_counts = problem.smooth(model.values)
+    _, statistics = problem.e_step(problem.fit_initial_state(model.values, probabilities))
+    assert len(problem.shards) > 2
+    assert_array_equal(transition_counts, statistics["transition"])
 
 
 def test_max_iter_warns():
@@ -169,8 +183,10 @@ def test_a_bad_parameter_is_named(params):
 
 
 def test_one_label_for_each_regime_is_enough():
-    rng, truth = np.random.default_rng(0), np.arange(300) // 20 % 2
-    X, labels = rng.normal(size=(300, 2)) - 4 * truth[:, None], np.full(300, np.nan)
+    rng = np.random.default_rng(0)
+    truth = np.arange(300) // 20 % 2
+    X = rng.normal(size=(300, 2)) - 4 * truth[:, None]
+    labels = np.full(300, np.nan)
     labels[[5, 25]] = 0, 1
     model = JumpFilter(n_lags=1, random_state=0).fit(
         X, X[:, 0] + rng.normal(size=300), regimes=labels
