@@ -11,8 +11,8 @@ from .._core.results import StateEstimate
 from .._runtime.memory import check_memory
 from .._runtime.zero_probability import ImpossibleStep
 from .._typing import Floats, Integers
-from ._inference import Mode, Trellis, log
 from ._sampling import sample_chain
+from ._trellis import Mode, Trellis, safe_log
 
 #: `stationary_law` squares the transition matrix so many times, which looks 2**64 steps ahead.
 N_SQUARINGS = 64
@@ -72,7 +72,7 @@ def sample_posterior(
     trellis = _make_trellis(start, transition, log_likelihoods)
     check_memory(8.0 * n_draws * trellis.n_steps, f"{n_draws:,} paths", "Lower n_draws.")
     with _explain_impossible_step():
-        return trellis.draw(n_draws, make_generator(random_state)).T
+        return trellis.sample_posterior(n_draws, make_generator(random_state)).T
 
 
 def sample_states(
@@ -82,7 +82,9 @@ def sample_states(
     check_integer("n_steps", n_steps, 1)
     check_memory(8.0 * n_steps, f"A sample of {n_steps:,} steps", "Lower n_steps.")
     start, transition = _check_chain(start, transition)
-    return sample_chain(log(start), log(transition), n_steps, make_generator(random_state))
+    return sample_chain(
+        safe_log(start), safe_log(transition), n_steps, make_generator(random_state)
+    )
 
 
 def stationary_law(transition: Any, start: Any = None) -> Floats:

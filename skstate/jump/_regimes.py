@@ -13,8 +13,8 @@ import numpy as np
 from .._runtime.compilation import as_tuple, inplace_kernel, kernel
 from .._runtime.progress import chunks
 from .._typing import Floats, Integers
-from ..chain._inference import Trellis
 from ..chain._scaled import scale_likelihoods
+from ..chain._trellis import Trellis
 
 #: A smaller probability counts as zero, so that none becomes denormal.
 MIN_PROBABILITY = 1e-290
@@ -83,7 +83,9 @@ class ExpectedCounts(NamedTuple):
 def as_trellis(chain: RegimeChain, log_likelihoods: Floats, bounds: Integers) -> Trellis:
     """For regimes that are a plain hidden Markov model. It may overwrite ``log_likelihoods``."""
     index = np.arange(len(log_likelihoods))
-    return Trellis(chain.start, chain.transition, log_likelihoods, index, bounds, disposable=True)
+    return Trellis(
+        chain.start, chain.transition, log_likelihoods, index, bounds, may_overwrite=True
+    )
 
 
 def branches_along(chain: RegimeChain, path: Integers, age: Integers) -> Integers:

@@ -124,7 +124,7 @@ class Shard:
         log_likelihoods = self._log_likelihoods(parameters)
         first_steps = self.bounds[:-1]
         if self.dimensions.is_hmm:
-            smoothed = as_trellis(chain, log_likelihoods, self.bounds).run("pairs")
+            smoothed = as_trellis(chain, log_likelihoods, self.bounds).run("transition_counts")
             responsibilities = smoothed.probabilities
             transition_counts = smoothed.transition_counts
             sojourn_counts = chain.sojourn  # all ones: there is only one length

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from skstate import chain
 from skstate._runtime import progress
-from skstate.chain._inference import Trellis
+from skstate.chain._trellis import Trellis
 
 from .oracle import Paths, random_chain
 
@@ -32,7 +32,9 @@ def test_equal_to_enumeration(n_states, n_steps, zeros, sharpness, pace, monkeyp
     many = Trellis(
         *model, log_likelihoods, np.tile(np.arange(n_steps), 200), np.arange(201) * n_steps
     )
-    assert_allclose(many.run("pairs").transition_counts / 200, transition_counts, atol=1e-10)
+    assert_allclose(
+        many.run("transition_counts").transition_counts / 200, transition_counts, atol=1e-10
+    )
 
 
 def test_posterior_paths_have_the_enumerated_distribution():

@@ -21,7 +21,7 @@ from ._sampling import sample_backward
 
 #: What to compute: each step's density alone, the filtered probabilities too, the smoothed ones
 #: instead, or those with the expected transition counts.
-Mode = Literal["density", "filter", "smooth", "pairs"]
+Mode = Literal["density", "filter", "smooth", "transition_counts"]
 
 #: If no start or transition is less probable than this, a state that underflows is refilled at the
 #: next step, so the scaled recursions need not watch for underflow.
@@ -38,36 +38,36 @@ class ChainPosterior:
         Filtered or smoothed, if the mode asks for them.
     transition_counts : (n_states, n_states)
         The expected number of each transition, if the mode asks for them.
-    last : (n_states,)
+    last_log_filtered : (n_states,)
         The log filtered probabilities of the last step.
-    totals : (n_steps,)
-    shifts : (n_distinct,)
+    scale_factors : (n_steps,)
+    log_shifts : (n_distinct,)
     index : (n_steps,)
-        Step ``t`` has the density ``totals[t] * exp(shifts[index[t]])``. It is kept in
-        parts because not every caller needs its logarithm.
+        Step ``t`` has the density ``scale_factors[t] * exp(log_shifts[index[t]])``. It is kept
+        in parts because not every caller needs its logarithm.
     """
 
     probabilities: Floats
     transition_counts: Floats
-    last: Floats
-    totals: Floats
-    shifts: Floats
+    last_log_filtered: Floats
+    scale_factors: Floats
+    log_shifts: Floats
     index: Integers
 
     @property
     def log_density(self) -> Floats:
         """Of each step's observation given the earlier ones, of shape (n_steps,)."""
-        log_density = np.log(self.totals)
-        log_density += self.shifts.take(self.index)
+        log_density = np.log(self.scale_factors)
+        log_density += self.log_shifts.take(self.index)
         return log_density
 
     def require_possible(self) -> None:
         """Raise `ImpossibleStep` at the first step of density zero."""
-        if self.shifts.min() == -np.inf:
+        if self.log_shifts.min() == -np.inf:
             require_possible(self.log_density)
 
 
-def log(probabilities: Floats) -> Floats:
+def safe_log(probabilities: Floats) -> Floats:
     """The logarithm, with no warning for a probability of zero."""
     with np.errstate(divide="ignore"):
         return np.log(probabilities)
@@ -86,24 +86,24 @@ class Trellis:
     ----------
     start : (n_states,)
     transition : (n_states, n_states)
-    logs : (n_distinct, n_states)
+    log_likelihoods : (n_distinct, n_states)
         The log density of each distinct observation in each state.
     index : (n_steps,)
         Which observation each step has, so that equal ones are worked out once.
     bounds : (n_sequences + 1,)
-    before : (n_states,) or None
+    previous_log_filtered : (n_states,) or None
         If the first sequence began earlier, the log filtered probabilities of the step before.
-    disposable : bool
-        Whether `run` may overwrite ``logs``, since fresh memory costs as much as a pass.
+    may_overwrite : bool
+        Whether `run` may reuse ``log_likelihoods``, since fresh memory costs as much as a pass.
     """
 
     start: Floats
     transition: Floats
-    logs: Floats
+    log_likelihoods: Floats
     index: Integers
     bounds: Integers
-    before: Floats | None = None
-    disposable: bool = False
+    previous_log_filtered: Floats | None = None
+    may_overwrite: bool = False
 
     @property
     def n_states(self) -> int:
@@ -122,7 +122,7 @@ class Trellis:
     def age(self) -> Integers:
         """Each step's index in its sequence. One that began earlier counts from 1."""
         age = self._sequences.age
-        if self.before is not None:
+        if self.previous_log_filtered is not None:
             age[: self.bounds[1]] += 1
         return age
 
@@ -131,7 +131,10 @@ class Trellis:
         sequences = self._sequences
         for span in chunks("chain", self.n_steps, step_cost(self.n_states), backward):
             boundary = span.stop if backward else span.start
-            joined = self.before is not None if boundary == 0 else sequences.continues_at(boundary)
+            if boundary == 0:
+                joined = self.previous_log_filtered is not None
+            else:
+                joined = sequences.continues_at(boundary)
             yield bounds_within(self.bounds, span), joined
 
     def run(self, mode: Mode) -> ChainPosterior:
@@ -148,8 +151,8 @@ class Trellis:
         n_steps = self.n_steps
         sparse = bool(min(self.transition.min(), self.start.min()) < MIN_DENSE_PROBABILITY)
         # The log-likelihoods must survive if this pass can fail.
-        overwrite = self.disposable and not sparse and self.logs.min() > -np.inf
-        likelihoods, log_shifts = _scaled.scale_likelihoods(self.logs, overwrite)
+        overwrite = self.may_overwrite and not sparse and self.log_likelihoods.min() > -np.inf
+        likelihoods, log_shifts = _scaled.scale_likelihoods(self.log_likelihoods, overwrite)
         if size_tag := _small.make_size_tag(n_states):
             forward = partial(_small.forward, size_tag)
             backward = partial(_small.backward, size_tag)
@@ -159,24 +162,24 @@ class Trellis:
             likelihoods = padded(likelihoods)
 
         work = aligned_zeros(2, n_states + LANES)
-        if self.before is not None:
-            work[1, :n_states] = np.exp(self.before)
+        if self.previous_log_filtered is not None:
+            work[1, :n_states] = np.exp(self.previous_log_filtered)
             tiny = work[1, :n_states] < _scaled.MIN_SAFE_PROBABILITY
-            if sparse and tiny[self.before > -np.inf].any():
+            if sparse and tiny[self.previous_log_filtered > -np.inf].any():
                 return None
         # The kernels skip an output that has no rows.
         probabilities = np.empty((0 if mode == "density" else n_steps + LANES, n_states))
         probabilities[n_steps:] = 0.0
         scale_factors = np.empty(n_steps)
-        outer_sums = aligned_zeros(n_states if mode == "pairs" else 0, n_states)
+        outer_sums = aligned_zeros(n_states if mode == "transition_counts" else 0, n_states)
 
         inputs = padded(self.start[None]), padded(self.transition), likelihoods, self.index
         for bounds, joined in self._chunks():
             if not forward(*inputs, bounds, joined, sparse, work, probabilities, scale_factors):
                 return None
-        last_log_filtered = log(work[1, :n_states])
+        last_log_filtered = safe_log(work[1, :n_states])
 
-        if mode in ("smooth", "pairs"):
+        if mode in ("smooth", "transition_counts"):
             work[1] = 1.0
             backward = partial(backward, padded(self.transition.T), likelihoods, self.index)
             for bounds, joined in self._chunks(backward=True):
@@ -193,18 +196,18 @@ class Trellis:
 
     def _filter_in_log_space(self) -> tuple[Floats, Floats]:
         """The log filtered probabilities and the log density of each step."""
-        log_start = log(self.start)
-        log_transition = log(self.transition)
+        log_start = safe_log(self.start)
+        log_transition = safe_log(self.transition)
         age = self.age
         log_filtered = np.zeros((self.n_steps + 1, self.n_states))
-        if self.before is not None:
-            log_filtered[0] = self.before
+        if self.previous_log_filtered is not None:
+            log_filtered[0] = self.previous_log_filtered
         log_density = np.empty(self.n_steps)
         for span in chunks("chain", self.n_steps, 10 * self.transition.size):
             _log_space.forward(
                 log_start,
                 log_transition,
-                self.logs,
+                self.log_likelihoods,
                 self.index[span],
                 age[span],
                 log_filtered[span.start :],
@@ -220,7 +223,7 @@ class Trellis:
         if mode in ("density", "filter"):
             np.exp(probabilities, out=probabilities)
         else:
-            log_transition = log(self.transition)
+            log_transition = safe_log(self.transition)
             age = self.age
             for span in chunks("chain", self.n_steps, 20 * self.transition.size, backward=True):
                 _log_space.backward(
@@ -238,29 +241,31 @@ class Trellis:
     def viterbi(self) -> Integers:
         """The likeliest path, of shape (n_steps,). Raises `ImpossibleStep` if there is none."""
         log_start = aligned_zeros(2, self.n_states)
-        log_start[0, : self.n_states] = log(self.start)
+        log_start[0, : self.n_states] = safe_log(self.start)
         log_start[1] = -np.inf
-        log_transition = padded(log(self.transition))
+        log_transition = padded(safe_log(self.transition))
         path = np.empty(self.n_steps, np.int64)
         size_tag = _small.make_size_tag(self.n_states)
         if size_tag and _viterbi.decode_small(
-            size_tag, log_start, log_transition, self.logs, self.index, self.bounds, path
+            size_tag, log_start, log_transition, self.log_likelihoods, self.index, self.bounds, path
         ):
             return path
         # The general kernels also find which step is impossible.
         scores = np.empty((self.n_steps + LANES, self.n_states))
-        log_likelihoods = padded(self.logs)
+        log_likelihoods = padded(self.log_likelihoods)
         for bounds, joined in self._chunks():
             _viterbi.forward_scores(
                 log_start, log_transition, log_likelihoods, self.index, bounds, joined, scores
             )
-        impossible = _viterbi.backtrack(padded(log(self.transition.T)), self.bounds, scores, path)
+        impossible = _viterbi.backtrack(
+            padded(safe_log(self.transition.T)), self.bounds, scores, path
+        )
         if impossible >= 0:
             raise ImpossibleStep(impossible)
         return path
 
-    def draw(self, n_draws: int, rng: np.random.Generator) -> Integers:
+    def sample_posterior(self, n_draws: int, rng: np.random.Generator) -> Integers:
         """Paths from the posterior, of shape (n_steps, n_draws)."""
         log_filtered, log_density = self._filter_in_log_space()
         require_possible(log_density)
-        return sample_backward(log(self.transition), self.age, log_filtered, n_draws, rng)
+        return sample_backward(safe_log(self.transition), self.age, log_filtered, n_draws, rng)
