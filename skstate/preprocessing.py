@@ -84,7 +84,7 @@ class RowWise(TableEstimator):
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns that `transform` returns."""
-        names = self._names_in(input_features)
+        names = self._input_feature_names(input_features)
         computed = names[list(self._schema.features)]
         if hasattr(self.transformer_, "get_feature_names_out"):
             computed = self.transformer_.get_feature_names_out(computed)

@@ -127,7 +127,7 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
 
         Labels that are not text are no feature names, but later steps may refer to them.
         """
-        starts_with_input = names[: self.n_features_in_] == list(self._names_in(None))
+        starts_with_input = names[: self.n_features_in_] == list(self._input_feature_names(None))
         if starts_with_input:
             return [*labels, *names[len(labels) :]]
         by_position = dict(enumerate(names))
@@ -135,7 +135,7 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
             by_position[position] = labels[origin]
         return list(by_position.values())
 
-    def _names_in(self, input_features: Any) -> AnyArray:
+    def _input_feature_names(self, input_features: Any) -> AnyArray:
         """The names of the columns of X, checked as ``get_feature_names_out`` requires."""
         check_is_fitted(self)
         known = getattr(self, "feature_names_in_", None)

@@ -17,6 +17,21 @@ MIN_EXITS = 0.5
 MIN_SELF_TRANSITIONS = 2
 
 
+def reordered(
+    parameters: Mapping[str, AnyArray], order: Integers, by_pair: tuple[str, ...] = ()
+) -> dict[str, AnyArray]:
+    """The parameters, or their masks, with state ``order[k]`` renumbered as k.
+
+    "transition", and names that start with one of ``by_pair``, have two leading axes of states.
+    """
+    return {
+        name: value[order][:, order]
+        if name == "transition" or name.startswith(by_pair)
+        else value[order]
+        for name, value in parameters.items()
+    }
+
+
 def interchangeable(
     n_states: int, reorder: Callable[..., Mapping[str, AnyArray]], *settings: Mapping[str, AnyArray]
 ) -> bool:
@@ -57,7 +72,7 @@ def warn_of_spare_states(occupancy: Floats, rows: Floats, parameter: str) -> Non
     )
 
 
-def warn_of_dead_ends(transition_counts: Floats, labels: AnyArray) -> None:
+def warn_of_absorbing_states(transition_counts: Floats, labels: AnyArray) -> None:
     """Warn of the first state that is absorbing in the expected ``transition_counts``."""
     self_transitions = transition_counts.diagonal()
     exits = transition_counts.sum(axis=1) - self_transitions

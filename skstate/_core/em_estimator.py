@@ -154,7 +154,7 @@ class EMEstimator(SequenceEstimator):
                 f"init must be None or a dict of parameters by name; got {self.init!r}."
             )
 
-    def _given(self) -> dict[str, Floats]:
+    def _given_parameters(self) -> dict[str, Floats]:
         """The parameters in ``init``, as arrays, without those that are None."""
         init = self.init or {}
         return {name: as_finite(name, value) for name, value in init.items() if value is not None}
@@ -191,7 +191,7 @@ class EMEstimator(SequenceEstimator):
     def _log_density(self, packed: Packed) -> Floats:
         log_density = np.concatenate([part for _, part in self._log_densities(packed)])
         # An unobserved step gets exactly 0, where rounding would leave 1e-16.
-        return np.where(self._counted(packed.values), log_density, 0.0)
+        return np.where(self._observed_steps(packed.values), log_density, 0.0)
 
     def _log_likelihood(self, table: Table, sample_weight: Any = None) -> tuple[float, float]:
         """The weighted sum of the observed steps' log densities, and the sum of their weights."""
@@ -205,7 +205,7 @@ class EMEstimator(SequenceEstimator):
         log_likelihood = 0.0
         total_weight = 0.0
         for span, log_density in self._log_densities(packed):
-            step_weights = np.where(self._counted(packed.values[span]), weights[span], 0.0)
+            step_weights = np.where(self._observed_steps(packed.values[span]), weights[span], 0.0)
             # A step without weight must add 0, even if its log density is minus infinity.
             log_density = np.where(step_weights > 0, log_density, 0.0)
             log_likelihood += float(np.sum(log_density * step_weights))
@@ -216,7 +216,7 @@ class EMEstimator(SequenceEstimator):
         """The score without ``y``: the weighted mean over the observed steps."""
         return weighted_mean(*self._log_likelihood(table, sample_weight))
 
-    def _counted(self, rows: Floats) -> Booleans:
+    def _observed_steps(self, rows: Floats) -> Booleans:
         """Which steps count in the likelihood: those with any observed cell."""
         return np.asarray(~np.isnan(rows).all(axis=1))
 

@@ -41,6 +41,19 @@ def fixed_masks(fixed: Any, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, 
     return masks
 
 
+def free_masks(
+    fixed: Any,
+    shapes: Mapping[str, tuple[int, ...]],
+    given: Mapping[str, Floats],
+    probabilities: tuple[str, ...],
+) -> dict[str, Booleans]:
+    """The entries that are not fixed, nor a given zero of one of the ``probabilities``."""
+    free = {name: ~held for name, held in fixed_masks(fixed, shapes).items()}
+    for name in given.keys() & probabilities:
+        free[name] &= given[name] > 0
+    return free
+
+
 def warm_values(
     previous: Mapping[str, Floats], given: Mapping[str, Floats], free: Mapping[str, Booleans]
 ) -> dict[str, Floats]:

@@ -46,14 +46,14 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         rows = table.layout.rows(self._states(table))
         return self._write_table(table, rows, kept={})
 
-    def _denoised(self) -> Integers | None:
+    def _denoised_features(self) -> Integers | None:
         """The features that the state stands for, if it is no state of its own."""
         raise NotImplementedError
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns of ``y``, or of those denoised; other states are numbered."""
-        columns = self._names_in(input_features)
-        denoised = self._denoised() if self._knows_columns else None
+        columns = self._input_feature_names(input_features)
+        denoised = self._denoised_features() if self._knows_columns else None
         if denoised is not None:
             return columns[list(self._schema.features)][denoised]
         prefix = type(self).__name__.lower()

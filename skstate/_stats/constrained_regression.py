@@ -14,7 +14,7 @@ from .._typing import Booleans, Floats, Integers
 from .covariances import fit_covariance, free_groups, from_coordinates, to_coordinates
 
 #: The smallest variance of a noise, and the ridge for each row, in standard units.
-FLOOR = 1e-14
+VARIANCE_FLOOR = 1e-14
 #: Keeps the floor's penalty finite for a singular covariance, in standard units.
 MIN_EIGENVALUE = 1e-30
 #: The normal equations ignore singular values below this fraction of the largest, as rounding.
@@ -36,7 +36,7 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class Regression:
+class ConstrainedRegression:
     """Which entries of an `Equation` are learnt, in which units, and under which prior."""
 
     #: (n_targets,): their positions in v.
@@ -165,7 +165,9 @@ class Regression:
     def _precision(self, equation: Equation) -> Floats:
         """The inverse of each standardised noise covariance, kept finite if that is singular."""
         eigenvalues, axes = np.linalg.eigh(self._standardise(equation.covariance))
-        return (axes / np.maximum(eigenvalues, FLOOR / 10)[:, None]) @ axes.transpose(0, 2, 1)
+        return (axes / np.maximum(eigenvalues, VARIANCE_FLOOR / 10)[:, None]) @ axes.transpose(
+            0, 2, 1
+        )
 
     def _weight_step(self, equation: Equation, moments: Floats) -> Floats:
         """The change of the weights: a regression of the current residuals, in standard units."""

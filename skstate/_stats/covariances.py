@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from .._typing import Booleans, Floats, Integers
 
 #: Fisher scoring stops after this many iterations, or once this many halvings of a step all fail to
-#: lower `misfit` by `MIN_DECREASE`, which is about its rounding error.
+#: lower `gaussian_deviance` by `MIN_DECREASE`, which is about its rounding error.
 MAX_SCORING_ITERATIONS = 100
 MAX_HALVINGS = 30
 MIN_DECREASE = 1e-14
@@ -33,7 +33,7 @@ def free_groups(covariance: Floats, free: Booleans) -> list[Integers]:
 
 
 def fit_covariance(sample_cov: Floats, current: Floats, free: Booleans) -> Floats:
-    """Lower `misfit` from ``current``, over the free entries."""
+    """Lower `gaussian_deviance` from ``current``, over the free entries."""
     fitted = current.copy()
     for group in free_groups(current, free):
         block = np.ix_(group, group)
@@ -44,7 +44,7 @@ def fit_covariance(sample_cov: Floats, current: Floats, free: Booleans) -> Float
     return fitted
 
 
-def misfit(sample_cov: Floats, covariance: Floats) -> float:
+def gaussian_deviance(sample_cov: Floats, covariance: Floats) -> float:
     """``log det C + trace(inv(C) @ sample_cov)``, or infinity if C is not positive definite.
 
     Up to a constant, this is twice the negative Gaussian log-likelihood of a row.
@@ -59,13 +59,13 @@ def misfit(sample_cov: Floats, covariance: Floats) -> float:
 
 
 def _fisher_scoring(sample_cov: Floats, current: Floats, free: Booleans) -> Floats:
-    """Minimise `misfit`, halving any step that would not lower it."""
+    """Minimise `gaussian_deviance`, halving any step that would not lower it."""
     current, loss = _positive_definite_start(sample_cov, current, free)
     for _ in range(MAX_SCORING_ITERATIONS):
         step = _scoring_step(sample_cov, current, free)
         for n_halvings in range(MAX_HALVINGS):
             candidate = current + step / 2**n_halvings
-            candidate_loss = misfit(sample_cov, candidate)
+            candidate_loss = gaussian_deviance(sample_cov, candidate)
             if candidate_loss < loss - MIN_DECREASE:
                 break
         else:
@@ -78,13 +78,15 @@ def _fisher_scoring(sample_cov: Floats, current: Floats, free: Booleans) -> Floa
 def _positive_definite_start(
     sample_cov: Floats, current: Floats, free: Booleans
 ) -> tuple[Floats, float]:
-    """A start and its `misfit`. ``current`` may lack its free variances, which are then set."""
-    loss = misfit(sample_cov, current)
+    """A start and its `gaussian_deviance`. ``current`` may lack its free variances, which are then
+    set.
+    """
+    loss = gaussian_deviance(sample_cov, current)
     if loss < np.inf:
         return current, loss
     for inflation in VARIANCE_INFLATIONS:
         start = np.where(free, np.diag(sample_cov.diagonal() * inflation), current)
-        loss = misfit(sample_cov, start)
+        loss = gaussian_deviance(sample_cov, start)
         if loss < np.inf:
             return start, loss
     raise ValueError(
@@ -147,6 +149,6 @@ def from_coordinates(vector: Floats, like: Floats, free: Booleans, scale: Floats
             entries += np.tril(entries, -1).T
         rescaled = entries * np.outer(scale[group], scale[group])
         covariance[block] = np.where(free[block], rescaled, like[block])
-        if misfit(covariance[block], covariance[block]) == np.inf:
+        if gaussian_deviance(covariance[block], covariance[block]) == np.inf:
             return None
     return covariance

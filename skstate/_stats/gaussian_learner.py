@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Booleans, Floats, Integers
-from .constrained_regression import Equation, Regression
+from .constrained_regression import ConstrainedRegression, Equation
 from .gaussian_regressions import GaussianRegressions, RegressionRows
 
 #: The weight, in rows, of a prior made from the pooled data. It keeps a state from collapsing.
@@ -59,7 +59,7 @@ class GaussianRegressionsLearner:
             return self._update_constrained(regressions, moments)
         return self._update_least_squares(regressions, moments, self._common_regressors)
 
-    def row_costs(self, regressions: GaussianRegressions) -> Floats:
+    def row_penalties(self, regressions: GaussianRegressions) -> Floats:
         """What the jitter subtracts from the log density of each row: (n_regressions,)."""
         return self._mahalanobis(regressions, self._jitter) / 2
 
@@ -76,7 +76,7 @@ class GaussianRegressionsLearner:
         """All the weights and then all the covariances, free or not, in standard units."""
         n_regressors = regressions.weights.shape[2]
         target_scale = self.scale[n_regressors:, None]
-        centered_weights = -regressions.residuals(self.center)[:, :, :n_regressors]
+        centered_weights = -regressions.residual_map(self.center)[:, :, :n_regressors]
         weights = centered_weights * self.scale[:n_regressors] / target_scale
         covariances = regressions.covariances / target_scale / target_scale.T
         return np.concatenate([weights.ravel(), covariances.ravel()])
@@ -127,7 +127,7 @@ class GaussianRegressionsLearner:
 
     def _scatter(self, regressions: GaussianRegressions, moments: Floats) -> Floats:
         """The residuals' sum of squares and products, shaped like the covariances."""
-        residual_map = regressions.residuals(self.center)
+        residual_map = regressions.residual_map(self.center)
         return residual_map @ moments @ residual_map.transpose(0, 2, 1)
 
     def _mahalanobis(self, regressions: GaussianRegressions, moments: Floats) -> Floats:
@@ -141,7 +141,7 @@ class GaussianRegressionsLearner:
         """Regress the current residuals on the ``used`` regressors, for all regressions at once."""
         scale = self.scale[used]
         gram = moments[:, used[:, None], used] / scale / scale[:, None]
-        cross = regressions.residuals(self.center) @ moments[:, :, used] / scale
+        cross = regressions.residual_map(self.center) @ moments[:, :, used] / scale
         step = np.linalg.solve(gram, cross.transpose(0, 2, 1)).transpose(0, 2, 1) / scale
         weights = regressions.weights.copy()
         weights[:, :, used] += step
@@ -155,7 +155,9 @@ class GaussianRegressionsLearner:
     def _update_constrained(
         self, regressions: GaussianRegressions, moments: Floats
     ) -> GaussianRegressions:
-        """Fit each regression in turn as a `Regression`, which allows any entries to be fixed."""
+        """Fit each regression in turn as a `ConstrainedRegression`, which allows any entries to be
+        fixed.
+        """
         _, n_targets, n_regressors = regressions.weights.shape
         # An `Equation` has a weight for every variable. Those of the targets are fixed at zero.
         padding = [(0, 0), (0, 0), (0, n_targets)]
@@ -163,7 +165,7 @@ class GaussianRegressionsLearner:
         weights = []
         covariances = []
         for k in range(len(moments)):
-            regression = Regression(
+            regression = ConstrainedRegression(
                 targets=np.arange(n_regressors, n_regressors + n_targets),
                 free_weights=free_weights[k],
                 free_covariance=self.free.covariances[k].astype(bool),

@@ -26,7 +26,7 @@ class GaussianRegressions(NamedTuple):
     #: (n_regressions, n_targets, n_targets)
     covariances: Floats
 
-    def residuals(self, center: Floats) -> Floats:
+    def residual_map(self, center: Floats) -> Floats:
         """The matrices from ``v - center`` to the noise: (n_regressions, n_targets, n)."""
         n_regressions, n_targets, n_regressors = self.weights.shape
         matrices = np.empty((n_regressions, n_targets, n_regressors + n_targets))
@@ -38,7 +38,7 @@ class GaussianRegressions(NamedTuple):
     def centered_at(self, center: Floats) -> "GaussianRegressions":
         """The same regressions in terms of ``v - center``, laid out for a kernel."""
         n_regressors = self.weights.shape[2]
-        weights = -self.residuals(center)[:, :, :n_regressors]
+        weights = -self.residual_map(center)[:, :, :n_regressors]
         covariances = np.ascontiguousarray(self.covariances)
         return GaussianRegressions(np.ascontiguousarray(weights), covariances)
 
@@ -56,7 +56,7 @@ class RegressionRows(NamedTuple):
     regressor_cov: Floats
 
     @classmethod
-    def of(
+    def from_rows(
         cls,
         v: Floats,
         center: Floats,
@@ -88,7 +88,7 @@ def row_cost(regressions: GaussianRegressions) -> float:
 def log_densities(regressions: GaussianRegressions, rows: RegressionRows) -> Floats:
     """The log density of each row's observed targets: (n_rows, n_regressions)."""
     cholesky = np.linalg.cholesky(regressions.covariances)
-    whiteners = np.linalg.solve(cholesky, regressions.residuals(rows.center))
+    whiteners = np.linalg.solve(cholesky, regressions.residual_map(rows.center))
     log_normalisers = -np.log(np.sqrt(2 * np.pi) * cholesky.diagonal(0, 1, 2)).sum(axis=1)
     log_likelihoods = np.empty((len(rows.values), len(cholesky)))
     for span in chunks("densities", len(log_likelihoods), row_cost(regressions)):

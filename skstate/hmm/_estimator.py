@@ -9,8 +9,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import as_finite, check_integer, check_positive
-from .._core.em_estimator import EMEstimator, warm_values
+from .._core.em_estimator import EMEstimator
 from .._core.errors import naming_rows
+from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_STATES, check_size
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import weighted_mean
@@ -20,8 +21,8 @@ from .._sequences.packed import Packed
 from .._sequences.table import Table
 from .._typing import AnyArray, Floats, Integers
 from ..chain import expected_durations, stationary_law
-from ..chain._inference import Trellis
 from ..chain._mixing import persistence
+from ..chain._trellis import Trellis
 from ._emissions import Emission, Masks, ParameterDict, choose_emissions, placeholder_rows
 from ._given import check_given, free_entries, parameter_shapes
 from ._initialisation import starting_points
@@ -206,7 +207,7 @@ class DiscreteHMM(EMEstimator):
     def _use_given_parameters(self) -> Self:
         """Build the model from ``init`` alone, whose names tell the emission."""
         self._check_parameters()
-        given = self._given()
+        given = self._given_parameters()
         n_states = self.n_components
         rows = placeholder_rows(given)
         self._expect_columns(rows.shape[1])
@@ -248,7 +249,7 @@ class DiscreteHMM(EMEstimator):
         previous = self._warm_model(labelled=y is not None)
         with self._fitting():
             table = self._learn_table(X, sequence_ids)
-            given = self._given()
+            given = self._given_parameters()
             labels = self._learn_classes(y, table)
             n_states = len(self.classes_)
             emissions, kinds = choose_emissions(
@@ -348,7 +349,7 @@ class DiscreteHMM(EMEstimator):
         for span in self._windows(packed, len(self.classes_) + packed.values.shape[1]):
             before = last if packed.continues_at(span.start) else None
             posterior = self._trellis(packed.part(span), before).run("density")
-            last = posterior.last
+            last = posterior.last_log_filtered
             yield span, posterior.log_density
 
     def _infer_shard(self, packed: Packed, causal: bool, output: Output) -> Any:
@@ -378,7 +379,7 @@ class DiscreteHMM(EMEstimator):
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Integers:
         """Posterior paths through one shard, by forward filtering and backward sampling."""
-        return self._trellis(packed).draw(n_draws, rng)
+        return self._trellis(packed).sample_posterior(n_draws, rng)
 
     def filter(self, X: Any, *, sequence_ids: Any = None) -> StateEstimate:
         """``proba`` of the state at each row given the rows so far, and the ``log_likelihood``."""
@@ -414,7 +415,7 @@ class DiscreteHMM(EMEstimator):
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """``state_<label>`` for each of ``classes_``."""
-        self._names_in(input_features)
+        self._input_feature_names(input_features)
         return np.array([f"state_{label}" for label in self.classes_], dtype=object)
 
     def score(

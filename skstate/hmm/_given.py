@@ -3,8 +3,7 @@
 from typing import Any
 
 from .._core.checks import as_probabilities
-from .._core.em_estimator import check_names, fixed_masks
-from .._typing import Integers
+from .._core.fixed_parameters import check_names, free_masks
 from ._emissions import CHAIN_PARAMETERS, Masks, ParameterDict, Shapes
 from ._model import Emissions
 
@@ -30,20 +29,10 @@ def check_given(given: ParameterDict, emissions: Emissions, n_states: int) -> Pa
 
 def free_entries(fixed: Any, emissions: Emissions, given: ParameterDict, shapes: Shapes) -> Masks:
     """The entries that EM learns: those neither fixed nor structurally zero."""
-    free = {name: ~held for name, held in fixed_masks(fixed, shapes).items()}
+    free = free_masks(fixed, shapes, given, CHAIN_PARAMETERS)
     for name, mask in free.items():
         if name not in given and not mask.all():
             raise ValueError(f"fixed holds {name}, but init gives it no value. Add one.")
-        if name in given and name in CHAIN_PARAMETERS:
-            mask &= given[name] > 0
     for emission in emissions:
         free |= emission.restrict_free(free, given)
     return free
-
-
-def reordered(params: ParameterDict, order: Integers) -> ParameterDict:
-    """The parameters, or their masks, with state ``order[k]`` renumbered as k."""
-    return {
-        name: value[order][:, order] if name == "transition" else value[order]
-        for name, value in params.items()
-    }

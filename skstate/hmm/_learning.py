@@ -6,7 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
+from .._core.discrete_states import (
+    interchangeable,
+    reordered,
+    warn_of_absorbing_states,
+    warn_of_spare_states,
+)
 from .._runtime.parallel import Shared
 from .._runtime.shards import make_shards, sum_statistics
 from .._runtime.user_warnings import warn
@@ -14,7 +19,6 @@ from .._sequences.packed import Packed, ranges
 from .._stats.simplex import SimplexLearner
 from .._typing import AnyArray, Floats, Integers
 from ._emissions import CHAIN_PARAMETERS, BoundEmission, Masks, ParameterDict
-from ._given import reordered
 from ._model import Emissions, HMMParameters, encode, smoothing_cost
 from ._statistics import Shard
 
@@ -157,7 +161,7 @@ class BaumWelch:
             if interchangeable(self.n_states, reordered, given, self.free):
                 order = self._state_order(params)
         if "transition" not in given:
-            warn_of_dead_ends(transition_counts[np.ix_(order, order)], classes)
+            warn_of_absorbing_states(transition_counts[np.ix_(order, order)], classes)
         emissions = tuple(
             emission.finish_training(data, statistics, order)
             for emission, data in zip(self.emissions, self.data, strict=True)

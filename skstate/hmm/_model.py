@@ -7,7 +7,7 @@ import numpy as np
 
 from .._typing import Floats, Integers
 from ..chain import sample_states
-from ..chain._inference import Trellis, step_cost
+from ..chain._trellis import Trellis, step_cost
 from ._emissions import BoundEmission, ParameterDict
 
 Emissions = tuple[BoundEmission, ...]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Floats
 from ..chain import _log_space
-from ..chain._inference import log
+from ..chain._trellis import safe_log
 from ._emissions import RowScorer
 from ._model import HMMParameters
 
@@ -29,7 +29,7 @@ class OnlineHMMFilter:
     def _log_chain(self) -> tuple[Floats, Floats]:
         """The logarithms of the initial probabilities and of the transition matrix."""
         params = self.model.params
-        return log(params["start"]), np.ascontiguousarray(log(params["transition"]))
+        return safe_log(params["start"]), np.ascontiguousarray(safe_log(params["transition"]))
 
     @cached_property
     def _scorers(self) -> list[RowScorer]:

@@ -25,8 +25,8 @@ class Shard:
         model = HMMParameters(self.emissions, params)
         trellis = model.trellis(self.data, self.bounds, self.label_mask)
         for penalty in step_penalties:
-            np.subtract(trellis.logs, penalty, out=trellis.logs)
-        posterior = trellis.run("pairs")
+            np.subtract(trellis.log_likelihoods, penalty, out=trellis.log_likelihoods)
+        posterior = trellis.run("transition_counts")
         responsibilities = posterior.probabilities
         statistics = chain_statistics(responsibilities, posterior.transition_counts, self.bounds)
         for emission, data in zip(self.emissions, self.data, strict=True):

@@ -164,7 +164,7 @@ class BaseImputer(ContinuousEstimator):
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns that `transform` returns."""
-        names = self._names_in(input_features)
+        names = self._input_feature_names(input_features)
         marked = names[list(self._schema.features)][self._indicated]
         return np.array([*names, *(f"missingindicator_{name}" for name in marked)], dtype=object)
 

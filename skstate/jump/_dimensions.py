@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.checks import as_probabilities, check_covariance
-from .._core.em_estimator import check_names
+from .._core.fixed_parameters import check_names
 from .._stats.gaussian_regressions import GaussianRegressions
 from .._typing import Floats, Integers
 from ._regimes import RegimeChain
@@ -80,6 +80,11 @@ class Dimensions:
     @property
     def context_size(self) -> int:
         return 1 + self.n_observed * (self.n_past_rows + 1)
+
+    @property
+    def by_pair(self) -> tuple[str, ...]:
+        """How the names start of the coefficients that have two leading axes of regimes."""
+        return ("observation", "state") if self.pair_dependent else ()
 
     @property
     def step_cost(self) -> float:

@@ -136,7 +136,7 @@ class SwitchingEM:
     ) -> EStepParameters:
         """Work out once what every shard needs."""
         row_penalties = {
-            equation: self.regression_learners[equation].row_costs(regressions[equation])
+            equation: self.regression_learners[equation].row_penalties(regressions[equation])
             for equation in regressions
         }
         if not self.uses_own_lag_model:

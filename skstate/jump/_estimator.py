@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.checks import as_finite, check_integer, check_positive
 from .._core.continuous import Moments
-from .._core.em_estimator import warm_values
+from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
@@ -206,7 +206,7 @@ class JumpFilter(StateRegressor):
     def _use_given_parameters(self) -> Self:
         """Take the parameters in ``init`` as they are, so that no fit is needed."""
         self._check_parameters()
-        given = self._given()
+        given = self._given_parameters()
         has_state = any(name.startswith(("state", "initial")) for name in given)
         if has_state and "state_cov" not in given:
             raise ValueError("A model with a state needs state_cov. Add it.")
@@ -271,7 +271,7 @@ class JumpFilter(StateRegressor):
         with self._fitting():
             table = self._learn_table(X, sequence_ids)
             packed = table.packed
-            given = self._given()
+            given = self._given_parameters()
             states = self._learn_states(y, table)
             self._labelled = regimes is not None
             if regimes is None:
@@ -345,7 +345,7 @@ class JumpFilter(StateRegressor):
         lag_rate = np.abs(np.linalg.eigvals(model.lag_model.transition)).max()
         self._set_max_gap(max(regime_rate, state_rate, lag_rate))
 
-    def _denoised(self) -> Integers | None:
+    def _denoised_features(self) -> Integers | None:
         """The observed columns that stand for the state, if there is no other."""
         dimensions = self._model.dimensions
         return None if dimensions.n_hidden else np.arange(dimensions.n_observed)

@@ -6,12 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from .._core.discrete_states import interchangeable, warn_of_dead_ends, warn_of_spare_states
+from .._core.discrete_states import (
+    interchangeable,
+    reordered,
+    warn_of_absorbing_states,
+    warn_of_spare_states,
+)
 from .._stats.em import run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
 from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
 from ._em import SwitchingEM, TrainingData
-from ._given import reordered
 from ._initialisation import initial_labellings, parameters_from_labels
 
 #: What ``n_init="auto"`` means when neither states nor given equations tell the regimes apart.
@@ -70,12 +74,12 @@ class SwitchingFit:
             if self._interchangeable(self.given, self.free):
                 order = self._order_by_mean(probabilities)
         if "transition" not in self.given:
-            warn_of_dead_ends(transition_counts[np.ix_(order, order)], regime_names)
-        return reordered(self.dimensions, values, order), problem.n_parameters
+            warn_of_absorbing_states(transition_counts[np.ix_(order, order)], regime_names)
+        return reordered(values, order, self.dimensions.by_pair), problem.n_parameters
 
     def _interchangeable(self, *settings: dict[str, AnyArray]) -> bool:
         """Whether the settings treat all the regimes alike."""
-        reorder = partial(reordered, self.dimensions)
+        reorder = partial(reordered, by_pair=self.dimensions.by_pair)
         return interchangeable(self.dimensions.n_regimes, reorder, *settings)
 
     def _starts(self, problem: SwitchingEM, rng: np.random.Generator) -> list[ParameterDict]:

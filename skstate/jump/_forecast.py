@@ -113,7 +113,7 @@ def _joint_equation(model: SwitchingParameters, equation: StateEquation) -> Stat
     to_context = np.zeros((n_branches, context_size, 1 + joint_size + n_observed))
     to_context[:, 0, 0] = 1
     to_context[:, 1:-n_observed, window_start : window_start + n_past_cells] = np.eye(n_past_cells)
-    row_weights = -regressions.residuals(model.context_center)[:, :, :-n_observed]
+    row_weights = -regressions.residual_map(model.context_center)[:, :, :-n_observed]
     to_context[:, last] = row_weights @ to_context[:, :-n_observed]
     to_context[:, last, last] = np.eye(n_observed)
 

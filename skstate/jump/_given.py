@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from .._core.em_estimator import fixed_masks
-from .._typing import Booleans, Floats, Integers
+from .._core.fixed_parameters import free_masks
+from .._typing import Booleans, Floats
 from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
 from ._parameters import SwitchingParameters
 
 
 def free_entries(dimensions: Dimensions, given: ParameterDict, fixed: Any) -> dict[str, Booleans]:
     """Which entries of each parameter are learnt. A given probability of zero stays zero."""
-    free = {name: ~held for name, held in fixed_masks(fixed, dimensions.shapes).items()}
+    free = free_masks(fixed, dimensions.shapes, given, PROBABILITIES)
     for name, mask in free.items():
         if name.endswith("_cov"):
             mask &= np.swapaxes(mask, -1, -2)
@@ -22,8 +22,6 @@ def free_entries(dimensions: Dimensions, given: ParameterDict, fixed: Any) -> di
             mask[:] = False
         elif essential and name not in given and not needed.all():
             raise ValueError(f"{name} is fixed, but has no value. Add one.")
-        if name in PROBABILITIES and name in given:
-            mask &= given[name] > 0
     return free
 
 
@@ -54,14 +52,3 @@ def model_from_given(dimensions: Dimensions, given: ParameterDict) -> SwitchingP
     offsets = values["observation_offset"].reshape(-1, dimensions.n_observed)
     state_center = values["initial_mean"].mean(axis=0)
     return SwitchingParameters(dimensions, values, offsets.mean(axis=0), state_center)
-
-
-def reordered(dimensions: Dimensions, values: ParameterDict, order: Integers) -> ParameterDict:
-    """The same model, in which regime ``order[i]`` has become regime i."""
-    paired = [
-        n for n in values if dimensions.pair_dependent and n.startswith(("observation", "state"))
-    ]
-    return {
-        n: v[order][:, order] if n in ("transition", *paired) else v[order]
-        for n, v in values.items()
-    }

@@ -62,4 +62,4 @@ def state_rows(
         at = np.searchsorted(incomplete, state_windows.incomplete)
         previous = slice(-n_hidden, None)
         regressor_cov[at, previous, previous] = state_windows.covariances[:, previous, previous]
-    return RegressionRows.of(np.hstack([*parts, states]), center, incomplete, regressor_cov)
+    return RegressionRows.from_rows(np.hstack([*parts, states]), center, incomplete, regressor_cov)

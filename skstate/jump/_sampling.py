@@ -33,7 +33,9 @@ def simulate(
     _run_autoregression(regressions.weights, branches, contexts)
 
     equation = model.state_equation()
-    inputs = model.state_inputs(equation, RegressionRows.of(contexts, model.context_center), age)
+    inputs = model.state_inputs(
+        equation, RegressionRows.from_rows(contexts, model.context_center), age
+    )
     states = _sample_states(equation, inputs, branches, age, rng) + model.state_origin
     return contexts[:, -n_observed:].copy(), states, regimes
 

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.checks import check_covariance
-from .._core.em_estimator import check_names
+from .._core.fixed_parameters import check_names
 from .._typing import Floats, Integers
 
 #: The blocks that each structure fixes at zero.

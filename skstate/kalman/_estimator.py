@@ -264,7 +264,7 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
     def _specify(self, fixed: Any, n_labelled: int, n_observed: int) -> Specification:
         """The model that the constructor's arguments describe, for data of these sizes."""
         return specify(
-            self._given(),
+            self._given_parameters(),
             fixed,
             self.structure,
             self.n_components,
@@ -277,7 +277,7 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
     def _use_given_parameters(self) -> Self:
         """Take the parameters in ``init`` as they are, so that no fit is needed."""
         self._check_parameters()
-        n_observed = infer_n_observed(self._given(), self.n_components)
+        n_observed = infer_n_observed(self._given_parameters(), self.n_components)
         specification = self._specify("all", n_labelled=0, n_observed=n_observed)
         labels = self._control_labels()
         self._expect_columns(n_observed + len(labels))
@@ -343,13 +343,13 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
         n_controls = len(self._control_indexes)
         return check_future_controls(controls, labels, n_sequences, n_steps, n_controls)
 
-    def _counted(self, rows: Floats) -> Booleans:
+    def _observed_steps(self, rows: Floats) -> Booleans:
         """A row with nothing but controls is not an observed step."""
         if len(self._control_indexes):
             rows = rows[:, self._observed_indexes()]
-        return super()._counted(rows)
+        return super()._observed_steps(rows)
 
-    def _denoised(self) -> Integers | None:
+    def _denoised_features(self) -> Integers | None:
         """The features of which the states are denoised copies, if that is what they are."""
         observation = self.params_.get("observation", np.empty(0))
         if self._n_labelled is None and np.array_equal(observation, np.eye(self.n_components_)):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.em_estimator import warm_values
+from .._core.fixed_parameters import warm_values
 from .._sequences.packed import Packed
 from .._stats.scaling import Scaling
 from .._typing import Floats

@@ -18,8 +18,8 @@ import numpy as np
 from .._runtime.parallel import Shared
 from .._runtime.shards import make_shards, sum_statistics
 from .._sequences.packed import Packed
-from .._stats.constrained_regression import FLOOR, Equation, Regression
-from .._stats.covariances import misfit
+from .._stats.constrained_regression import VARIANCE_FLOOR, ConstrainedRegression, Equation
+from .._stats.covariances import gaussian_deviance
 from .._stats.scaling import Scaling
 from .._typing import Booleans, Floats
 from ._dimensions import Dimensions, EquationLayout
@@ -48,7 +48,7 @@ class KalmanEM:
     #: The number of bins of the moments; see `Shard`.
     n_bins: int
     #: One for each of ``dimensions.equations``. They share their ``center`` and ``scale``.
-    regressions: list[Regression]
+    regressions: list[ConstrainedRegression]
     #: The prior's moments, in the shapes of ``initial_mean`` and ``initial_cov``.
     prior_mean: Floats
     prior_cov: Floats
@@ -76,9 +76,11 @@ class KalmanEM:
         regressions = []
         for layout in dimensions.equations:
             masks = _free_masks(dimensions, free, layout)
-            floor = FLOOR if layout is initial else FLOOR * len(pairs)
+            floor = VARIANCE_FLOOR if layout is initial else VARIANCE_FLOOR * len(pairs)
             ridge = alpha + floor
-            regression = Regression(layout.targets, *masks, constant, center, scale, ridge, floor)
+            regression = ConstrainedRegression(
+                layout.targets, *masks, constant, center, scale, ridge, floor
+            )
             regressions.append(regression)
 
         n_initial = len(initial.targets)
@@ -207,7 +209,9 @@ class KalmanEM:
         pairs = self.pairs.part(span)
         return Shard(self.dimensions, pairs, self.controls[span], self.n_bins, self.center)
 
-    def _equations(self, parameters: KalmanParameters) -> list[tuple[Regression, Equation]]:
+    def _equations(
+        self, parameters: KalmanParameters
+    ) -> list[tuple[ConstrainedRegression, Equation]]:
         """Each regression, with the values that ``parameters`` give its equation."""
         equations = [
             Equation(parameters.weights(layout), parameters.stack(layout.covariance_name))
@@ -255,7 +259,9 @@ class KalmanEM:
         initial_cov = parameters.values["initial_cov"] + INITIAL_JITTER * np.diag(scale**2)
         error = self.prior_mean - parameters.values["initial_mean"]
         scatter = self.prior_cov + np.outer(error, error)
-        excess = misfit(scatter, initial_cov) - misfit(self.prior_cov, self.prior_cov)
+        excess = gaussian_deviance(scatter, initial_cov) - gaussian_deviance(
+            self.prior_cov, self.prior_cov
+        )
         return weight * excess / 2
 
 

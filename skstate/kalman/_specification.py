@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import is_among
-from .._core.em_estimator import fixed_masks, fixed_names
+from .._core.fixed_parameters import fixed_masks, fixed_names
 from .._core.limits import MAX_STATE_SIZE, check_size
 from .._typing import Booleans, Floats
 from ._dimensions import PAIR_ONLY, REQUIRED, STRUCTURES, Dimensions

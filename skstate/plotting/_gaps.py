@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.base import SequenceEstimator
 from .._core.pipelines import fitted_steps
+from .._core.sequence_estimator import SequenceEstimator
 from .._sequences.schema import learn_schema
 from .._sequences.source import gather
 from .._sequences.table import read_table

@@ -16,7 +16,7 @@ from skstate import DiscreteHMM
 from skstate.model_selection import SequenceKFold
 
 from ..data import gappy
-from ..kalman.test_learning import assert_climbs
+from ..kalman.test_learning import assert_em_converged
 from ..sklearn_checks import assert_conforms
 from .test_inference import COVARIANCES, EMISSION, KINDS, MEANS, RATES, mixed
 
@@ -62,7 +62,7 @@ def test_baum_welch_reaches_the_true_likelihood_through_gaps(params):
     model = DiscreteHMM(3, emission="poisson" if "rates" in params else "auto", random_state=0).fit(
         X
     )
-    assert_climbs(model)
+    assert_em_converged(model)
     assert true.score(X) < model.score(X) < true.score(X) + 0.02
     assert model.history_[0] < true.score(X)
 
@@ -73,7 +73,7 @@ def test_mixed_columns_are_learnt_from_a_few_labels():
     table = pd.DataFrame(rows, columns=[*"abcsmn"]).mask(np.isnan(gappy(np.ones(rows.shape), 0.3)))
     labels = np.where(np.arange(4000) % 100 == 0, np.array([*"pqr"], object)[y], None)
     model = DiscreteHMM(emission=KINDS).fit(table, labels)
-    assert_climbs(model)
+    assert_em_converged(model)
     for name, value in true.params_.items():
         if name != "start":
             assert_allclose(model.params_[name], value, atol=0.08, rtol=0.2)
@@ -105,7 +105,7 @@ def test_zeros_and_fixed_entries_are_kept():
         init=model.params_ | {"means": [2.5, -2, 1]},
         fixed={"means": np.array([[True], [False], [False]])},
     )
-    assert_climbs(held.fit(X))
+    assert_em_converged(held.fit(X))
     assert_allclose(held.params_["means"][:, 0], [2.5, -1, 0], atol=0.1)
     assert held.params_["means"][0, 0] == 2.5
 
@@ -218,3 +218,13 @@ def test_surprises_are_reported():
         known.score([[0.5]])
     with pytest.warns(UserWarning, match="spent on outliers"):
         DiscreteHMM(random_state=0).fit(np.insert(X[:200], 50, 1000, axis=0))
+
+
+def test_an_empty_column_beside_given_means_is_ignored():
+    X = np.column_stack(
+        [np.repeat([0.0, 5.0, 0.0], 30) + np.sin(np.arange(90)), np.full(90, np.nan)]
+    )
+    model = DiscreteHMM(emission={0: "gaussian"}, init={"means": [0, 5]})
+    with pytest.warns(UserWarning, match="empty throughout"):
+        model.fit(X)
+    assert model.emission_kinds_ == {0: "gaussian", 1: "ignored"}

@@ -16,7 +16,7 @@ from skstate.jump._em import SwitchingEM, TrainingData
 from skstate.jump._given import free_entries
 
 from ..data import gappy
-from ..kalman.test_learning import assert_climbs
+from ..kalman.test_learning import assert_em_converged
 from ..sklearn_checks import assert_conforms
 from .test_inference import random_params
 
@@ -39,7 +39,7 @@ def test_the_model_is_recovered_from_states_and_any_regimes(known):
     model = JumpFilter(n_lags=1, random_state=0).fit(
         X, Y, regimes=None if known == "none" else labels
     )
-    assert_climbs(model)
+    assert_em_converged(model)
     order = np.argsort([Y[r == REGIMES, 0].mean() for r in (0, 1)]) if known == "none" else [0, 1]
     for name in (
         "state_transition",
@@ -54,13 +54,13 @@ def test_the_model_is_recovered_from_states_and_any_regimes(known):
 
 def test_gaps_in_both_tables():
     model = JumpFilter(n_lags=1).fit(gappy(X, 0.1), gappy(Y, 0.2, seed=1))
-    assert_climbs(model)
+    assert_em_converged(model)
     assert model.score(X, Y) > TRUE.score(X, Y) - 0.02
 
 
 def test_without_states_it_is_a_switching_autoregression():
     model = JumpFilter(n_lags=1, random_state=0).fit(X)
-    assert_climbs(model)
+    assert_em_converged(model)
     assert TRUE.score(X) < model.score(X) < TRUE.score(X) + 0.02
     expected = model.params_["observation_offset"] + np.einsum(
         "kab,tb->tka", model.params_["observation_feedback"], X[:-1]
@@ -97,7 +97,7 @@ def test_sojourn_distributions_are_recovered_and_beat_the_markov_fit():
         JumpFilter(max_sojourn=max_sojourn, inference="smooth", random_state=0).fit(training)
         for max_sojourn in (20, None)
     )
-    assert_climbs(semi)
+    assert_em_converged(semi)
     assert_allclose(semi.sojourn_.cumsum(axis=1), sojourn.cumsum(axis=1), atol=0.12)
     assert semi.score(X) > markov.score(X) + 0.02
     assert (
@@ -109,7 +109,7 @@ def test_sojourn_distributions_are_recovered_and_beat_the_markov_fit():
 def test_held_values_and_zeros_stay():
     init = {"transition": [[0.9, 0.1], [1, 0]], "observation_offset": np.zeros(3)}
     model = JumpFilter(n_lags=1, init=init, fixed="observation_offset", random_state=0).fit(X)
-    assert_climbs(model)
+    assert_em_converged(model)
     assert model.transition_[1, 1] == 0
     assert not model.params_["observation_offset"].any()
 

@@ -28,7 +28,7 @@ TURNING = PairwiseKalman.from_state_space(
 )
 
 
-def assert_climbs(model):
+def assert_em_converged(model):
     assert model.converged_
     assert len(model.history_) == model.n_iter_ + 1
     assert (np.diff(model.history_) >= 0).all()
@@ -92,7 +92,7 @@ def test_expected_moments_equal_dense_conditioning():
 
 def test_gaps_in_both_tables():
     model = PairwiseKalman().fit(gappy(X, 0.3), gappy(Y, 0.6, seed=1))
-    assert_climbs(model)
+    assert_em_converged(model)
     assert_allclose(model.transition_, TRUE.transition_, atol=0.15)
     assert model.score(X, Y) > TRUE.score(X, Y) - 0.01
 
@@ -103,7 +103,7 @@ def test_a_few_labelled_sequences_and_an_unlabelled_component():
     model = PairwiseKalman(2, structure="classic").fit(
         X.reshape(10, 300, 3), labels.reshape(10, 300)
     )
-    assert_climbs(model)
+    assert_em_converged(model)
     assert model.predict(X).shape == (3000,)
     assert model.transform(X).shape == (3000, 2)
     assert model.score(X, y[:, 0]) > TURNING.score(X, y[:, 0]) - 0.01
@@ -123,7 +123,7 @@ def test_em_recovers_the_likelihood_from_far_off(seed):
         fixed=None,
     )
     assert far.score(X) < TURNING.score(X) - 2
-    assert_climbs(far.fit(X))
+    assert_em_converged(far.fit(X))
     assert TURNING.score(X) < far.score(X) < TURNING.score(X) + 0.02
 
 
@@ -133,7 +133,7 @@ def test_em_recovers_the_likelihood_from_far_off(seed):
 def test_the_start_from_the_data_reaches_the_likelihood(structure):
     X = gappy(TURNING.sample(2000, random_state=0)[0])
     model = PairwiseKalman(2, structure=structure).fit(X)
-    assert_climbs(model)
+    assert_em_converged(model)
     assert model.score(X) > TURNING.score(X)
 
 
@@ -170,7 +170,7 @@ def test_a_known_motion_model_learns_only_its_noise(given):
         start = {"transition_cov": np.diag([0.0, 5]), "observation_cov": [[0.1]]}
         fixed = dict.fromkeys(MOTION, True) | {"transition_cov": np.array([[1, 1], [1, 0]], bool)}
         model = PairwiseKalman.from_state_space(**MOTION, **start, **initial, fixed=fixed)
-    assert_climbs(model.fit(X))
+    assert_em_converged(model.fit(X))
     for name, value in MOTION.items():
         assert_array_equal(model.params_[name], value)
     assert not model.offset_.any()
@@ -223,7 +223,7 @@ def test_noise_is_learnt_under_a_known_time_varying_matrix():
         **known, transition_cov=np.eye(2), observation_cov=3, fixed=list(known)
     )
     X = true.sample(1500, random_state=0)[0]
-    assert_climbs(model.fit(X))
+    assert_em_converged(model.fit(X))
     assert model.score(X) > true.score(X)
     assert_allclose(model.params_["observation_cov"], 0.5, rtol=0.15)
 
@@ -242,7 +242,7 @@ def test_max_iter_warns_and_a_warm_start_goes_on():
         model.fit(X, gappy(Y, 0.8))
     assert (model.converged_, model.n_iter_) == (False, 2)
     reached = model.history_[-1]
-    assert_climbs(model.set_params(max_iter=300).fit(X, gappy(Y, 0.8)))
+    assert_em_converged(model.set_params(max_iter=300).fit(X, gappy(Y, 0.8)))
     assert model.history_[0] == pytest.approx(reached)
 
 

@@ -12,7 +12,7 @@ from ..._runtime.compilation import inplace_kernel, unsigned
 from ..._runtime.user_warnings import warn
 from ..._stats.simplex import SimplexLearner
 from ..._typing import Floats, Integers
-from ...chain._inference import log
+from ...chain._trellis import safe_log
 from .bound import NOT_TRAINING, BoundEmission, RowScorer, TrainingTable
 from .protocol import Masks, ParameterDict, Shapes
 
@@ -96,7 +96,7 @@ class CategoricalEmission(BoundEmission):
         """Of each code in each state, (n_symbols + 2, n_states)."""
         known = params[self.name].T * (1 - self.good_turing_mass)
         ones = np.ones(known.shape[1])
-        return log(np.vstack([known, self.unknown_probability * ones, ones]))
+        return safe_log(np.vstack([known, self.unknown_probability * ones, ones]))
 
     def step_cost(self, n_states: int) -> float:
         """Nothing for a model's only categorical column, whose codes the recursions can follow."""

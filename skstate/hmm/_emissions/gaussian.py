@@ -76,7 +76,7 @@ class GaussianEmission(BoundEmission):
         """The constant regressor, followed by the centred cells."""
         design = np.ones((len(rows), 1 + len(self.columns)))
         np.clip(rows.take(self.columns, axis=1), -MAX_CELL, MAX_CELL, out=design[:, 1:])
-        return RegressionRows.of(design, np.append(0, self.center))
+        return RegressionRows.from_rows(design, np.append(0, self.center))
 
     def log_likelihood(self, params: ParameterDict, data: RegressionRows) -> Floats:
         """The marginal density of each step's observed cells."""
@@ -158,7 +158,7 @@ class GaussianEmission(BoundEmission):
 
     def step_penalty(self, params: ParameterDict) -> Floats:
         """What the variance floor takes from each state's log density, so that EM is monotone."""
-        return self.learner.row_costs(_as_regressions(params))
+        return self.learner.row_penalties(_as_regressions(params))
 
     def n_parameters(self, free: Masks) -> int:
         """The free means, and one triangle of the free covariances."""

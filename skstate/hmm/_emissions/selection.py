@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.em_estimator import check_names
+from ..._core.fixed_parameters import check_names
 from ..._sequences.schema import Schema
 from ..._typing import Floats
 from .adapter import EmissionAdapter
@@ -112,6 +112,8 @@ def _resolve(
         return "categorical"
     if all_auto and len(implied) == 1:
         return implied.pop()
+    if not len(cells) and "categorical" not in implied:
+        return "ignored"
     if (cells % 1 == 0).all() and len(np.unique(cells)) <= MAX_AUTO_SYMBOLS:
         return "categorical"
     return "gaussian"
