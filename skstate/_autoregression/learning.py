@@ -1,4 +1,4 @@
-"""Learn an autoregression from data with gaps, by stochastic EM.
+"""Stochastic EM for a vector autoregression on data with gaps.
 
 The E step completes the table with its posterior mean and one posterior deviation, whose Gram
 matrices add up to an unbiased estimate of the expected one. Rows are weighted as under Student's t,
@@ -14,94 +14,148 @@ from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats, Integers
 from .lags import longest_lag, select_lags
 from .process import VARProcess
-from .regression import choose_shrinkage, design, fit_process, gram
+from .regression import DESIGN_ENTRIES, choose_shrinkage, design_matrix, fit_process, gram_matrix
 
-#: The degrees of freedom of the weights.
-TAILS = 6.0
-#: Rows beyond these add more time than accuracy.
-MOST_ROWS = 60_000
+#: Of the Student's t distribution that weights the rows.
+DEGREES_OF_FREEDOM = 6.0
+#: The initial weight of a row with no observed cell. It is positive, as there may be no other row.
+EMPTY_ROW_WEIGHT = 1e-6
+#: Steps beyond these add more time than accuracy. A longer table is sampled in a few segments.
+MAX_STEPS = 60_000
+MAX_SEGMENTS = 12
+#: The shrinkage is cross-validated on so many contiguous folds.
+N_FOLDS = 3
+
+#: EM runs for ``MIN_ITERATIONS + EXTRA_ITERATIONS * (the fraction of missing cells)`` iterations,
+#: since it converges more slowly as more is missing. The fraction is capped, and noisy data counts
+#: as having a fixed one.
+MIN_ITERATIONS = 3
+EXTRA_ITERATIONS = 12
+MAX_MISSING_FRACTION = 0.6
+NOISY_MISSING_FRACTION = 0.4
 
 
 def learn_var_process(
     packed: Packed,
     noise: Floats | None,
     lags: Integers | None = None,
-    aside: Booleans | None = None,
+    held_out: Booleans | None = None,
 ) -> tuple[VARProcess, VARProcess]:
-    """The process, and one whose last regression leaves out the steps set ``aside``, to validate.
+    """The process, and one for validation, whose last M step omits the ``held_out`` steps.
 
     ``noise`` is that of the training data itself. Without ``lags``, they are selected.
     """
-    picked, rng = _pick(packed, 0 if lags is None else int(lags[-1])), np.random.default_rng(0)
-    packed, aside = (
-        packed.at(picked),
-        np.zeros(len(picked), bool) if aside is None else aside[picked],
-    )
-    seen, d = packed.observed.any(axis=1), packed.values.shape[1]
-    known_share = float(packed.observed[seen].mean()) if seen.any() else 1.0
-    n_rounds = 3 + int(np.ceil(12 * (0.4 if noise is not None else min(1 - known_share, 0.6))))
+    sampled = _subsample(packed, 0 if lags is None else int(lags[-1]))
+    packed = packed.at(sampled)
+    held_out = np.zeros(len(sampled), bool) if held_out is None else held_out[sampled]
+    n_features = packed.values.shape[1]
+    rng = np.random.default_rng(0)
+    completed = _CompletedData(packed, noise)
+    n_iterations = _n_iterations(completed.observed_fraction, noise)
     candidates = np.arange(1, longest_lag(packed) + 1) if lags is None else lags
-    mean, deviation, weights = interpolate(packed), None, np.maximum(seen * 1.0, 1e-6)
 
-    def steps_for(lags: Integers) -> Integers:
-        reached = packed.age >= lags[-1]
-        return np.flatnonzero(reached & seen if np.sum(reached & seen) > 1 else reached)
-
-    def moments(steps: Integers, lags: Integers) -> Floats:
-        total = gram(mean, steps, lags, weights[steps])
-        if deviation is None:
-            return total
-        return total + gram(deviation, steps, lags, weights[steps], constant=0.0)
-
-    chosen = candidates
-    for turn in range(n_rounds):
-        tuning = turn in (0, n_rounds // 2 + 1)
+    selected = candidates
+    for iteration in range(n_iterations):
+        # The lags and the shrinkage are chosen at the start, and again past halfway.
+        tuning = iteration in (0, n_iterations // 2 + 1)
         if tuning and lags is None:
-            steps = steps_for(candidates)
-            chosen = select_lags(moments(steps, candidates), d, len(steps) * known_share)
-        steps = steps_for(chosen)
-        folds = [moments(part, chosen) for part in np.array_split(steps, 3)]
+            steps = completed.regression_steps(candidates)
+            n_rows = len(steps) * completed.observed_fraction
+            selected = select_lags(completed.gram(steps, candidates), n_features, n_rows)
+        steps = completed.regression_steps(selected)
+        folds = [completed.gram(fold, selected) for fold in np.array_split(steps, N_FOLDS)]
         if tuning:
-            shrinkage = choose_shrinkage(folds, d)
-        total = np.sum(folds, axis=0)
-        process = fit_process(total, chosen, d, shrinkage)
-        if turn == n_rounds - 1:
-            break
-        if noise is not None or not packed.observed.all():
-            mean, _, deviations = process.smooth(packed, noise, None, 1, rng)
-            deviation = deviations[:, 0]
-        misfit = _misfits(process, mean if deviation is None else mean + deviation, steps)
-        weights[steps] = (TAILS + d) / (TAILS + misfit)
-        weights[steps] /= weights[steps].mean()
-    process, left_out = _stabilise(process), steps[aside[steps]]
-    if not 0 < len(left_out) < len(steps) - 2:
+            shrinkage = choose_shrinkage(folds, n_features)
+        gram = np.sum(folds, axis=0)
+        process = fit_process(gram, selected, n_features, shrinkage)
+        if iteration < n_iterations - 1:
+            completed.e_step(process, steps, rng)
+
+    process = _stabilise(process)
+    omitted = steps[held_out[steps]]
+    if not 0 < len(omitted) < len(steps) - 2:
         return process, process
-    return process, _stabilise(fit_process(total - moments(left_out, chosen), chosen, d, shrinkage))
+    gram = gram - completed.gram(omitted, selected)
+    return process, _stabilise(fit_process(gram, selected, n_features, shrinkage))
 
 
-def _pick(packed: Packed, reach: int) -> Integers:
-    """Stretches that are long beside the longest lag, or else every step."""
-    n_steps = max(MOST_ROWS, 4 * reach)
-    picked = sample_segments(packed, n_steps, min(12, n_steps // (4 * reach + 1) or 1))
-    enough = 2 * np.sum(packed.at(picked).age >= reach) >= len(picked)
-    return picked if enough else np.arange(len(packed))
+class _CompletedData:
+    """The training table as the latest E step completed it, with a weight for each step."""
+
+    def __init__(self, packed: Packed, noise: Floats | None) -> None:
+        self.packed = packed
+        self.noise = noise
+        self.nonempty = packed.observed.any(axis=1)
+        #: Of the cells of the rows that are not empty.
+        self.observed_fraction = 1.0
+        if self.nonempty.any():
+            self.observed_fraction = float(packed.observed[self.nonempty].mean())
+        self.mean = interpolate(packed)
+        self.deviation: Floats | None = None
+        self.weights = np.where(self.nonempty, 1.0, EMPTY_ROW_WEIGHT)
+
+    def regression_steps(self, lags: Integers) -> Integers:
+        """The steps that have all the lags. Empty rows count only if hardly any other does."""
+        has_lags = self.packed.age >= lags[-1]
+        informative = has_lags & self.nonempty
+        return np.flatnonzero(informative if informative.sum() > 1 else has_lags)
+
+    def gram(self, steps: Integers, lags: Integers) -> Floats:
+        """An unbiased estimate of the expected Gram matrix of those steps."""
+        weights = self.weights[steps]
+        gram = gram_matrix(self.mean, steps, lags, weights)
+        if self.deviation is None:
+            return gram
+        return gram + gram_matrix(self.deviation, steps, lags, weights, constant=0.0)
+
+    def e_step(self, process: VARProcess, steps: Integers, rng: np.random.Generator) -> None:
+        """Complete the table under ``process``, and reweight ``steps`` by their innovations."""
+        if self.noise is not None or not self.packed.observed.all():
+            posterior = process.smooth(self.packed, self.noise, n_draws=1, rng=rng)
+            self.mean = posterior.mean
+            self.deviation = posterior.deviations[:, 0]
+        draw = self.mean if self.deviation is None else self.mean + self.deviation
+        mahalanobis = _mahalanobis(process, draw, steps)
+        weights = (DEGREES_OF_FREEDOM + process.n_features) / (DEGREES_OF_FREEDOM + mahalanobis)
+        self.weights[steps] = weights / weights.mean()
 
 
-def _misfits(process: VARProcess, values: Floats, steps: Integers) -> Floats:
-    lags, weights, offsets = process.equations()
+def _n_iterations(observed_fraction: float, noise: Floats | None) -> int:
+    """The number of M steps. It is fixed, since stochastic EM never settles."""
+    if noise is None:
+        missing_fraction = min(1 - observed_fraction, MAX_MISSING_FRACTION)
+    else:
+        missing_fraction = NOISY_MISSING_FRACTION
+    return MIN_ITERATIONS + int(np.ceil(EXTRA_ITERATIONS * missing_fraction))
+
+
+def _subsample(packed: Packed, max_lag: int) -> Integers:
+    """The steps to fit on: segments that are long beside the longest lag, or else every step."""
+    min_length = 4 * max_lag
+    n_steps = max(MAX_STEPS, min_length)
+    n_segments = min(MAX_SEGMENTS, max(1, n_steps // (min_length + 1)))
+    sampled = sample_segments(packed, n_steps, n_segments)
+    n_with_lags = np.sum(packed.at(sampled).age >= max_lag)
+    return sampled if 2 * n_with_lags >= len(sampled) else np.arange(len(packed))
+
+
+def _mahalanobis(process: VARProcess, values: Floats, steps: Integers) -> Floats:
+    """The squared Mahalanobis norm of the innovation at each of ``steps``."""
+    _, weights, offsets = process.equations()
     whitener = np.column_stack([offsets[-1], weights[-1]]).T
-    parts = np.array_split(steps, len(steps) * len(whitener) // 2**21 + 1)
-    return np.concatenate(
-        [np.sum((design(values, part, lags[1:]) @ whitener) ** 2, axis=1) for part in parts]
-    )
+    n_batches = len(steps) * len(whitener) // DESIGN_ENTRIES + 1
+    norms = []
+    for batch in np.array_split(steps, n_batches):
+        whitened = design_matrix(values, batch, process.lags) @ whitener
+        norms.append(np.sum(whitened**2, axis=1))
+    return np.concatenate(norms)
 
 
 def _stabilise(process: VARProcess) -> VARProcess:
-    """Pull explosive roots back to the unit circle, so that no long gap runs away."""
-    d, lags = process.offsets.shape[1], process.lags
-    radius = process.radius()
+    """Scale explosive roots back to the unit circle, so that no long gap runs away."""
+    radius = process.spectral_radius()
     if radius <= 1:
         return process
     coefficients = process.coefficients.copy()
-    coefficients[-1] *= np.repeat(radius ** -lags.astype(float), d)
+    coefficients[-1] *= np.repeat(radius ** -process.lags.astype(float), process.n_features)
     return replace(process, coefficients=coefficients)

@@ -1,6 +1,7 @@
-"""The M step: ridge regression on the lags, shrunk towards each column's own autoregression.
+"""Ridge regression on the lags, shrunk towards each feature's own autoregression: the M step.
 
-It works on Gram matrices of rows (1, z[t], z[t - lag] for each lag).
+It works on Gram matrices of the design rows (1, z[t], z[t - lag] for each lag). Entry (0, 0) of
+such a matrix is the total weight of its rows.
 """
 
 from typing import NamedTuple
@@ -11,112 +12,176 @@ from scipy.linalg import cho_factor, cho_solve
 from .._typing import Floats, Integers
 from .process import VARProcess
 
-#: Every cell is fitted as if it had this much noise. A smooth series would otherwise get huge
-#: coefficients, which are superb for one step and wild for many.
-FLOOR = 1e-6
+#: Every cell is fitted as if it had noise of this variance. A smooth series would otherwise get
+#: huge coefficients, which are superb for one step and wild for many.
+VARIANCE_FLOOR = 1e-6
+#: This multiple of a matrix's trace is added to its diagonal, against rounding errors.
+JITTER = 1e-13
+#: The entries of a design matrix that are held at a time, 17 MB.
+DESIGN_ENTRIES = 2**21
+
+#: The grids of the cross-validation. A ridge is given as a multiple of the number of rows.
+RIDGE_GRID = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 100)
+DECORRELATION_GRID = (0.0, 1e-3, 0.01, 0.05, 0.2, 0.6)
+#: The decorrelation when there are too few rows to cross-validate.
+DEFAULT_DECORRELATION = 0.5
+#: The validation loss may rescale the covariance by no less than this, so that it stays finite.
+MIN_VALIDATION_SCALE = 1e-3
 
 
 class Shrinkage(NamedTuple):
-    #: The weight of the prior, in rows, and whether all the columns share its coefficients.
+    """The regularisation of the regression."""
+
+    #: The weight of the prior, in rows.
     ridge: float
+    #: Whether all the features have the same prior coefficients.
     shared: bool
-    #: How far the noise's correlations are pulled towards zero.
+    #: How far the innovations' correlations are shrunk towards zero, from 0 to 1.
     decorrelation: float
 
 
-def design(values: Floats, steps: Integers, lags: Integers, constant: float = 1.0) -> Floats:
-    rows = values[steps[:, None] - np.append(0, lags)].reshape(
-        len(steps), (len(lags) + 1) * values.shape[1]
-    )
-    return np.column_stack([np.full(len(steps), constant), rows])
+def design_matrix(values: Floats, steps: Integers, lags: Integers, constant: float = 1.0) -> Floats:
+    """The design rows of ``steps``, of shape (len(steps), 1 + (1 + n_lags) * n_features)."""
+    lagged = values[steps[:, None] - np.append(0, lags)]
+    lagged = lagged.reshape(len(steps), (len(lags) + 1) * values.shape[1])
+    return np.column_stack([np.full(len(steps), constant), lagged])
 
 
-def gram(
+def gram_matrix(
     values: Floats, steps: Integers, lags: Integers, weights: Floats, constant: float = 1.0
 ) -> Floats:
-    width = 1 + (len(lags) + 1) * values.shape[1]
-    total, chunk = np.zeros((width, width)), 2**21 // width + 1
-    for start in range(0, len(steps), chunk):
-        rows = design(values, steps[start : start + chunk], lags, constant)
-        rows *= np.sqrt(weights[start : start + chunk, None])
-        total += rows.T @ rows
-    return total
+    """The sum of the outer products of the design rows of ``steps``, each with its weight."""
+    n_terms = 1 + (len(lags) + 1) * values.shape[1]
+    gram = np.zeros((n_terms, n_terms))
+    batch_size = DESIGN_ENTRIES // n_terms + 1
+    for start in range(0, len(steps), batch_size):
+        batch = slice(start, start + batch_size)
+        design = design_matrix(values, steps[batch], lags, constant)
+        design *= np.sqrt(weights[batch, None])
+        gram += design.T @ design
+    return gram
 
 
-def centred(moments: Floats) -> tuple[Floats, Floats]:
-    mean = moments[0, 1:] / moments[0, 0]
-    return mean, moments[1:, 1:] - moments[0, 0] * np.outer(mean, mean)
+def mean_and_scatter(gram: Floats) -> tuple[Floats, Floats]:
+    """The mean of the design rows, less their constant, and the scatter matrix about it."""
+    mean = gram[0, 1:] / gram[0, 0]
+    return mean, gram[1:, 1:] - gram[0, 0] * np.outer(mean, mean)
 
 
-def regress(moments: Floats, d: int, shrinkage: Shrinkage) -> tuple[Floats, Floats, Floats]:
-    """The coefficients, the offset and the noise covariance, for ``d`` columns."""
-    mean, scatter = centred(moments)
-    count, n_lags = moments[0, 0], len(mean) // d - 1
-    scatter += FLOOR * count * np.eye(len(scatter))
-    coefficients: Floats = np.zeros((d, d * n_lags))
+def univariate_scatter(scatter: Floats, n_features: int) -> Floats:
+    """A view of each feature's scatter with its own lags: (n_features, 1 + n_lags, 1 + n_lags)."""
+    n_blocks = len(scatter) // n_features
+    return np.einsum("kala->akl", scatter.reshape(n_blocks, n_features, n_blocks, n_features))
+
+
+def ridge_regression(
+    gram: Floats, n_features: int, shrinkage: Shrinkage
+) -> tuple[Floats, Floats, Floats]:
+    """The coefficients, the offset and the innovation covariance of one order of a `VARProcess`."""
+    mean, scatter = mean_and_scatter(gram)
+    n_rows = gram[0, 0]
+    n_lags = len(mean) // n_features - 1
+    scatter += VARIANCE_FLOOR * n_rows * np.eye(len(scatter))
+
+    coefficients: Floats = np.zeros((n_features, n_features * n_lags))
     if n_lags:
-        own = np.einsum("kala->akl", scatter.reshape(n_lags + 1, d, n_lags + 1, d))
-        prior = _own_lags(own, count)
-        if shrinkage.shared:  # keeps any linear relation between the columns
-            unexplained = own[:, 0, 0] - np.sum(prior * own[:, 0, 1:], axis=1)
-            pooled = np.average(own, axis=0, weights=1 / np.abs(unexplained))
-            prior = np.repeat(_own_lags(pooled[None], count), d, axis=0)
-        coefficients = (prior[:, :, None] * np.eye(d)[:, None]).reshape(d, -1)
-        past = scatter[d:, d:]
-        ridge = shrinkage.ridge + 1e-13 * past.trace()
-        factor = cho_factor(past + ridge * np.eye(len(past)), check_finite=False)
-        coefficients += cho_solve(
-            factor, scatter[d:, :d] - past @ coefficients.T, check_finite=False
-        ).T
-    residual = np.hstack([np.eye(d), -coefficients])
-    variances, axes = np.linalg.eigh(residual @ scatter @ residual.T / count)
-    covariance = (axes * np.maximum(variances, FLOOR)) @ axes.T
-    return coefficients, residual @ mean, decorrelate(covariance, shrinkage.decorrelation)
+        coefficients = _prior_coefficients(scatter, n_features, n_rows, shrinkage.shared)
+        past = scatter[n_features:, n_features:]
+        ridge = shrinkage.ridge + JITTER * past.trace()
+        cholesky = cho_factor(past + ridge * np.eye(len(past)), check_finite=False)
+        unexplained = scatter[n_features:, :n_features] - past @ coefficients.T
+        coefficients += cho_solve(cholesky, unexplained, check_finite=False).T
+
+    to_residual = np.hstack([np.eye(n_features), -coefficients])
+    variances, axes = np.linalg.eigh(to_residual @ scatter @ to_residual.T / n_rows)
+    covariance = (axes * np.maximum(variances, VARIANCE_FLOOR)) @ axes.T
+    return coefficients, to_residual @ mean, _decorrelate(covariance, shrinkage.decorrelation)
 
 
-def decorrelate(covariance: Floats, share: float) -> Floats:
-    return (1 - share) * covariance + share * np.diag(covariance.diagonal())
+def _decorrelate(covariance: Floats, fraction: float) -> Floats:
+    """Shrink a covariance towards its own diagonal."""
+    return (1 - fraction) * covariance + fraction * np.diag(covariance.diagonal())
 
 
-def _own_lags(scatter: Floats, count: float) -> Floats:
-    past = scatter[:, 1:, 1:]
-    size = past.shape[1]
+def _prior_coefficients(scatter: Floats, n_features: int, n_rows: float, shared: bool) -> Floats:
+    """The prior mean of the coefficients: each feature is regressed on its own past alone."""
+    univariate = univariate_scatter(scatter, n_features)
+    prior = _fit_univariate(univariate, n_rows)
+    if shared:  # keeps any linear relation between the features
+        unexplained = univariate[:, 0, 0] - np.sum(prior * univariate[:, 0, 1:], axis=1)
+        pooled = np.average(univariate, axis=0, weights=1 / np.abs(unexplained))
+        prior = np.repeat(_fit_univariate(pooled[None], n_rows), n_features, axis=0)
+    return (prior[:, :, None] * np.eye(n_features)[:, None]).reshape(n_features, -1)
+
+
+def _fit_univariate(scatters: Floats, n_rows: float) -> Floats:
+    """The coefficients of a scalar autoregression, for each matrix of a stack."""
+    past = scatters[:, 1:, 1:]
+    n_lags = past.shape[1]
     # The second term matters only if there are hardly more rows than lags.
-    ridge = past[:, :1, :1] * (1e-12 + min(size / count, 1.0) ** 3)
-    return np.linalg.solve(past + ridge * np.eye(size), scatter[:, 1:, :1])[..., 0]
+    ridge = past[:, :1, :1] * (1e-12 + min(n_lags / n_rows, 1.0) ** 3)
+    return np.linalg.solve(past + ridge * np.eye(n_lags), scatters[:, 1:, :1])[..., 0]
 
 
-def fit_process(moments: Floats, lags: Integers, d: int, shrinkage: Shrinkage) -> VARProcess:
-    coefficients = np.zeros((len(lags) + 1, d, d * len(lags)))
-    offsets, covariances = np.zeros((len(lags) + 1, d)), np.zeros((len(lags) + 1, d, d))
-    for n in range(len(lags) + 1):
-        size = 1 + (n + 1) * d
-        coefficients[n, :, : n * d], offsets[n], covariances[n] = regress(
-            moments[:size, :size], d, shrinkage
-        )
+def fit_process(gram: Floats, lags: Integers, n_features: int, shrinkage: Shrinkage) -> VARProcess:
+    """Fit the regression of every order, each from a leading block of the Gram matrix."""
+    n_orders = len(lags) + 1
+    coefficients = np.zeros((n_orders, n_features, n_features * len(lags)))
+    offsets = np.zeros((n_orders, n_features))
+    covariances = np.zeros((n_orders, n_features, n_features))
+    for order in range(n_orders):
+        n_terms = 1 + (order + 1) * n_features
+        fit = ridge_regression(gram[:n_terms, :n_terms], n_features, shrinkage)
+        coefficients[order, :, : order * n_features], offsets[order], covariances[order] = fit
     return VARProcess(lags, coefficients, offsets, covariances)
 
 
-def choose_shrinkage(folds: list[Floats], d: int) -> Shrinkage:
-    """The shrinkage under which each fold is likeliest given the others, up to a scale."""
+def choose_shrinkage(folds: list[Floats], n_features: int) -> Shrinkage:
+    """Cross-validate the shrinkage by a grid search. ``folds`` are Gram matrices."""
     total = np.sum(folds, axis=0)
     folds = [fold for fold in folds if 0 < fold[0, 0] < total[0, 0] - 1]
-    best, found = np.inf, Shrinkage(float(d), False, 0.5)
-    for shared in (False, True)[: 1 + (d > 1)] if folds else ():
-        for ridge in total[0, 0] * np.array([1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 100]):
-            fits = [regress(total - fold, d, Shrinkage(ridge, shared, 0.0)) for fold in folds]
-            errors = [
-                np.hstack([-offset[:, None], np.eye(d), -slopes]) for slopes, offset, _ in fits
-            ]
-            squares = [error @ fold @ error.T for error, fold in zip(errors, folds, strict=True)]
-            for share in (0.0, 1e-3, 0.01, 0.05, 0.2, 0.6)[: 6 if d > 1 else 1]:
-                covariances = np.array([decorrelate(fit[2], share) for fit in fits])
-                counts = np.array([fold[0, 0] for fold in folds])
-                misfit = np.einsum("faa->", np.linalg.solve(covariances, np.array(squares)))
-                excess = max(misfit / (d * counts.sum()), 1e-3)
-                value = counts @ np.linalg.slogdet(covariances)[1] / counts.sum() + d * np.log(
-                    excess
-                )
-                if value < best:
-                    best, found = value, Shrinkage(float(ridge), shared, share)
-    return found
+    best = Shrinkage(float(n_features), False, DEFAULT_DECORRELATION)
+    if not folds:
+        return best
+    fold_sizes = np.array([fold[0, 0] for fold in folds])
+    # With one feature there is nothing to share or to decorrelate.
+    shared_grid = (False, True) if n_features > 1 else (False,)
+    decorrelation_grid = DECORRELATION_GRID if n_features > 1 else (0.0,)
+    best_loss = np.inf
+    for shared in shared_grid:
+        for ridge in total[0, 0] * np.array(RIDGE_GRID):
+            fitted, scatters = _fit_folds(total, folds, n_features, Shrinkage(ridge, shared, 0.0))
+            for decorrelation in decorrelation_grid:
+                covariances = np.array([_decorrelate(each, decorrelation) for each in fitted])
+                loss = _validation_loss(covariances, scatters, fold_sizes)
+                if loss < best_loss:
+                    best_loss = loss
+                    best = Shrinkage(float(ridge), shared, decorrelation)
+    return best
+
+
+def _fit_folds(
+    total: Floats, folds: list[Floats], n_features: int, shrinkage: Shrinkage
+) -> tuple[list[Floats], Floats]:
+    """For each fold, the covariance fitted without it, and the scatter of its own residuals."""
+    covariances = []
+    scatters = []
+    for fold in folds:
+        coefficients, offset, covariance = ridge_regression(total - fold, n_features, shrinkage)
+        to_residual = np.hstack([-offset[:, None], np.eye(n_features), -coefficients])
+        covariances.append(covariance)
+        scatters.append(to_residual @ fold @ to_residual.T)
+    return covariances, np.array(scatters)
+
+
+def _validation_loss(covariances: Floats, scatters: Floats, fold_sizes: Floats) -> float:
+    """Twice the negative log-likelihood of a held-out row, up to a constant.
+
+    A common scale of the covariances is profiled out, so that only their shape is compared.
+    """
+    n_features = covariances.shape[1]
+    n_rows = fold_sizes.sum()
+    mahalanobis = np.einsum("faa->", np.linalg.solve(covariances, scatters))
+    scale = max(mahalanobis / (n_features * n_rows), MIN_VALIDATION_SCALE)
+    mean_log_det = fold_sizes @ np.linalg.slogdet(covariances)[1] / n_rows
+    return mean_log_det + n_features * np.log(scale)

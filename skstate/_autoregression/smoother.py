@@ -1,7 +1,9 @@
-"""The law of the unknown cells given the rest, from their sparse precision matrix.
+"""Precision-based Gaussian smoother: condition on the known cells by one sparse Cholesky solve.
 
-With long lags this is far cheaper than a filter on the companion state: the work for a cell grows
-with the square of the number of *unknown* cells within reach.
+The unknown cells, in time order, have a skyline precision matrix. Solving with it gives their
+posterior mean, the Takahashi recursion their covariances, and back substitution of white noise
+their draws. With long lags this is far cheaper than a Kalman smoother on the companion state: the
+work for a cell grows with the square of the number of *unknown* cells within the longest lag.
 """
 
 from collections.abc import Iterator
@@ -13,170 +15,259 @@ from .._runtime.compilation import kernel, unsigned
 from .._runtime.progress import chunks
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
-from .skyline import Skyline, factorise, make_skyline, near_inverse, solve_lower, solve_upper
+from .skyline import Skyline, cholesky_inplace, inverse_band, make_skyline, solve_lower, solve_upper
 
-#: Entries of one factor, 270 MB. Larger problems are solved in overlapping windows.
+#: The entries of one Cholesky factor, 270 MB. Larger problems are solved in overlapping windows.
 WINDOW_ENTRIES = 2**25
+#: A window's margins have at least so many times the longest lag, and so many more steps, for the
+#: effect of the cut to die away.
+MARGIN_LAGS = 10
+MARGIN_STEPS = 50
+#: Where a window cuts off a cell's past, a weak prior of this precision stands in for it.
+CUT_PRECISION = 1.0
 
 
 class Equations(NamedTuple):
-    """Under equation ``e``, ``weights[e] @ rows + offsets[e]`` is white noise.
+    """Whitened dynamics: under equation ``e``, ``weights[e] @ rows + offsets[e]`` is white noise.
 
-    ``rows`` are those at ``lags`` before a step, end to end, and ``lags`` starts with 0. Lags that
-    reach back beyond the start of the sequence must have no weight.
+    ``rows`` are those at ``lags`` before a step, end to end. Lags that go back beyond the start of
+    the sequence must have no weight.
     """
 
+    #: (1 + n_lags,), increasing from 0.
     lags: Integers
+    #: (n_equations, n_residuals, (1 + n_lags) * n_features)
     weights: Floats
+    #: (n_equations, n_residuals)
     offsets: Floats
 
 
 class Posterior(NamedTuple):
-    """``spread`` is variances, covariances or None; ``deviations`` is (steps, draws, columns)."""
+    """The distribution of each noise-free row, given all the observations."""
 
+    #: (n_steps, n_features)
     mean: Floats
+    #: Variances, shaped as the mean; covariances, (n_steps, n_features, n_features); or None.
     covariance: Floats | None
+    #: (n_steps, n_draws, n_features): joint draws, less the mean.
     deviations: Floats
+
+
+def whiten_regressions(
+    coefficients: Floats, offsets: Floats, covariances: Floats
+) -> tuple[Floats, Floats]:
+    """The weights and offsets of `Equations`, for a stack of regressions of a row on its past."""
+    whitener = np.linalg.inv(np.linalg.cholesky(covariances))
+    weights = np.concatenate([whitener, -whitener @ coefficients], axis=2)
+    return weights, -(whitener @ offsets[..., None])[..., 0]
 
 
 def smooth(
     equations: Equations,
-    which: Integers,
+    equation_index: Integers,
     packed: Packed,
     noise: Floats | None,
-    spread: str | None = None,
+    output: str | None = None,
     n_draws: int = 0,
     rng: np.random.Generator | None = None,
 ) -> Posterior:
-    """Step ``t`` obeys equation ``which[t]``. ``spread`` is "variance", "covariance" or None."""
-    (n_steps, n_columns), rng = packed.values.shape, rng or np.random.default_rng()
-    unknown = ~packed.observed if noise is None else np.ones((n_steps, n_columns), bool)
-    mean, deviations = packed.values.copy(), np.zeros((n_steps, n_draws, n_columns))
-    shape = (n_steps, n_columns, n_columns) if spread == "covariance" else (n_steps, n_columns)
-    spreads = np.zeros(shape) if spread else None
-    grams, age = equations.weights.transpose(0, 2, 1) @ equations.weights, packed.age
-    for wide, own in _windows(unknown, age, int(equations.lags[-1])):
-        cells, young = unknown[wide], np.minimum(age[wide], np.arange(wide.stop - wide.start))
-        rows, columns = np.nonzero(cells)
-        counts = np.concatenate([[0], np.cumsum(cells.sum(axis=1))])
-        factor = make_skyline(counts[rows - np.minimum(young[rows], equations.lags[-1])])
-        right, known = np.zeros(len(rows)), np.where(cells, 0.0, packed.values[wide])
-        task = equations, grams, which[wide], age[wide], known, counts, columns, factor, right
-        cost = grams.shape[1] * n_columns / 2 + (grams.shape[1] * len(rows) / cells.size) ** 2
-        for span in chunks("linear smoother", len(known), cost):
-            _assemble(*task, span.start, span.stop)
+    """The posterior when step ``t`` obeys equation ``equation_index[t]``.
+
+    ``output`` is "variance", "covariance", or None to compute neither.
+    """
+    n_steps, n_features = packed.values.shape
+    rng = rng or np.random.default_rng()
+    age = packed.age
+    unknown = ~packed.observed if noise is None else np.ones((n_steps, n_features), bool)
+    mean = packed.values.copy()
+    deviations = np.zeros((n_steps, n_draws, n_features))
+    covariance: Floats | None = None
+    if output == "covariance":
+        covariance = np.zeros((n_steps, n_features, n_features))
+    elif output:
+        covariance = np.zeros((n_steps, n_features))
+
+    grams = equations.weights.transpose(0, 2, 1) @ equations.weights
+    for window, interior in _windows(unknown, age, int(equations.lags[-1])):
+        values = packed.values[window]
+        steps, features = np.nonzero(unknown[window])
+        precision, information = _prior_information(
+            equations, grams, equation_index[window], age[window], values, steps, features
+        )
         if noise is not None:
-            _observe(packed.values[wide], noise, factor, right)
-        factorise(factor)
-        solve_lower(factor, right)
-        solve_upper(factor, right)
-        rows += wide.start
-        kept = np.flatnonzero((own.start <= rows) & (rows < own.stop))
-        at = rows[kept], columns[kept]
-        mean[at] = right[kept]
+            _add_observations(values, noise, precision, information)
+
+        # Both are overwritten: the precision by its factor, the information by the mean.
+        cholesky_inplace(precision)
+        cholesky = precision
+        solve_lower(cholesky, information)
+        solve_upper(cholesky, information)
+
+        steps += window.start
+        kept = np.flatnonzero((interior.start <= steps) & (steps < interior.stop))
+        kept_steps = steps[kept]
+        kept_features = features[kept]
+        mean[kept_steps, kept_features] = information[kept]
         for draw in range(n_draws):
-            white = rng.standard_normal(len(rows))
-            solve_upper(factor, white)
-            deviations[at[0], draw, at[1]] = white[kept]
-        if spreads is not None:
-            _write_spread(factor, rows, columns, kept, spreads)
-    return Posterior(mean, spreads, deviations)
+            deviation = rng.standard_normal(len(steps))
+            solve_upper(cholesky, deviation)
+            deviations[kept_steps, draw, kept_features] = deviation[kept]
+        if covariance is not None:
+            _write_covariance(cholesky, steps, features, kept, covariance)
+    return Posterior(mean, covariance, deviations)
 
 
-def _write_spread(
-    factor: Skyline, rows: Integers, columns: Integers, kept: Integers, spread: Floats
+def _write_covariance(
+    cholesky: Skyline, steps: Integers, features: Integers, kept: Integers, covariance: Floats
 ) -> None:
-    near = np.zeros((len(rows), spread.shape[2] if spread.ndim == 3 else 1))
-    near_inverse(factor, near)
-    if spread.ndim == 2:
-        spread[rows[kept], columns[kept]] = np.maximum(near[kept, 0], 0)
+    """Write the variances, or within-row covariances, of the ``kept`` unknown cells."""
+    if covariance.ndim == 2:
+        band = inverse_band(cholesky, 1)
+        covariance[steps[kept], features[kept]] = np.maximum(band[kept, 0], 0)
         return
-    for k in range(near.shape[1]):
-        i = kept[kept + k < len(rows)]
-        i = i[rows[i + k] == rows[i]]
-        spread[rows[i], columns[i], columns[i + k]] = near[i, k]
-        spread[rows[i], columns[i + k], columns[i]] = near[i, k]
+    band = inverse_band(cholesky, covariance.shape[2])
+    for k in range(band.shape[1]):
+        cells = kept[kept + k < len(steps)]
+        cells = cells[steps[cells + k] == steps[cells]]
+        covariance[steps[cells], features[cells], features[cells + k]] = band[cells, k]
+        covariance[steps[cells], features[cells + k], features[cells]] = band[cells, k]
 
 
-def _windows(unknown: Booleans, age: Integers, reach: int) -> Iterator[tuple[slice, slice]]:
-    """Spans to solve, each with the part of it to keep. The rest is a margin, for context."""
-    counts = np.concatenate([[0], np.cumsum(unknown.sum(axis=1))])
-    steps = np.arange(len(age))
-    size = np.cumsum(np.diff(counts) * (counts[1:] - counts[steps - np.minimum(age, reach)]))
-    start, age = 0, np.append(age, 0)
-    while start < len(size):
-        stop = int(np.searchsorted(size, size[start] + WINDOW_ENTRIES))
-        stop = min(max(stop, start + 40 * reach + 200), len(size))
+def _windows(unknown: Booleans, age: Integers, max_lag: int) -> Iterator[tuple[slice, slice]]:
+    """Spans of steps to solve, each with the interior to keep. The margins only give context."""
+    n_steps = len(age)
+    cell_bounds = np.concatenate([[0], np.cumsum(unknown.sum(axis=1))])
+    earliest = np.arange(n_steps) - np.minimum(age, max_lag)
+    row_lengths = cell_bounds[1:] - cell_bounds[earliest]
+    cumulative_entries = np.cumsum(np.diff(cell_bounds) * row_lengths)
+    min_margin = MARGIN_LAGS * max_lag + MARGIN_STEPS
+    age = np.append(age, 0)
+    start = 0
+    while start < n_steps:
+        stop = int(np.searchsorted(cumulative_entries, cumulative_entries[start] + WINDOW_ENTRIES))
+        stop = min(max(stop, start + 4 * min_margin), n_steps)
         if stop - age[stop] > start:  # end with a sequence, which needs no margin
             stop -= int(age[stop])
-        margin = max((stop - start) // 8, 10 * reach + 50)
-        ahead = age[stop : stop + margin]
-        later = int(np.argmin(ahead)) if (ahead == 0).any() else len(ahead)
-        yield slice(start - min(int(age[start]), margin), stop + later), slice(start, stop)
+        margin = max((stop - start) // 8, min_margin)
+        left_margin = min(int(age[start]), margin)
+        later_age = age[stop : stop + margin]
+        right_margin = int(np.argmin(later_age)) if (later_age == 0).any() else len(later_age)
+        yield slice(start - left_margin, stop + right_margin), slice(start, stop)
         start = stop
 
 
-@kernel
-def _assemble(
+def _prior_information(
     equations: Equations,
     grams: Floats,
-    which: Integers,
+    equation_index: Integers,
+    age: Integers,
+    values: Floats,
+    steps: Integers,
+    features: Integers,
+) -> tuple[Skyline, Floats]:
+    """The precision matrix and information vector of a window's unknown cells, given the rest.
+
+    Unknown cell ``i`` is ``values[steps[i], features[i]]``, in time order. ``grams[e]`` is
+    ``weights[e].T @ weights[e]``.
+    """
+    n_steps, n_features = values.shape
+    known = values.copy()
+    known[steps, features] = 0.0
+    cell_bounds = np.concatenate([[0], np.cumsum(np.bincount(steps, minlength=n_steps))])
+    age_in_window = np.minimum(age, np.arange(n_steps))
+    earliest = steps - np.minimum(age_in_window[steps], equations.lags[-1])
+    precision = make_skyline(cell_bounds[earliest])
+    information = np.zeros(len(steps))
+
+    n_inputs = grams.shape[1]
+    step_cost = n_inputs * n_features / 2 + (n_inputs * len(steps) / values.size) ** 2
+    inputs = equations, grams, equation_index, age, known, cell_bounds, features
+    for span in chunks("linear smoother", n_steps, step_cost):
+        _add_equations(*inputs, precision, information, span.start, span.stop)
+    return precision, information
+
+
+@kernel
+def _add_equations(
+    equations: Equations,
+    grams: Floats,
+    equation_index: Integers,
     age: Integers,
     known: Floats,
-    counts: Integers,
-    columns: Integers,
-    matrix: Skyline,
-    right: Floats,
+    cell_bounds: Integers,
+    features: Integers,
+    precision: Skyline,
+    information: Floats,
     start: int,
     stop: int,
 ) -> None:
+    """Add the terms of steps ``start`` to ``stop`` to the precision and the information.
+
+    Step ``t`` has the unknown cells ``cell_bounds[t]`` to ``cell_bounds[t + 1]``, and ``known`` is
+    zero at them.
+    """
     lags, weights, offsets = equations
-    _, base, entries = matrix
-    n_columns, width = known.shape[1], weights.shape[2]
-    unknowns, places = np.empty(width, np.int64), np.empty(width, np.uint64)
-    rows, pull = np.zeros(width), np.empty(width)
+    _, row_offset, entries = precision
+    n_features = known.shape[1]
+    n_inputs = weights.shape[2]
+    cells = np.empty(n_inputs, np.int64)  # the unknown cells in a step's equation
+    positions = np.empty(n_inputs, np.uint64)  # where each is among the equation's inputs
+    inputs = np.zeros(n_inputs)
+    gradient = np.empty(n_inputs)
     for t in range(start, stop):
-        e, n = which[t], 0
-        if min(age[t], lags[-1]) > t:
-            # In the margin of a window the past is cut off, and a weak prior stands in for it.
-            for i in range(counts[t], counts[t + 1]):
-                entries[base[i] + i] += 1.0
+        equation = equation_index[t]
+        if min(age[t], lags[-1]) > t:  # the window cuts off this step's past
+            for i in range(cell_bounds[t], cell_bounds[t + 1]):
+                entries[row_offset[i] + i] += CUT_PRECISION
             continue
+
+        n_unknown = 0
         for k in range(len(lags) - 1, -1, -1):
             if lags[k] > age[t]:
                 continue
-            for i in range(counts[t - lags[k]], counts[t - lags[k] + 1]):
-                unknowns[n], places[n] = i, k * n_columns + columns[i]
-                n += 1
-        if n == 0:
+            for i in range(cell_bounds[t - lags[k]], cell_bounds[t - lags[k] + 1]):
+                cells[n_unknown] = i
+                positions[n_unknown] = k * n_features + features[i]
+                n_unknown += 1
+        if n_unknown == 0:
             continue
+
+        # The gradient of half the squared residual, with the unknown cells at zero.
         for k in range(len(lags)):
-            for a in range(n_columns):
-                rows[k * n_columns + a] = known[t - lags[k], a] if lags[k] <= age[t] else 0.0
-        for b in range(width):
-            pull[b] = 0.0
+            for a in range(n_features):
+                inputs[k * n_features + a] = known[t - lags[k], a] if lags[k] <= age[t] else 0.0
+        for b in range(n_inputs):
+            gradient[b] = 0.0
         for a in range(weights.shape[1]):
-            residual = offsets[e, a]
-            for b in range(width):
-                residual += weights[e, a, b] * rows[b]
-            for b in range(width):
-                pull[b] += weights[e, a, b] * residual
-        for a in range(n):
-            right[unknowns[a]] -= pull[places[a]]
-            row, gram = base[unknowns[a]], grams[e, places[a]]
+            residual = offsets[equation, a]
+            for b in range(n_inputs):
+                residual += weights[equation, a, b] * inputs[b]
+            for b in range(n_inputs):
+                gradient[b] += weights[equation, a, b] * residual
+
+        for a in range(n_unknown):
+            information[cells[a]] -= gradient[positions[a]]
+            row = row_offset[cells[a]]
+            gram = grams[equation, positions[a]]
             for b in range(a + 1):
-                entries[unsigned(row + unknowns[b])] += gram[places[b]]
+                entries[unsigned(row + cells[b])] += gram[positions[b]]
 
 
-def _observe(values: Floats, noise: Floats, matrix: Skyline, right: Floats) -> None:
-    """Tie each cell, all of which are unknown, to its noisy observation."""
-    seen, known, d = ~np.isnan(values), np.nan_to_num(values), len(noise)
+def _add_observations(
+    values: Floats, noise: Floats, precision: Skyline, information: Floats
+) -> None:
+    """Add the likelihood of noisy observations. Every cell is then unknown."""
+    n_features = len(noise)
+    observed = ~np.isnan(values)
+    zero_filled = np.nan_to_num(values)
     cells = np.arange(values.size).reshape(values.shape)
-    if np.count_nonzero(noise) == d:
-        right += (known / noise.diagonal()).ravel()
-        matrix.entries[matrix.base[cells] + cells] += seen / noise.diagonal()
+    if np.count_nonzero(noise) == n_features:  # diagonal
+        information += (zero_filled / noise.diagonal()).ravel()
+        precision.entries[precision.row_offset[cells] + cells] += observed / noise.diagonal()
         return
-    both, (a, b) = seen[:, :, None] & seen[:, None], np.tril_indices(d)
-    precision = np.linalg.inv(np.where(both, noise, np.eye(d))) * both
-    right += (precision @ known[..., None]).ravel()
-    matrix.entries[matrix.base[cells[:, a]] + cells[:, b]] += precision[:, a, b]
+    both_observed = observed[:, :, None] & observed[:, None]
+    padded_noise = np.where(both_observed, noise, np.eye(n_features))
+    noise_precision = np.linalg.inv(padded_noise) * both_observed
+    information += (noise_precision @ zero_filled[..., None]).ravel()
+    i, j = np.tril_indices(n_features)
+    precision.entries[precision.row_offset[cells[:, i]] + cells[:, j]] += noise_precision[:, i, j]

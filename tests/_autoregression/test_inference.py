@@ -14,7 +14,9 @@ from skstate._sequences.packed import Packed
 from ..kalman.oracle import random_covariance
 from ..kalman.test_inference import PATTERNS, erase
 
-RNG, LAGS, N_STEPS = np.random.default_rng(0), np.array([1, 2, 7]), 30
+RNG = np.random.default_rng(0)
+LAGS = np.array([1, 2, 7])
+N_STEPS = 30
 PROCESS = VARProcess(
     LAGS,
     0.2 * RNG.normal(size=(4, 3, 9)) * (np.arange(9) // 3 < np.arange(4)[:, None, None]),
@@ -25,26 +27,29 @@ NOISES = {"none": None, "diagonal": np.diag([0.1, 1, 0.4]), "full": random_covar
 
 
 def prior():
-    links, stages = np.zeros((N_STEPS, 3, N_STEPS, 3)), [np.sum(t >= LAGS) for t in range(N_STEPS)]
-    for t, stage in enumerate(stages):
-        for k in range(stage):
-            links[t, :, t - LAGS[k]] = PROCESS.coefficients[stage][:, 3 * k : 3 * k + 3]
+    """The mean and covariance of all the cells of a sequence."""
+    links = np.zeros((N_STEPS, 3, N_STEPS, 3))
+    orders = [np.sum(t >= LAGS) for t in range(N_STEPS)]
+    for t, order in enumerate(orders):
+        for k in range(order):
+            links[t, :, t - LAGS[k]] = PROCESS.coefficients[order][:, 3 * k : 3 * k + 3]
     solve = np.linalg.inv(np.eye(3 * N_STEPS) - links.reshape(3 * N_STEPS, -1))
-    noise = block_diag(*PROCESS.covariances[stages])
-    return solve @ PROCESS.offsets[stages].ravel(), solve @ noise @ solve.T
+    noise = block_diag(*PROCESS.covariances[orders])
+    return solve @ PROCESS.offsets[orders].ravel(), solve @ noise @ solve.T
 
 
 def condition(X, noise):
-    (mean, covariance), seen, total = prior(), np.flatnonzero(~np.isnan(X)), 0.0
+    """The posterior mean and covariance given the first rows, and their log-likelihood."""
+    mean, covariance = prior()
+    seen = np.flatnonzero(~np.isnan(X))
+    total = 0.0
     if len(seen):
-        among = covariance + (0 if noise is None else np.kron(np.eye(N_STEPS), noise))
-        among = among[np.ix_(seen, seen)]
-        total = multivariate_normal(mean[seen], among).logpdf(X.ravel()[seen])
-        gain = np.linalg.solve(among, covariance[seen]).T
-        mean, covariance = (
-            mean + gain @ (X.ravel()[seen] - mean[seen]),
-            covariance - gain @ covariance[seen],
-        )
+        observed_cov = covariance + (0 if noise is None else np.kron(np.eye(N_STEPS), noise))
+        observed_cov = observed_cov[np.ix_(seen, seen)]
+        total = multivariate_normal(mean[seen], observed_cov).logpdf(X.ravel()[seen])
+        gain = np.linalg.solve(observed_cov, covariance[seen]).T
+        mean = mean + gain @ (X.ravel()[seen] - mean[seen])
+        covariance = covariance - gain @ covariance[seen]
     return mean.reshape(-1, 3), covariance.reshape(N_STEPS, 3, N_STEPS, 3), total
 
 
@@ -96,11 +101,11 @@ def test_windows_agree_with_one_solve(monkeypatch):
 
 
 @pytest.mark.parametrize("gain", [0.6, 1.0, 1.3])
-def test_the_growth_of_a_disturbance_stands_in_for_eigenvalues(gain, monkeypatch):
+def test_power_iteration_stands_in_for_eigenvalues(gain, monkeypatch):
     coefficients = gain * np.array([[0.6, 0.1, 0.3, 0], [-0.1, 0.7, 0.1, 0.3]])
     model = process.VARProcess(
         np.array([1, 60]), np.stack([coefficients] * 3), np.ones((3, 2)), np.ones((3, 2, 2))
     )
-    exact = model.radius()
-    monkeypatch.setattr(process, "LARGEST_COMPANION", 0)
-    assert model.radius() == pytest.approx(exact, abs=3e-4)
+    exact = model.spectral_radius()
+    monkeypatch.setattr(process, "MAX_COMPANION_SIZE", 0)
+    assert model.spectral_radius() == pytest.approx(exact, abs=3e-4)
