@@ -1,184 +1,204 @@
-"""The backward recursions. Both rest on one law, which needs no likelihood:
+"""Backward smoothing, backward sampling and Viterbi backtracking, from filtered distributions.
 
-P(state i at t | state j at t + 1, all the data) is proportional to filtered[i] * transition[i, j].
+All three rest on the backward kernel, which needs no likelihood: P(state i at t | state j at t + 1,
+all the data) is proportional to the *joint* probability ``filtered[i] * transition[i, j]``. Where
+step t + 1 was a recovery, state j may also have been entered from any state at all.
 """
 
 import numpy as np
 
 from .._runtime.compilation import inline_kernel, inplace_kernel, kernel, signed
 from .._typing import Floats, Integers
-from .exact import UNSURE, faint_flows
-from .forward import Laws
-from .graph import Graph
-from .pruning import keep_above, seeded_state
+from .buffers import Distributions
+from .exact_forward import MIN_LINEAR_SUM, write_scaled_joint
+from .graph import TransitionGraph
+from .hashing import stratified_state
+from .pruning import keep_above
 
 #: A smoothed probability below this changes no mean, and a standard deviation by less than 1e-9.
 NEGLIGIBLE = 1e-24
 
 
 @inline_kernel
-def _escape_into(j: int, escape: float, n_states: int, stride: int, age: int) -> float:
-    count = n_states // stride
-    if escape == 0 or j // stride >= count or seeded_state(j // stride, stride, age) != j:
+def _recovery_into(target: int, mass: float, n_states: int, stride: int, age: int) -> float:
+    """The part of a recovery's ``mass`` that the forward pass gave to ``target``."""
+    n_strata = n_states // stride
+    if mass == 0:
         return 0.0
-    return escape / count
+    stratum = target // stride
+    if stratum >= n_strata or stratified_state(stratum, stride, age) != target:
+        return 0.0
+    return mass / n_strata
 
 
 @inline_kernel
-def _flows(graph: Graph, filtered: Floats, j: int, escape: float, flows: Floats) -> float:
-    """Write the flow into ``j`` along each edge, rescaled if all are faint; return their sum."""
-    first, total = graph.starts[j], 0.0
-    for edge in range(first, graph.starts[j + 1]):
-        flow = max(filtered[graph.sources[edge]], 0.0) * graph.source_weights[edge]
-        flows[edge - first] = flow
-        total += flow
-    if total + escape < UNSURE:
-        faint_flows(graph, filtered, j, flows)
+def _write_joint(
+    graph: TransitionGraph, filtered: Floats, target: int, recovered: float, joint: Floats
+) -> float:
+    """Write the joint probability of each source with ``target``, and return their sum.
+
+    They are rescaled if they, and the ``recovered`` probability too, are all tiny.
+    """
+    first_edge = graph.source_bounds[target]
+    total = 0.0
+    for edge in range(first_edge, graph.source_bounds[target + 1]):
+        product = max(filtered[graph.sources[edge]], 0.0) * graph.source_probabilities[edge]
+        joint[edge - first_edge] = product
+        total += product
+    if total + recovered < MIN_LINEAR_SUM:
+        write_scaled_joint(graph, filtered, target, joint)
         total = 0.0
-        for k in range(graph.starts[j + 1] - first):
-            total += flows[k]
+        for k in range(graph.source_bounds[target + 1] - first_edge):
+            total += joint[k]
     return total
 
 
 @kernel
 def smooth_block(
-    graph: Graph,
+    graph: TransitionGraph,
     stride: int,
     age: Integers,
-    laws: Laws,
-    later_states: Integers,
-    later_weights: Floats,
+    distributions: Distributions,
+    next_states: Integers,
+    next_smoothed: Floats,
 ) -> None:
-    """Turn the filtered laws of a block into smoothed ones, in place.
+    """Turn the filtered distributions of a block into smoothed ones, in place.
 
-    ``age`` covers the block and the step after it, whose smoothed law is given, and whose escape
-    follows the block's in ``laws``.
+    ``age`` covers the block and the step after it. That step's smoothed distribution is given, and
+    its recovery mass follows the block's in ``distributions``.
     """
     n_states = len(graph.targets)
-    spare, shares, flows = np.zeros(n_states), np.zeros(n_states), np.empty(n_states)
+    filtered = np.zeros(n_states)  # this and the next are all zero between steps
+    smoothed = np.zeros(n_states)
+    joint = np.empty(n_states)
     for slot in range(len(age) - 1, 0, -1):
-        first, end = laws.starts[slot], laws.stops[slot]
-        states, weights = laws.states[first:end], laws.weights[first:end]
-        if age[slot] > 0:
-            dense = len(states) == n_states and _in_order(states)
+        first, end = distributions.starts[slot], distributions.stops[slot]
+        states = distributions.states[first:end]
+        probabilities = distributions.probabilities[first:end]
+        if age[slot] > 0:  # the next step is in the same sequence
+            dense = len(states) == n_states and _is_identity(states)
             if not dense:
-                _scatter(states, weights, spare)
-            escaped = _pull_back(
+                _scatter(states, probabilities, filtered)
+            recovered = _backward_step(
                 graph,
-                weights if dense else spare,
-                later_states,
-                later_weights,
-                (laws.escapes[slot + 1], stride, age[slot]),
-                flows,
-                shares,
+                probabilities if dense else filtered,
+                next_states,
+                next_smoothed,
+                (distributions.recovery_mass[slot + 1], stride, age[slot]),
+                joint,
+                smoothed,
             )
+            # A recovery says nothing of the state before it, which keeps its filtered probability.
             if dense:
                 for k in range(n_states):
-                    weights[k] = shares[k] + weights[k] * escaped
-                    shares[k] = 0.0
+                    probabilities[k] = smoothed[k] + probabilities[k] * recovered
+                    smoothed[k] = 0.0
             else:
                 for k in range(len(states)):
-                    weights[k] = shares[states[k]] + weights[k] * escaped
-                    spare[states[k]], shares[states[k]] = 0.0, 0.0
-            laws.stops[slot] = first + keep_above(states, weights, weights, NEGLIGIBLE)
-        later_states = laws.states[first : laws.stops[slot]]
-        later_weights = laws.weights[first : laws.stops[slot]]
+                    probabilities[k] = smoothed[states[k]] + probabilities[k] * recovered
+                    filtered[states[k]] = 0.0
+                    smoothed[states[k]] = 0.0
+            end = first + keep_above(states, probabilities, probabilities, NEGLIGIBLE)
+            distributions.stops[slot] = end
+        next_states = distributions.states[first:end]
+        next_smoothed = distributions.probabilities[first:end]
 
 
 @inplace_kernel
-def _pull_back(
-    graph: Graph,
+def _backward_step(
+    graph: TransitionGraph,
     filtered: Floats,
-    states: Integers,
+    next_states: Integers,
+    next_smoothed: Floats,
+    recovery: tuple[float, int, int],
+    joint: Floats,
     smoothed: Floats,
-    escaping: tuple[float, int, int],
-    flows: Floats,
-    shares: Floats,
 ) -> float:
-    """Share each state's smoothed probability among its sources; return what went to escapes."""
-    escaped = 0.0
-    for k in range(len(states)):
-        if smoothed[k] < NEGLIGIBLE:
+    """Divide each next state's probability among its sources, and add that to ``smoothed``.
+
+    Returns the probability that the next step was entered by its recovery instead.
+    """
+    recovery_mass, stride, age = recovery
+    total_recovered = 0.0
+    for k in range(len(next_states)):
+        if next_smoothed[k] < NEGLIGIBLE:
             continue
-        j = signed(states[k])
-        escape = _escape_into(j, escaping[0], len(filtered), escaping[1], escaping[2])
-        ratio = smoothed[k] / (escape + _flows(graph, filtered, j, escape, flows))
-        escaped += ratio * escape
-        first = graph.starts[j]
-        for edge in range(first, graph.starts[j + 1]):
-            shares[graph.sources[edge]] += ratio * flows[edge - first]
-    return escaped
+        target = signed(next_states[k])
+        recovered = _recovery_into(target, recovery_mass, len(filtered), stride, age)
+        predicted = recovered + _write_joint(graph, filtered, target, recovered, joint)
+        ratio = next_smoothed[k] / predicted
+        total_recovered += ratio * recovered
+        first_edge = graph.source_bounds[target]
+        for edge in range(first_edge, graph.source_bounds[target + 1]):
+            smoothed[graph.sources[edge]] += ratio * joint[edge - first_edge]
+    return total_recovered
 
 
 @inplace_kernel
-def _in_order(states: Integers) -> bool:
-    astray = 0
+def _is_identity(states: Integers) -> bool:
+    """Whether ``states[k] == k`` throughout. It has no early exit, so that it vectorises."""
+    n_misplaced = 0
     for k in range(len(states)):
-        astray += states[k] != k
-    return astray == 0
+        if states[k] != k:
+            n_misplaced += 1
+    return n_misplaced == 0
 
 
 @inplace_kernel
-def _scatter(states: Integers, weights: Floats, dense: Floats) -> None:
+def _scatter(states: Integers, probabilities: Floats, dense: Floats) -> None:
+    """Write a sparse distribution into a vector over all the states."""
     for k in range(len(states)):
-        dense[states[k]] = weights[k]
+        dense[states[k]] = probabilities[k]
 
 
 @kernel
-def trace_block(
-    graph: Graph,
+def backtrack_block(
+    graph: TransitionGraph,
     stride: int,
     age: Integers,
-    laws: Laws,
-    best_path: bool,
+    distributions: Distributions,
+    viterbi: bool,
     rng: np.random.Generator,
     paths: Integers,
 ) -> None:
-    """Extend paths back through a block: drawn at random, or the likeliest with ``best_path``.
+    """Extend paths back through a block: posterior draws, or with ``viterbi`` the likeliest.
 
-    ``age`` and ``paths``, of shape (steps, paths), cover the block and the step after it.
+    ``age`` and ``paths``, of shape (n_steps + 1, n_paths), cover the block and the step after it.
     """
     n_states = len(graph.targets)
-    filtered, flows = np.zeros(n_states), np.empty(n_states)
+    filtered = np.zeros(n_states)
+    joint = np.empty(n_states)
     for slot in range(len(age) - 1, 0, -1):
-        first, end = laws.starts[slot], laws.stops[slot]
-        states, weights = laws.states[first:end], laws.weights[first:end]
-        _scatter(states, weights, filtered)
+        first, end = distributions.starts[slot], distributions.stops[slot]
+        states = distributions.states[first:end]
+        probabilities = distributions.probabilities[first:end]
+        _scatter(states, probabilities, filtered)
         cumulative = np.empty(0)
         for path in range(paths.shape[1]):
-            chosen = -1  # stays so where the path ends, or reached its next state by an escape
+            chosen = -1  # stays so where the path ends, or entered its next state by a recovery
             if age[slot] > 0:
-                j = paths[slot, path]
-                total = _escape_into(j, laws.escapes[slot + 1], n_states, stride, age[slot])
-                _flows(graph, filtered, j, total, flows)
-                for edge in range(graph.starts[j], graph.starts[j + 1]):
-                    flow = flows[edge - graph.starts[j]]
-                    if best_path:
-                        if flow > total:
-                            chosen, total = signed(graph.sources[edge]), flow
-                    elif flow > 0:
-                        total += flow
-                        if rng.random() * total < flow:
+                target = paths[slot, path]
+                recovery_mass = distributions.recovery_mass[slot + 1]
+                # The maximum so far, or the sum so far for weighted reservoir sampling.
+                running = _recovery_into(target, recovery_mass, n_states, stride, age[slot])
+                _write_joint(graph, filtered, target, running, joint)
+                first_edge = graph.source_bounds[target]
+                for edge in range(first_edge, graph.source_bounds[target + 1]):
+                    weight = joint[edge - first_edge]
+                    if viterbi:
+                        if weight > running:
+                            running = weight
                             chosen = signed(graph.sources[edge])
-            if chosen < 0 and best_path:
-                chosen = signed(states[weights.argmax()])
+                    elif weight > 0:
+                        running += weight
+                        if rng.random() * running < weight:
+                            chosen = signed(graph.sources[edge])
+            if chosen < 0 and viterbi:
+                chosen = signed(states[probabilities.argmax()])
             elif chosen < 0:
                 if not len(cumulative):
-                    cumulative = np.cumsum(np.maximum(weights, 0.0))
+                    cumulative = np.cumsum(np.maximum(probabilities, 0.0))
                 chosen = signed(states[np.searchsorted(cumulative, rng.random() * cumulative[-1])])
             paths[slot - 1, path] = chosen
         for k in range(len(states)):
             filtered[states[k]] = 0.0
-
-
-@kernel
-def walk(graph: Graph, n_steps: int, rng: np.random.Generator) -> Integers:
-    """A path of the chain, from a uniform start."""
-    path = np.empty(n_steps, np.int64)
-    state = int(rng.random() * len(graph.targets))
-    for t in range(n_steps):
-        path[t] = state
-        cumulative = np.cumsum(graph.weights[state])
-        edge = np.searchsorted(cumulative, rng.random() * cumulative[-1], side="right")
-        state = signed(graph.targets[state, edge])
-    return path

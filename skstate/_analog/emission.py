@@ -1,4 +1,4 @@
-"""Gaussian observations of a state, on the observed cells of a row: equation (5) of the paper."""
+"""Gaussian emission densities on the observed cells of a row: equation (5) of the paper."""
 
 from typing import NamedTuple
 
@@ -9,14 +9,18 @@ from .._typing import Floats, Integers
 
 
 class Emission(NamedTuple):
-    """State ``i`` is seen as ``values[i]`` plus noise of covariance ``noise``, ``full`` or not."""
+    """State ``i`` is observed as ``values[i]`` plus Gaussian noise."""
 
+    #: (n_states, n_features)
     values: Floats
+    #: (n_features, n_features): the covariance.
     noise: Floats
+    #: Whether the covariance has entries off its diagonal.
     full: bool
 
 
 def make_emission(values: Floats, noise: Floats) -> Emission:
+    """Note whether the noise is diagonal, which the kernels exploit."""
     full = bool(np.count_nonzero(noise) > len(noise))
     return Emission(values, np.ascontiguousarray(noise), full)
 
@@ -25,12 +29,15 @@ def make_emission(values: Floats, noise: Floats) -> Emission:
 def prepare_row(
     emission: Emission, cells: Floats, row: Floats, whitener: Floats
 ) -> tuple[int, float]:
-    """Set ``row`` and ``whitener`` for these cells; return their count and the log normaliser.
+    """Set ``row`` and ``whitener`` from ``cells``; return ``n_observed`` and the log normaliser.
 
-    The whitener is zero at the missing cells. Elsewhere it is the inverse Cholesky factor of
-    their noise, or just its diagonal, in row 0, if the noise is not full.
+    Both are zero at the missing cells. Elsewhere the whitener is the inverse Cholesky factor of
+    the observed cells' noise, of shape (n_features, n_features). If the noise is diagonal it is
+    just that factor's diagonal, of shape (1, n_features).
     """
-    noise, n_observed, normaliser = emission.noise, 0, 0.0
+    noise = emission.noise
+    n_observed = 0
+    log_normaliser = 0.0
     for a in range(len(whitener)):
         for b in range(len(cells)):
             whitener[a, b] = 0.0
@@ -45,35 +52,37 @@ def prepare_row(
             # Gram-Schmidt against the cells already whitened.
             whitener[a, a] = 1.0
             for b in range(a):
-                overlap = 0.0
+                projection = 0.0
                 for c in range(b + 1):
-                    overlap += whitener[b, c] * noise[c, a]
-                variance -= overlap**2
+                    projection += whitener[b, c] * noise[c, a]
+                variance -= projection**2
                 for c in range(b + 1):
-                    whitener[a, c] -= overlap * whitener[b, c]
+                    whitener[a, c] -= projection * whitener[b, c]
             for c in range(a + 1):
                 whitener[a, c] /= np.sqrt(variance)
         else:
             whitener[0, a] = 1 / np.sqrt(variance)
-        normaliser -= 0.5 * np.log(2 * np.pi * variance)
-    return n_observed, normaliser
+        log_normaliser -= 0.5 * np.log(2 * np.pi * variance)
+    return n_observed, log_normaliser
 
 
 @inplace_kernel
-def add_misfits(
-    emission: Emission, row: Floats, whitener: Floats, states: Integers, misfits: Floats
+def write_half_mahalanobis(
+    emission: Emission, row: Floats, whitener: Floats, states: Integers, out: Floats
 ) -> None:
-    """Half the squared Mahalanobis distance from the row to each of the states."""
-    values, n_columns = emission.values, len(row)
+    """Set ``out[k]`` to half the squared Mahalanobis distance from the row to ``states[k]``."""
+    values = emission.values
+    n_features = len(row)
     for k in range(len(states)):
-        i, total = states[k], 0.0
+        state = states[k]
+        total = 0.0
         if emission.full:
-            for a in range(n_columns):
+            for a in range(n_features):
                 residual = 0.0
                 for b in range(a + 1):
-                    residual += whitener[a, b] * (row[b] - values[i, b])
+                    residual += whitener[a, b] * (row[b] - values[state, b])
                 total += residual**2
         else:
-            for a in range(n_columns):
-                total += (whitener[0, a] * (row[a] - values[i, a])) ** 2
-        misfits[k] = 0.5 * total
+            for a in range(n_features):
+                total += (whitener[0, a] * (row[a] - values[state, a])) ** 2
+        out[k] = 0.5 * total

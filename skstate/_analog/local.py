@@ -1,8 +1,9 @@
-"""Estimate the state by linear dynamics fitted around it, free of the catalog's own states.
+"""Iterated extended smoother (Gauss-Newton) on dynamics learnt by local linear regression.
 
-The analog posterior and a particle smoother each give a first path. Each step's transition is then
-regressed on the catalog's nearest pairs, the smoother of that time-varying model gives a new path,
-and so on while extra process noise is withdrawn. This is Gauss-Newton on the learnt dynamics.
+Its estimate is not confined to the catalog's own states. The analog posterior and a particle
+smoother each give an initial path. Each step's transition is then regressed on the catalog's
+nearest pairs, the smoother of that time-varying linear model gives a new path, and so on while
+extra process noise is annealed away.
 """
 
 from dataclasses import dataclass
@@ -10,133 +11,149 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from .._autoregression.smoother import Equations, smooth
-from .._runtime.parallel import map_tasks
+from .._autoregression.smoother import Equations, smooth, whiten_regressions
 from .._sequences.packed import Packed
-from .._typing import Floats
-from .graph import BATCH, Neighbours
+from .._typing import Booleans, Floats, Integers
+from .local_regression import LocalRegression
 from .particles import LocalLinearModels, particle_smoother
-from .trend import Trend
+from .trend import PolynomialTrend
 
-N_NEAREST = 30
-#: Two paths are compared over this many steps on each side.
-NEARBY = 60
-#: Each step is tied to the starting path, with its variance times this, so that none runs off.
-TETHER = 1000.0
-#: The extra process noise of each round, as a variance in standard units.
-SCHEDULE = np.geomspace(3e-4, 1e-8, 7)
+#: The particles get extra noise of this multiple of the catalog's root forecast error. Noise of
+#: about the catalog's own spacing keeps them from all missing the truth.
+PARTICLE_NOISE = 0.6
+#: After a step, a particle looks for its nearest state among so many.
+N_NEXT_CANDIDATES = 12
+
+#: The extra process noise of each iteration, as a variance in standard units.
+ANNEALING_SCHEDULE = np.geomspace(3e-4, 1e-8, 7)
+#: Each step has a prior at the initial path, so that none runs off. Its variance is that path's,
+#: plus this floor, times this inflation.
+PRIOR_VARIANCE_FLOOR = 1e-3
+PRIOR_INFLATION = 1000.0
+#: The inflation for the first rows of a sequence, which have no past and so only that prior.
+INITIAL_PRIOR_INFLATION = 2.0
+#: The regressions say nothing about where the catalog has never been, so the path stays within
+#: this distance of its range, in standard units.
+MAX_EXTRAPOLATION = 0.5
+
+#: Two paths are compared over this many steps on each side of a step, none of which counts for
+#: more than this log-likelihood ratio.
+COMPARISON_HALF_WIDTH = 60
+MAX_LOG_RATIO = 20
 
 
 @dataclass(frozen=True)
 class LocalDynamics:
-    """``rules.delays[i]`` is a state and its earlier rows, and the next row is ``remainder[i]``
-    away from the trend.
-    """
+    """Nonlinear dynamics, learnt from pairs of a delay vector and the row that followed it."""
 
-    rules: LocalLinearModels
-    trend: Trend
-    remainder: Floats
+    #: The dynamics linearised at each of those delay vectors, for the particle smoother.
+    linear_models: LocalLinearModels
+    trend: PolynomialTrend
+    #: (n_pairs, n_features): each following row, less the trend.
+    residuals: Floats
 
     @classmethod
-    def learn(cls, delays: Floats, following: Floats, forecast_mse: Floats) -> "LocalDynamics":
-        search = Neighbours(delays, np.arange(len(delays)))
-        trend = Trend.learn(delays, following)
-        remainder = following - trend.value(delays)
-        slopes, offsets, covariances = _regress(search, delays, trend, remainder, delays)
-        # Noise of about the catalog's own spacing keeps the particles from all missing the truth.
-        spread = np.sqrt(np.einsum("taa->ta", covariances)) + 0.6 * np.sqrt(forecast_mse.mean())
-        ahead = search.around(np.hstack([following, delays])[:, : delays.shape[1]], 12)
-        return cls(LocalLinearModels(delays, slopes, offsets, spread, ahead), trend, remainder)
+    def learn(
+        cls, delay_vectors: Floats, next_rows: Floats, forecast_mse: Floats
+    ) -> "LocalDynamics":
+        """Fit the trend, and a linear model around each delay vector."""
+        trend = PolynomialTrend.learn(delay_vectors, next_rows)
+        residuals = next_rows - trend.predict(delay_vectors)
+        regression = LocalRegression(delay_vectors, trend, residuals)
+        slopes, offsets, covariances = regression.linearise(delay_vectors)
+        error_std = np.sqrt(np.einsum("taa->ta", covariances))
+        noise_std = error_std + PARTICLE_NOISE * np.sqrt(forecast_mse.mean())
+        next_vectors = np.hstack([next_rows, delay_vectors])[:, : delay_vectors.shape[1]]
+        candidates = regression.search.query(next_vectors, N_NEXT_CANDIDATES)
+        models = LocalLinearModels(delay_vectors, slopes, offsets, noise_std, candidates)
+        return cls(models, trend, residuals)
 
     @property
     def n_lags(self) -> int:
-        return self.rules.delays.shape[1] // self.remainder.shape[1] - 1
+        """The rows of a delay vector, besides its latest."""
+        return self.linear_models.delay_vectors.shape[1] // self.residuals.shape[1] - 1
 
     def estimate(
-        self, packed: Packed, analog: tuple[Floats, Floats], width: Floats, noise: Floats | None
-    ) -> Floats:
-        """``analog`` is the posterior mean and variance, and ``width`` the variance of a match."""
-        search = Neighbours(self.rules.delays, np.arange(len(self.remainder)))
-        starts = analog, particle_smoother(self.rules, packed, width)
-        (first, cost), (second, rival) = (self._descend(search, packed, *s, noise) for s in starts)
-        # Either start can be on a wrong track. Nearby costs tell, and a tie is a fair average.
-        totals, steps = (
-            np.append(0, np.cumsum(np.clip(rival - cost, -20, 20))),
-            np.arange(len(packed)),
-        )
-        margin = (
-            totals[steps + np.minimum(packed.remaining, NEARBY) + 1]
-            - totals[steps - np.minimum(packed.age, NEARBY)]
-        )
-        return second + expit(margin / 2)[:, None] * (first - second)
-
-    def _descend(
         self,
-        search: Neighbours,
         packed: Packed,
-        start: Floats,
-        variance: Floats,
+        analog_moments: tuple[Floats, Floats],
+        emission_variance: Floats,
         noise: Floats | None,
-    ) -> tuple[Floats, Floats]:
-        """The refined path, and minus the log density of each of its steps, up to a constant."""
-        delays, d, age, depth = self.rules.delays, start.shape[1], packed.age, self.n_lags + 1
-        steps, estimate = np.flatnonzero(age >= depth), start
-        least, most = delays[:, :d].min(axis=0) - 0.5, delays[:, :d].max(axis=0) + 0.5
-        # The first rows of a sequence have no past, and keep the starting law as their prior.
-        precision = 1 / np.sqrt(variance + 1e-3)
-        weights, offsets = np.zeros((len(age), 2 * d, (depth + 1) * d)), np.zeros((len(age), 2 * d))
-        precision *= np.where(age < depth, 0.5, 1 / TETHER)[:, None] ** 0.5
-        weights[:, range(d, 2 * d), range(d)], offsets[:, d:] = precision, -precision * start
-        equations = Equations(np.arange(depth + 1), weights, offsets)
-        for extra in SCHEDULE if len(steps) else ():
-            points = estimate[steps[:, None] - np.arange(1, depth + 1)].reshape(len(steps), -1)
-            slopes, shifts, covariances = _regress(
-                search, delays, self.trend, self.remainder, points
-            )
-            whitener = np.linalg.inv(np.linalg.cholesky(covariances + extra * np.eye(d)))
-            weights[steps, :d] = np.concatenate([whitener, -whitener @ slopes], axis=2)
-            offsets[steps, :d] = -(whitener @ shifts[..., None])[..., 0]
-            # The regressions say nothing about where the catalog has never been.
-            estimate = smooth(equations, np.arange(len(age)), packed, noise).mean.clip(least, most)
-        rows = estimate[steps[:, None] - np.arange(depth + 1)].reshape(
-            len(steps), weights.shape[2], 1
-        )
-        cost = np.zeros(len(age))
-        cost[steps] = np.sum(
-            ((weights[steps, :d] @ rows)[..., 0] + offsets[steps, :d]) ** 2, axis=1
-        )
-        if noise is not None:
-            cost += np.nansum((packed.values - estimate) ** 2 / noise.diagonal(), axis=1)
-        return estimate, cost / 2
+    ) -> Floats:
+        """The estimate of each row, given the HMM's posterior mean and variance."""
+        regression = LocalRegression(self.linear_models.delay_vectors, self.trend, self.residuals)
+        particle_moments = particle_smoother(self.linear_models, packed, emission_variance)
+        analog_path, analog_loss = _gauss_newton(regression, packed, *analog_moments, noise)
+        particle_path, particle_loss = _gauss_newton(regression, packed, *particle_moments, noise)
+        # Either initial path can be on a wrong track. Nearby losses tell, and a tie is an average.
+        log_ratio = np.clip(particle_loss - analog_loss, -MAX_LOG_RATIO, MAX_LOG_RATIO)
+        analog_weight = expit(_moving_sum(log_ratio, packed) / 2)
+        return particle_path + analog_weight[:, None] * (analog_path - particle_path)
 
 
-def _regress(
-    search: Neighbours, delays: Floats, trend: Trend, remainder: Floats, points: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """The slopes, offset and error covariance of the next row, around each point."""
-    if len(points) > BATCH:
-        batches = np.array_split(points, -(-len(points) // BATCH))
-        tasks = [(search, delays, trend, remainder, batch) for batch in batches]
-        parts = map_tasks("local dynamics", _regress, tasks, local=True)
-        slopes, offsets, covariances = map(np.concatenate, zip(*parts, strict=True))
-        return slopes, offsets, covariances
-    width = points.shape[1]
-    near = search.around(points, min(max(N_NEAREST, 3 * width), search.size))
-    before = delays[near] - points[:, None]
-    change = remainder[near]
-    distances = np.einsum("tkw,tkw->tk", before, before)
-    weights = np.exp(-distances / (np.median(distances, axis=1, keepdims=True) + 1e-12) / 2)
-    weights /= weights.sum(axis=1, keepdims=True)
-    center, drift = weights[:, None] @ before, weights[:, None] @ change
-    root = np.sqrt(weights)[..., None]
-    before, change = (before - center) * root, (change - drift) * root
-    scatter = before.transpose(0, 2, 1) @ before
-    scatter += (3e-4 * np.einsum("tww->t", scatter) + 1e-12)[:, None, None] * np.eye(width)
-    slopes = np.linalg.solve(scatter, before.transpose(0, 2, 1) @ change)
-    errors = change - before @ slopes
-    offsets = (drift - (center + points[:, None]) @ slopes)[:, 0]
-    # A regression's errors at successive steps are alike, so they add up faster than noise.
-    covariances = 10 * errors.transpose(0, 2, 1) @ errors
-    tangent = trend.slopes(points)
-    offsets += trend.value(points) - (tangent @ points[..., None])[..., 0]
-    return np.ascontiguousarray(slopes.transpose(0, 2, 1) + tangent), offsets, covariances
+def _moving_sum(terms: Floats, packed: Packed) -> Floats:
+    """The sum over `COMPARISON_HALF_WIDTH` steps on each side of each, within its sequence."""
+    cumulative = np.append(0, np.cumsum(terms))
+    steps = np.arange(len(packed))
+    starts = steps - np.minimum(packed.age, COMPARISON_HALF_WIDTH)
+    stops = steps + np.minimum(packed.remaining, COMPARISON_HALF_WIDTH) + 1
+    return cumulative[stops] - cumulative[starts]
+
+
+def _gauss_newton(
+    regression: LocalRegression,
+    packed: Packed,
+    initial_path: Floats,
+    initial_variance: Floats,
+    noise: Floats | None,
+) -> tuple[Floats, Floats]:
+    """The refined path, and its loss: each step's negative log density, up to a constant."""
+    n_steps, n_features = initial_path.shape
+    order = regression.delay_vectors.shape[1] // n_features
+    has_past = packed.age >= order
+    steps = np.flatnonzero(has_past)
+    catalog_rows = regression.delay_vectors[:, :n_features]
+    lower = catalog_rows.min(axis=0) - MAX_EXTRAPOLATION
+    upper = catalog_rows.max(axis=0) + MAX_EXTRAPOLATION
+    equations = _prior_equations(initial_path, initial_variance, has_past, order)
+    # Views of the residuals that are left for the dynamics.
+    weights = equations.weights[:, :n_features]
+    offsets = equations.offsets[:, :n_features]
+
+    path = initial_path
+    loss = np.zeros(n_steps)
+    if len(steps):
+        for extra_variance in ANNEALING_SCHEDULE:
+            points = _lagged_rows(path, steps, equations.lags[1:])
+            slopes, intercepts, covariances = regression.linearise(points)
+            covariances = covariances + extra_variance * np.eye(n_features)
+            weights[steps], offsets[steps] = whiten_regressions(slopes, intercepts, covariances)
+            path = smooth(equations, np.arange(n_steps), packed, noise).mean.clip(lower, upper)
+        inputs = _lagged_rows(path, steps, equations.lags)
+        innovations = (weights[steps] @ inputs[..., None])[..., 0] + offsets[steps]
+        loss[steps] = np.sum(innovations**2, axis=1)
+    if noise is not None:
+        loss += np.nansum((packed.values - path) ** 2 / noise.diagonal(), axis=1)
+    return path, loss / 2
+
+
+def _prior_equations(mean: Floats, variance: Floats, has_past: Booleans, order: int) -> Equations:
+    """An equation for each step. Its second ``n_features`` residuals tie the row to ``mean``.
+
+    The first ``n_features``, which are for the dynamics, are left at zero.
+    """
+    n_steps, n_features = mean.shape
+    relative_precision = np.where(has_past, 1 / PRIOR_INFLATION, 1 / INITIAL_PRIOR_INFLATION)
+    precision_sqrt = 1 / np.sqrt(variance + PRIOR_VARIANCE_FLOOR)
+    precision_sqrt *= relative_precision[:, None] ** 0.5
+    weights = np.zeros((n_steps, 2 * n_features, (order + 1) * n_features))
+    offsets = np.zeros((n_steps, 2 * n_features))
+    features = np.arange(n_features)
+    weights[:, n_features + features, features] = precision_sqrt
+    offsets[:, n_features:] = -precision_sqrt * mean
+    return Equations(np.arange(order + 1), weights, offsets)
+
+
+def _lagged_rows(path: Floats, steps: Integers, lags: Integers) -> Floats:
+    """For each of ``steps``, the rows at ``lags`` before it, end to end."""
+    return path[steps[:, None] - lags].reshape(len(steps), -1)

@@ -1,6 +1,7 @@
-"""The paper's method as a whole: a catalog, an observation noise, and what they infer."""
+"""The analog HMM as published: a catalog, an observation noise, and what they infer."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,18 +10,25 @@ from .._core.continuous import Moments
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
-from .backward import walk
+from .buffers import NO_EXCLUDED_STATES, Observations
 from .catalog import Catalog, CatalogSettings
 from .completion import learn_catalog
-from .forward import Steps
-from .passes import NO_EXCLUDED_STATES, OPENING, Chain, Filter, Passes
+from .graph import sample_path
+from .inference import INITIAL_CHECKPOINT, AnalogHMM, BlockFilter, ForwardBackward
 from .pruning import choose_pruning
-from .summaries import modes, moments
+from .summaries import posterior_modes, posterior_moments
+
+#: A squared residual widens the intervals by what it exceeds this many times its expectation by.
+RESIDUAL_ALLOWANCE = 2
 
 
 @dataclass(frozen=True)
 class AnalogModel:
-    """``noise`` is None when the observations are taken as the truth."""
+    """An imputer's model that answers with catalog states only.
+
+    ``training``, ``settings`` and ``causal`` are kept so that it can be learnt again without some
+    cells. ``max_states`` and ``estimate`` are the estimator's parameters.
+    """
 
     training: Packed
     settings: CatalogSettings
@@ -34,108 +42,137 @@ class AnalogModel:
     def learn(
         cls, training: Packed, settings: CatalogSettings, noise: Floats | None, causal: bool
     ) -> "AnalogModel":
-        return cls(
-            training, settings, learn_catalog(training, settings, noise, causal), noise, causal
-        )
+        """Build the catalog of training data, which may have gaps."""
+        catalog = learn_catalog(training, settings, noise, causal)
+        return cls(training, settings, catalog, noise, causal)
 
     @property
     def step_cost(self) -> float:
+        """The nanoseconds that a step takes, for sharding."""
         return self.catalog.step_cost
 
     @property
-    def chain(self) -> Chain:
+    def chain(self) -> AnalogHMM:
+        """The HMM, pruned as ``max_states`` asks."""
         pruning = choose_pruning(self.max_states, len(self.catalog.values))
-        return self.catalog.chain(self.noise, pruning)
+        return self.catalog.make_hmm(self.noise, pruning)
 
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
-        passes = Passes(self.chain, packed)
-        blocks = passes.blocks(causal)
-        mean, spread = moments(blocks, len(packed), self.catalog.values, self.catalog.doubt, full)
-        return Moments(mean, spread, passes.log_density)
+        """Filtered if ``causal``, and otherwise smoothed; with covariances if ``full``."""
+        inference = ForwardBackward(self.chain, packed)
+        mean, covariance = posterior_moments(
+            inference.blocks(causal), len(packed), self.catalog.values, self.catalog.doubt, full
+        )
+        return Moments(mean, covariance, inference.log_density)
 
     def point(self, packed: Packed, causal: bool) -> Floats:
-        return estimate_states(self.catalog, Passes(self.chain, packed), causal, self.estimate)[0]
+        """The point estimate of each row, of the kind that ``estimate`` names."""
+        inference = ForwardBackward(self.chain, packed)
+        return estimate_states(self.catalog, inference, causal, self.estimate)[0]
 
     def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        """The posterior knows catalog states only, and the truth lies between or beyond them.
+        """The lower and upper ends of a Gaussian interval for each cell.
 
-        So the variance is at least the catalog's coarseness, and grows by whatever the nearby
-        observations exceed that by.
+        The posterior knows catalog states only, and the truth lies between or beyond them. So the
+        variance is at least the catalog's forecast error, and grows where the nearby observations
+        have larger residuals than that explains.
         """
         mean, variance, *_ = self.moments(packed, causal, full=False)
-        usual = self.catalog.forecast_mse + (0 if self.noise is None else self.noise.diagonal())
-        excess = np.maximum((packed.values - mean) ** 2 - 2 * usual, 0)
-        count = packed.observed.sum(axis=1)
-        shared = np.nansum(excess, axis=1) / np.where(count, count, np.nan)
-        excess = interpolate(packed.with_values(np.column_stack([excess, shared])), causal)
+        expected = self.catalog.forecast_mse
+        if self.noise is not None:
+            expected = expected + self.noise.diagonal()
+        excess = np.maximum((packed.values - mean) ** 2 - RESIDUAL_ALLOWANCE * expected, 0)
+        n_observed = packed.observed.sum(axis=1)
+        row_excess = np.nansum(excess, axis=1) / np.where(n_observed, n_observed, np.nan)
+        # A cell takes the larger of its column's and its row's, each interpolated across gaps.
+        filled = interpolate(packed.with_values(np.column_stack([excess, row_excess])), causal)
         variance = np.maximum(variance, self.catalog.forecast_mse)
-        variance += np.maximum(excess[:, :-1], excess[:, -1:])
-        reach = ndtri(0.5 + coverage / 2) * np.sqrt(variance)
-        return mean - reach, mean + reach
+        variance += np.maximum(filled[:, :-1], filled[:, -1:])
+        half_width = ndtri(0.5 + coverage / 2) * np.sqrt(variance)
+        return mean - half_width, mean + half_width
 
     def observation_variance(self) -> Floats:
+        """The emission variance of each feature, whether given or learnt."""
         return self.chain.emission.noise.diagonal()
 
     def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
-        return _values_along(self.catalog, Passes(self.chain, packed).paths(n_draws, rng), rng)
+        """Posterior draws of the noise-free rows, of shape (n_steps, n_draws, n_features)."""
+        paths = ForwardBackward(self.chain, packed).sample_paths(n_draws, rng)
+        return _sample_values(self.catalog, paths, rng)
 
     def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """A new sequence, with and without its observation noise."""
         return simulate(self.catalog, self.chain.emission.noise, n_steps, rng)
 
     def tracker(self) -> "OnlineAnalogFilter":
+        """A new online filter, at the start of a sequence."""
         return OnlineAnalogFilter(self.catalog, self.chain)
 
 
 def simulate(
     catalog: Catalog, noise: Floats, n_steps: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    states = _values_along(catalog, walk(catalog.graph, n_steps, rng), rng)
-    return states + rng.standard_normal(states.shape) @ np.linalg.cholesky(noise).T, states
+    """The observations and the noise-free rows of one path through the catalog."""
+    values = _sample_values(catalog, sample_path(catalog.graph, n_steps, rng), rng)
+    errors = rng.standard_normal(values.shape) @ np.linalg.cholesky(noise).T
+    return values + errors, values
 
 
-def _values_along(catalog: Catalog, paths: Integers, rng: np.random.Generator) -> Floats:
-    values = catalog.values[paths]
+def _sample_values(catalog: Catalog, states: Integers, rng: np.random.Generator) -> Floats:
+    """The values of those states, where any that were filled in are drawn with their variance."""
+    values = catalog.values[states]
     if len(catalog.doubt):
-        values += np.sqrt(catalog.doubt[paths]) * rng.standard_normal(values.shape)
+        values += np.sqrt(catalog.doubt[states]) * rng.standard_normal(values.shape)
     return values
 
 
 def estimate_states(
-    catalog: Catalog, passes: Passes, causal: bool, estimate: str
+    catalog: Catalog, inference: ForwardBackward, causal: bool, estimate: str
 ) -> tuple[Floats, Floats]:
-    """The estimate of each step, and the posterior variance."""
-    n_steps = len(passes.log_density)
-    mean, variance = moments(passes.blocks(causal), n_steps, catalog.values, catalog.doubt)
+    """The "mean", "mode" or "viterbi" estimate of each row, and the posterior variance."""
+    n_steps = inference.n_steps
+    blocks = inference.blocks(causal)
+    mean, variance = posterior_moments(blocks, n_steps, catalog.values, catalog.doubt)
     if estimate == "mode":
-        return catalog.values[modes(passes.blocks(causal), n_steps)], variance
+        return catalog.values[posterior_modes(inference.blocks(causal), n_steps)], variance
     if estimate == "viterbi" and not causal:
-        density = passes.log_density.copy()
-        path = passes.paths(1, None)[:, 0]
-        passes.log_density = density
-        return catalog.values[path], variance
+        return catalog.values[inference.viterbi_path()], variance
     return mean, variance
 
 
 class OnlineAnalogFilter:
     """The forward recursion, a step at a time."""
 
-    def __init__(self, catalog: Catalog, chain: Chain) -> None:
-        self.catalog, self.chain, self.before, self.age = catalog, chain, OPENING, 0
-        self._engine: Filter | None = None
+    def __init__(self, catalog: Catalog, hmm: AnalogHMM) -> None:
+        self.catalog = catalog
+        self.hmm = hmm
+        self.restart()
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_engine": None}
+    @cached_property
+    def _block_filter(self) -> BlockFilter:
+        """Only buffers: everything that a step passes on to the next is in the checkpoint."""
+        return BlockFilter(self.hmm, n_steps=1)
 
     def restart(self) -> None:
-        self.before, self.age = OPENING, 0
+        """Begin a new sequence."""
+        self.checkpoint = INITIAL_CHECKPOINT
+        self.age = 0
 
     def step(
         self, row: Floats, excluded_states: Integers = NO_EXCLUDED_STATES
     ) -> tuple[Floats, Floats, float]:
-        self._engine = self._engine or Filter(self.chain, depth=1)
-        steps, log_density = Steps(row[None], np.array([self.age]), excluded_states), np.zeros(1)
-        block, self.before = self._engine.run(steps, 0, 1, self.before, log_density)
+        """Take one row; return the filtered mean and covariance, and the row's log density."""
+        observations = Observations(row[None], np.array([self.age]), excluded_states)
+        log_density = np.zeros(1)
+        block, self.checkpoint = self._block_filter.run(
+            observations, 0, 1, self.checkpoint, log_density
+        )
         self.age += 1
         catalog = self.catalog
-        mean, covariance = moments([block], 1, catalog.values, catalog.doubt, full=True)
+        mean, covariance = posterior_moments([block], 1, catalog.values, catalog.doubt, full=True)
         return mean[0], covariance[0], float(log_density[0])
+
+    def mode(self) -> Floats:
+        """The value of the likeliest state at the latest step."""
+        states, probabilities, _ = self.checkpoint
+        return self.catalog.values[states[probabilities.argmax()]]

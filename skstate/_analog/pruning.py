@@ -1,125 +1,133 @@
-"""Which states of a law are kept."""
+"""Beam pruning of a state distribution, with priority sampling where it is diffuse.
+
+The loops here count and compact without branching, by adding a comparison to an index: which way
+a comparison goes is unpredictable.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import inline_kernel, inplace_kernel, kernel, signed, unsigned
+from .._runtime.compilation import inplace_kernel, kernel, signed, unsigned
 from .._typing import Floats, Integers
+from .hashing import hashed_uniform
 
-#: "auto" discards at most this much probability at a step, and holds at most this many states.
+#: "auto" discards at most this much probability at a step, and keeps at most this many states.
 AUTO_TOLERANCE = 1e-6
-AUTO_LIMIT = 3000
-#: Keeping the likeliest states is safe if the others hold less than this share of the law.
+AUTO_MAX_STATES = 3000
+#: Under "auto", a search of the whole catalog samples about this many times the states kept.
+AUTO_SEARCH_FACTOR = 16
+#: Keeping only the likeliest states is safe if the others have less than this probability.
 SAFE_LOSS = 1e-3
+#: Weights are perturbed by up to this fraction, so that equal ones can be ranked.
+TIE_BREAK = 1e-9
 
 
 class Pruning(NamedTuple):
-    """Discard up to ``tolerance`` of the probability, then cut down to ``limit`` states.
-
-    A search of the whole catalog looks at one state in ``stride``.
-    """
+    """Discard up to ``tolerance`` of the probability, then cut down to ``max_states`` states."""
 
     tolerance: float
-    limit: int
+    max_states: int
+    #: A search of the whole catalog looks at one state in so many.
     stride: int
 
 
-def choose_pruning(max_states: int | str | None, n_states: int, limit: int = AUTO_LIMIT) -> Pruning:
+def choose_pruning(
+    max_states: int | str | None, n_states: int, auto_max_states: int = AUTO_MAX_STATES
+) -> Pruning:
+    """Interpret the estimator's ``max_states``: "auto", a number, or None for no pruning."""
     if isinstance(max_states, str):
-        return Pruning(AUTO_TOLERANCE, min(limit, n_states), max(1, n_states // (16 * limit)))
+        stride = max(1, n_states // (AUTO_SEARCH_FACTOR * auto_max_states))
+        return Pruning(AUTO_TOLERANCE, min(auto_max_states, n_states), stride)
     return Pruning(0.0, n_states if max_states is None else min(int(max_states), n_states), 1)
 
 
 @kernel
 def prune(
-    pruning: Pruning, states: Integers, weights: Floats, total: float, age: int, best_path: bool
+    pruning: Pruning, states: Integers, weights: Floats, total: float, age: int, viterbi: bool
 ) -> int:
     """Move the states that stay to the front, with their weights, and count them.
 
-    Cutting a diffuse law down to its likeliest states loses the truth for good, so there the faint
-    states draw lots instead. This is priority sampling: every weight stays right on average.
+    ``total`` is the sum of the weights. Cutting a diffuse distribution down to its likeliest states
+    loses the true state for good, so there the low-probability states are subsampled by priority
+    sampling instead, which keeps every weight unbiased.
     """
-    n = len(states)
-    if pruning.tolerance > 0 or n > pruning.limit:
-        n = keep_above(states, weights, weights, pruning.tolerance * total / n)
-    if n <= pruning.limit:
-        return n
-    states, weights = states[:n], weights[:n]
-    priorities = np.empty(n)
-    rank = n - pruning.limit - 1
-    # The faintest `rank + 1` of the states outweigh SAFE_LOSS if half of them are this heavy.
-    heavy = 2 * SAFE_LOSS * total / (rank + 1)
-    if best_path or _split(weights, heavy)[0] < n - (rank + 1) // 2:
-        for k in range(n):
-            priorities[k] = weights[k] * (1 - 1e-9 * lottery(states[k], age))  # spreads ties
-        least = _select(priorities, rank)
-        if best_path or _split(weights, least)[1] < SAFE_LOSS * total:
-            return keep_above(states, weights, priorities, least)
-    for k in range(n):
-        priorities[k] = weights[k] / lottery(states[k], age)
-    least = _select(priorities, rank)
-    n = keep_above(states, weights, priorities, least)
-    for k in range(n):
-        weights[k] = max(weights[k], least)
-    return n
+    n_kept = len(states)
+    if pruning.tolerance > 0 or n_kept > pruning.max_states:
+        n_kept = keep_above(states, weights, weights, pruning.tolerance * total / n_kept)
+    if n_kept <= pruning.max_states:
+        return n_kept
+    states = states[:n_kept]
+    weights = weights[:n_kept]
+    priorities = np.empty(n_kept)
+    n_excess = n_kept - pruning.max_states
+
+    # The lightest `n_excess` states outweigh SAFE_LOSS if half of them are this heavy.
+    heavy = 2 * SAFE_LOSS * total / n_excess
+    if viterbi or _split_at(weights, heavy)[0] < n_kept - n_excess // 2:
+        for k in range(n_kept):
+            priorities[k] = weights[k] * (1 - TIE_BREAK * hashed_uniform(states[k], age))
+        threshold = _quickselect(priorities, n_excess - 1)
+        if viterbi or _split_at(weights, threshold)[1] < SAFE_LOSS * total:
+            return keep_above(states, weights, priorities, threshold)
+
+    for k in range(n_kept):
+        priorities[k] = weights[k] / hashed_uniform(states[k], age)
+    threshold = _quickselect(priorities, n_excess - 1)
+    n_kept = keep_above(states, weights, priorities, threshold)
+    for k in range(n_kept):
+        weights[k] = max(weights[k], threshold)
+    return n_kept
 
 
 @inplace_kernel
-def keep_above(states: Integers, weights: Floats, keys: Floats, least: float) -> int:
-    """Move the entries whose key is above ``least`` to the front, and count them."""
-    kept = unsigned(0)
+def keep_above(states: Integers, weights: Floats, keys: Floats, threshold: float) -> int:
+    """Move the entries whose key is above the threshold to the front, and count them."""
+    n_kept = unsigned(0)
     for k in range(len(states)):
-        stays = keys[k] > least
-        states[kept], weights[kept] = states[k], weights[k]
-        kept += unsigned(stays)
-    return signed(kept)
+        stays = keys[k] > threshold  # read first, since the keys may be the weights
+        states[n_kept] = states[k]
+        weights[n_kept] = weights[k]
+        n_kept += unsigned(stays)
+    return signed(n_kept)
 
 
 @inplace_kernel
-def _split(weights: Floats, least: float) -> tuple[int, float]:
-    """How many weights are above ``least``, and the sum of the others."""
-    above, below = 0, 0.0
+def _split_at(weights: Floats, threshold: float) -> tuple[int, float]:
+    """How many weights are above the threshold, and the sum of the others."""
+    n_above = 0
+    sum_below = 0.0
     for k in range(len(weights)):
-        above += weights[k] > least
-        below += weights[k] if weights[k] <= least else 0.0
-    return above, below
+        n_above += signed(weights[k] > threshold)
+        sum_below += weights[k] if weights[k] <= threshold else 0.0
+    return n_above, sum_below
 
 
 @kernel
-def _select(keys: Floats, rank: int) -> float:
-    """The key of that rank, by a quickselect that has no branch to mispredict."""
-    pool, n = keys.copy(), len(keys)
+def _quickselect(keys: Floats, rank: int) -> float:
+    """The key that would be at index ``rank`` if they were sorted."""
+    pool = keys.copy()
+    n_pool = len(keys)
     while True:
-        a, b, c = pool[0], pool[n // 2], pool[n - 1]
-        pivot = max(min(a, b), min(max(a, b), c))
-        lower, equal = 0, 0
-        for k in range(n):
-            lower += pool[k] < pivot
-            equal += pool[k] == pivot
-        if lower <= rank < lower + equal:
+        first = pool[0]
+        middle = pool[n_pool // 2]
+        last = pool[n_pool - 1]
+        pivot = max(min(first, middle), min(max(first, middle), last))  # their median
+        n_lower = 0
+        n_equal = 0
+        for k in range(n_pool):
+            n_lower += signed(pool[k] < pivot)
+            n_equal += signed(pool[k] == pivot)
+        if n_lower <= rank < n_lower + n_equal:
             return pivot
-        side = 1.0 if rank < lower else -1.0
-        rank -= 0 if rank < lower else lower + equal
-        kept = unsigned(0)
-        for k in range(n):
+        if rank < n_lower:
+            sign = 1.0
+        else:
+            sign = -1.0
+            rank -= n_lower + n_equal
+        n_kept = unsigned(0)
+        for k in range(n_pool):
             key = pool[k]
-            pool[kept] = key
-            kept += unsigned(side * key < side * pivot)
-        n = signed(kept)
-
-
-@inline_kernel
-def lottery(state: int, age: int) -> float:
-    """A number in (0, 1) fixed by the state and the step, so that every pass draws the same."""
-    bits = unsigned(state) * unsigned(0x9E3779B97F4A7C15)
-    bits += unsigned(age + 1) * unsigned(0xD1B54A32D192ED03)
-    bits = (bits ^ (bits >> unsigned(32))) * unsigned(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> unsigned(29))) * unsigned(0x94D049BB133111EB)
-    return (float(signed(bits >> unsigned(12))) + 0.5) * 2.0**-52
-
-
-@inline_kernel
-def seeded_state(block: int, stride: int, age: int) -> int:
-    """The one state of a block of ``stride`` that a search of the whole catalog looks at."""
-    return block * stride + int(lottery(block, -2 - age) * stride)
+            pool[n_kept] = key
+            n_kept += unsigned(sign * key < sign * pivot)
+        n_pool = signed(n_kept)

@@ -1,4 +1,4 @@
-"""The analog estimates of a refined imputer: as published, joined to the data, and local."""
+"""The analog estimates of a refined imputer: the HMM's own, and two corrections of it."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,125 +8,148 @@ import numpy as np
 from .._autoregression.process import VARProcess
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
+from .buffers import NO_EXCLUDED_STATES
 from .catalog import Catalog
+from .inference import AnalogHMM, ForwardBackward
 from .local import LocalDynamics
 from .matcher import TrainingMatcher
 from .model import OnlineAnalogFilter, estimate_states
-from .passes import NO_EXCLUDED_STATES, Chain, Passes
-from .pruning import AUTO_LIMIT, choose_pruning
-from .training_matches import EVIDENCE
+from .pruning import AUTO_MAX_STATES, choose_pruning
+from .training_matches import MIN_MATCHING_CELLS
 
-#: Unless the catalog's coarseness is below ``FINE``, a rough posterior serves as well as any.
-ROUGH_LIMIT, FINE = 400, 3e-3
+#: A catalog is fine if its mean forecast error, a variance in standard units, is below this.
+FINE = 3e-3
+#: For any other catalog, an approximate posterior on so many states serves as well as any.
+COARSE_MAX_STATES = 400
+
+#: A row misses even its best analog, and by much the same at successive steps. Counting that as
+#: fresh evidence each time would leave one path, so the emission variance is generous. It is a
+#: multiple of the feature's own forecast error, plus a capped multiple of the mean one.
+OWN_INFLATION = 3
+MEAN_INFLATION = 10
+MAX_MEAN_INFLATION = 0.03
+
+#: The relative surprisal of a row is clipped to this.
+MAX_SURPRISAL = 1e4
 
 
 class AnalogEstimates(NamedTuple):
-    """``corrected`` and ``local`` look ahead, so they are None in a causal pass.
+    """What the analog model says of each step."""
 
-    ``surprisal`` is how far each row's log density falls short of a perfect match, for each cell,
-    as a multiple of what held-out training rows had. It is NaN for an empty row, and for the row
-    after one, which nothing could have foreseen.
-    """
-
+    #: (n_steps, n_features) each: the HMM's estimate, and its posterior variance.
     state: Floats
     variance: Floats
+    #: (n_steps,)
     log_density: Floats
+    #: (n_steps,): how far the log density falls short of a perfect match, for each observed cell,
+    #: as a multiple of what held-out training rows had. It is NaN for an empty row, and for the row
+    #: after one, which nothing could have foreseen.
     surprisal: Floats
+    #: (n_steps, n_features) each: the estimate plus its smoothed residual, and the estimate of the
+    #: local dynamics. Both use later rows, so they are None in a causal pass.
     corrected: Floats | None
     local: Floats | None
 
 
 @dataclass(frozen=True)
 class RefinedAnalog:
-    """``residual`` is the process that the data follows around the analog estimate.
+    """An analog HMM and the models that refine its estimate.
 
-    ``local`` is there only if it helped in trials.
+    ``max_states`` and ``estimate`` are the estimator's parameters.
     """
 
     catalog: Catalog
     noise: Floats | None
+    #: The process that the data follows around the HMM's estimate.
     residual: VARProcess | None = None
+    #: Present only if it helped in validation.
     local: LocalDynamics | None = None
+    #: Keeps the training data from being explained by its own states.
     matcher: TrainingMatcher | None = None
+    #: That of held-out training rows, which is the unit of `surprisal`.
     mean_surprisal: float = 1.0
     max_states: int | str | None = "auto"
     estimate: str = "mean"
 
     @property
     def emission_cov(self) -> Floats:
-        # A row misses even its best analog, and by much the same at successive steps. Counting
-        # that as fresh evidence each time would leave one path, so the width is generous.
+        """The catalog's inflated forecast error, plus any observation noise."""
         forecast_mse = self.catalog.forecast_mse
-        emission_cov = np.diag(3 * forecast_mse + np.minimum(0.03, 10 * forecast_mse.mean()))
-        return emission_cov if self.noise is None else emission_cov + self.noise
+        common = np.minimum(MAX_MEAN_INFLATION, MEAN_INFLATION * forecast_mse.mean())
+        covariance = np.diag(OWN_INFLATION * forecast_mse + common)
+        return covariance if self.noise is None else covariance + self.noise
 
     @property
-    def rough(self) -> bool:
+    def coarse(self) -> bool:
+        """Whether inference is left free to keep few states and to smooth with a fixed lag."""
         return self.max_states == "auto" and bool(self.catalog.forecast_mse.mean() >= FINE)
 
     @property
-    def chain(self) -> Chain:
-        limit = ROUGH_LIMIT if self.rough else AUTO_LIMIT
-        pruning = choose_pruning(self.max_states, len(self.catalog.values), limit)
-        return self.catalog.chain(self.emission_cov, pruning)
+    def chain(self) -> AnalogHMM:
+        """The HMM, pruned as ``max_states`` asks."""
+        auto_max_states = COARSE_MAX_STATES if self.coarse else AUTO_MAX_STATES
+        pruning = choose_pruning(self.max_states, len(self.catalog.values), auto_max_states)
+        return self.catalog.make_hmm(self.emission_cov, pruning)
 
     def estimates(self, packed: Packed, causal: bool) -> AnalogEstimates:
-        excluded_states = (
-            self.matcher.bars(self.matcher.training_matches(packed))
-            if self.matcher
-            else NO_EXCLUDED_STATES
-        )
-        passes = Passes(self.chain, packed, excluded_states, forgetful=self.rough)
-        state, variance = estimate_states(self.catalog, passes, causal, self.estimate)
+        """Run the HMM and, unless ``causal``, the refinements."""
+        excluded_states: Integers = NO_EXCLUDED_STATES
+        if self.matcher is not None:
+            excluded_states = self.matcher.bars(self.matcher.training_matches(packed))
+        inference = ForwardBackward(self.chain, packed, excluded_states, fixed_lag=self.coarse)
+        state, variance = estimate_states(self.catalog, inference, causal, self.estimate)
         corrected = local = None
         if not causal and self.residual is not None:
-            corrected = (
-                state
-                + self.residual.smooth(packed.with_values(packed.values - state), self.noise).mean
-            )
+            residuals = packed.with_values(packed.values - state)
+            corrected = state + self.residual.smooth(residuals, self.noise).mean
         if not causal and self.local is not None:
-            local = self.local.estimate(
-                packed, (state, variance), self.emission_cov.diagonal().copy(), self.noise
-            )
-        surprisal = self.surprisal(packed, passes.log_density)
-        return AnalogEstimates(state, variance, passes.log_density, surprisal, corrected, local)
+            emission_variance = self.emission_cov.diagonal().copy()
+            local = self.local.estimate(packed, (state, variance), emission_variance, self.noise)
+        surprisal = self.surprisal(packed, inference.log_density)
+        return AnalogEstimates(state, variance, inference.log_density, surprisal, corrected, local)
 
     def surprisal(self, packed: Packed, log_density: Floats) -> Floats:
-        observed, seen = packed.observed, packed.observed.any(axis=1)
-        perfect = observed @ (-0.5 * np.log(2 * np.pi * self.emission_cov.diagonal()))
-        count = np.where(seen & np.roll(seen, 1) & (packed.age > 0), observed.sum(axis=1), np.nan)
-        return np.clip((perfect - log_density) / count / self.mean_surprisal, 0, 1e4)
+        """The field of that name in `AnalogEstimates`."""
+        observed = packed.observed
+        nonempty = observed.any(axis=1)
+        max_log_density = observed @ (-0.5 * np.log(2 * np.pi * self.emission_cov.diagonal()))
+        foreseeable = nonempty & np.roll(nonempty, 1) & (packed.age > 0)
+        n_observed = np.where(foreseeable, observed.sum(axis=1), np.nan)
+        per_cell = (max_log_density - log_density) / n_observed
+        return np.clip(per_cell / self.mean_surprisal, 0, MAX_SURPRISAL)
 
 
 class OnlineRefinedFilter:
-    """The causal estimates, a step at a time."""
+    """The causal estimates of a `RefinedAnalog`, a step at a time."""
 
-    def __init__(self, refinement: RefinedAnalog) -> None:
-        self.refinement, self.matcher = refinement, refinement.matcher
-        self.tracker = OnlineAnalogFilter(refinement.catalog, refinement.chain)
+    def __init__(self, model: RefinedAnalog) -> None:
+        self.model = model
+        self.analog_filter = OnlineAnalogFilter(model.catalog, model.chain)
         self.restart()
 
     def restart(self) -> None:
-        self.tracker.restart()
-        self.recent: list[Floats] = []
-        self.twin = -1
+        """Begin a new sequence."""
+        self.analog_filter.restart()
+        #: Enough of the latest rows for the matcher, even with one feature.
+        self.recent_rows: list[Floats] = []
+        #: The training step that the latest row matched, or -1.
+        self.last_match = -1
 
     def step(self, row: Floats) -> AnalogEstimates:
+        """Take one row, and return estimates of one step."""
+        self.recent_rows = [*self.recent_rows[-MIN_MATCHING_CELLS:], row]
+        recent = Packed.single(np.array(self.recent_rows))
+        matcher = self.model.matcher
         excluded_states: Integers = NO_EXCLUDED_STATES
-        self.recent = [*self.recent[-EVIDENCE:], row]
-        recent = Packed.single(np.array(self.recent))
-        if self.matcher is not None:
-            training_matches = self.matcher.training_matches(recent, len(recent) - 1, self.twin)
-            self.twin, excluded_states = (
-                int(training_matches[0]),
-                self.matcher.bars(training_matches),
-            )
-        mean, covariance, total = self.tracker.step(row, excluded_states)
-        if self.refinement.estimate == "mode":
-            states, weights, _ = self.tracker.before
-            mean = self.refinement.catalog.values[states[weights.argmax()]]
-        log_density = np.array([total])
-        surprisal = self.refinement.surprisal(recent, np.full(len(recent), total))[-1:]
+        if matcher is not None:
+            matches = matcher.training_matches(recent, len(recent) - 1, self.last_match)
+            self.last_match = int(matches[0])
+            excluded_states = matcher.bars(matches)
+        state, covariance, log_density = self.analog_filter.step(row, excluded_states)
+        if self.model.estimate == "mode":
+            state = self.analog_filter.mode()
+        surprisal = self.model.surprisal(recent, np.full(len(recent), log_density))[-1:]
+        variance = covariance.diagonal()
         return AnalogEstimates(
-            mean[None], covariance.diagonal()[None], log_density, surprisal, None, None
+            state[None], variance[None], np.array([log_density]), surprisal, None, None
         )

@@ -1,4 +1,4 @@
-"""From laws over catalog states to numbers."""
+"""Posterior moments and modes, from distributions over the catalog's states."""
 
 from collections.abc import Iterable
 
@@ -7,82 +7,98 @@ import numpy as np
 from .._runtime.compilation import kernel
 from .._typing import Floats, Integers
 from .backward import NEGLIGIBLE
-from .forward import Laws
-from .passes import Block
+from .buffers import Distributions
+from .inference import Block
 
 
-def moments(
-    blocks: Iterable[Block], n_steps: int, values: Floats, doubt: Floats, full: bool = False
+def posterior_moments(
+    blocks: Iterable[Block], n_steps: int, values: Floats, variances: Floats, full: bool = False
 ) -> tuple[Floats, Floats]:
-    """The mean of ``values`` at each step, and its variance, or its covariance if ``full``.
+    """The mean of ``values`` at each step, and its variances, or its covariance if ``full``.
 
-    ``doubt`` is a variance of each value, or has no rows if they are all certain.
+    ``values`` has a row for each state. So has ``variances``, unless the values are all certain:
+    then it has no rows.
     """
-    n_columns = values.shape[1]
-    mean = np.zeros((n_steps, n_columns))
-    spread = np.zeros((n_steps, n_columns if full else 1, n_columns))
-    for start, stop, laws in blocks:
-        _moments(laws, values, doubt, mean[start:stop], spread[start:stop])
-    return mean, spread if full else spread[:, 0]
+    n_features = values.shape[1]
+    mean = np.zeros((n_steps, n_features))
+    covariance = np.zeros((n_steps, n_features if full else 1, n_features))
+    for start, stop, distributions in blocks:
+        _block_moments(distributions, values, variances, mean[start:stop], covariance[start:stop])
+    return mean, covariance if full else covariance[:, 0]
 
 
-def modes(blocks: Iterable[Block], n_steps: int) -> Integers:
-    states = np.empty(n_steps, np.int64)
-    for start, stop, laws in blocks:
-        _modes(laws, states[start:stop])
-    return states
+def posterior_modes(blocks: Iterable[Block], n_steps: int) -> Integers:
+    """The likeliest state of each step."""
+    modes = np.empty(n_steps, np.int64)
+    for start, stop, distributions in blocks:
+        _block_modes(distributions, modes[start:stop])
+    return modes
 
 
 @kernel
-def _moments(laws: Laws, values: Floats, doubt: Floats, mean: Floats, spread: Floats) -> None:
-    n_columns, full = values.shape[1], spread.shape[1] > 1
-    first, offset = np.empty(n_columns), np.empty(n_columns)
+def _block_moments(
+    distributions: Distributions,
+    values: Floats,
+    variances: Floats,
+    mean: Floats,
+    covariance: Floats,
+) -> None:
+    """``covariance`` starts at zero. If it has one row for each step, that gets the variances."""
+    n_features = values.shape[1]
+    full = covariance.shape[1] > 1
+    first_moment = np.empty(n_features)
+    offset = np.empty(n_features)
     for t in range(len(mean)):
-        span = slice(laws.starts[t + 1], laws.stops[t + 1])
-        states, weights = laws.states[span], laws.weights[span]
-        # Taken about the likeliest state, a narrow law loses no digits in one pass.
-        origin, second = values[states[_heaviest(weights)]], spread[t]
-        first[:] = 0.0
+        span = slice(distributions.starts[t + 1], distributions.stops[t + 1])
+        states = distributions.states[span]
+        probabilities = distributions.probabilities[span]
+        # Taken about the likeliest state, a narrow distribution loses no digits in one pass.
+        center = values[states[_argmax(probabilities)]]
+        second_moment = covariance[t]
+        first_moment[:] = 0.0
         for k in range(len(states)):
-            i, weight = states[k], weights[k]
-            if weight < NEGLIGIBLE:
+            state = states[k]
+            probability = probabilities[k]
+            if probability < NEGLIGIBLE:
                 continue
-            for a in range(n_columns):
-                offset[a] = values[i, a] - origin[a]
-                first[a] += weight * offset[a]
+            for a in range(n_features):
+                offset[a] = values[state, a] - center[a]
+                first_moment[a] += probability * offset[a]
             if full:
-                for a in range(n_columns):
-                    for b in range(n_columns):
-                        second[a, b] += weight * (offset[a] * offset[b])
+                for a in range(n_features):
+                    for b in range(n_features):
+                        second_moment[a, b] += probability * (offset[a] * offset[b])
             else:
-                for a in range(n_columns):
-                    second[0, a] += weight * offset[a] ** 2
-            if len(doubt):
-                for a in range(n_columns):
-                    second[a * full, a] += weight * doubt[i, a]
-        for a in range(n_columns):
-            mean[t, a] = origin[a] + first[a]
+                for a in range(n_features):
+                    second_moment[0, a] += probability * offset[a] ** 2
+            if len(variances):
+                for a in range(n_features):
+                    second_moment[a if full else 0, a] += probability * variances[state, a]
+        for a in range(n_features):
+            mean[t, a] = center[a] + first_moment[a]
             if full:
-                for b in range(n_columns):
-                    second[a, b] -= first[a] * first[b]
+                for b in range(n_features):
+                    second_moment[a, b] -= first_moment[a] * first_moment[b]
             else:
-                second[0, a] -= first[a] ** 2
+                second_moment[0, a] -= first_moment[a] ** 2
 
 
 @kernel
-def _modes(laws: Laws, states: Integers) -> None:
-    for t in range(len(states)):
-        span = slice(laws.starts[t + 1], laws.stops[t + 1])
-        states[t] = laws.states[span][_heaviest(laws.weights[span])]
+def _block_modes(distributions: Distributions, modes: Integers) -> None:
+    """Write the likeliest state of each of a block's steps."""
+    for t in range(len(modes)):
+        span = slice(distributions.starts[t + 1], distributions.stops[t + 1])
+        modes[t] = distributions.states[span][_argmax(distributions.probabilities[span])]
 
 
 @kernel
-def _heaviest(weights: Floats) -> int:
-    # Non-negative floats order as their bits do, and a maximum of integers vectorises.
-    bits, most = weights.view(np.int64), 0
+def _argmax(probabilities: Floats) -> int:
+    """Non-negative floats order as their bits do, and a maximum of integers vectorises."""
+    bits = probabilities.view(np.int64)
+    max_bits = 0
     for k in range(len(bits)):
-        most = max(most, bits[k])
+        max_bits = max(max_bits, bits[k])
     k = 0
-    while bits[k] != most:
+    while bits[k] != max_bits:
         k += 1
     return k

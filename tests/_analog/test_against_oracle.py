@@ -39,8 +39,9 @@ def observations(pattern, n_steps=40):
 
 def assert_same_inference(model, oracle, X):
     filtered, smoothed, prefix = oracle.forward_backward(X)
-    for method, laws in [(model.filter, filtered), (model.smooth, smoothed)]:
-        result, (mean, covariance) = method(X, return_covariance=True), oracle.moments(laws)
+    for method, probabilities in [(model.filter, filtered), (model.smooth, smoothed)]:
+        result = method(X, return_covariance=True)
+        mean, covariance = oracle.moments(probabilities)
         assert_allclose(result.mean, mean, atol=1e-9, rtol=0)
         assert_allclose(result.covariance, covariance, atol=1e-9, rtol=0)
         assert_allclose(method(X).std ** 2, np.einsum("taa->ta", covariance), atol=1e-9, rtol=0)
@@ -88,7 +89,7 @@ def test_several_sequences_across_blocks():
     pieces = np.split(X, [1, 3, 150, 800, 801, 1000])
     result = model.smooth(pieces)
     expected = [oracle.forward_backward(piece) for piece in pieces]
-    means = np.vstack([laws @ oracle.values for _, laws, _ in expected])
+    means = np.vstack([probabilities @ oracle.values for _, probabilities, _ in expected])
     assert_allclose(np.vstack(result.mean), means, atol=1e-9, rtol=0)
     assert result.log_likelihood == pytest.approx(sum(each[2][-1] for each in expected), abs=1e-9)
 
@@ -105,7 +106,7 @@ def test_enumeration_of_every_path():
     assert_allclose(best, oracle.values[paths[weight.argmax()]], atol=1e-9, rtol=0)
 
 
-def test_posterior_paths_have_the_enumerated_law():
+def test_posterior_paths_have_the_enumerated_distribution():
     model, oracle = pair([4, 3], 1.5, n_neighbors=3, sigma="median")
     X = observations("cells", 4)
     paths, weight = oracle.enumerate(X)
@@ -120,9 +121,12 @@ def test_forecast_applies_the_transition():
     model, oracle = pair([30, 45], NOISES["diagonal"])
     X = observations("cells")
     last = oracle.forward_backward(X)[0][-1]
-    laws = np.array([last @ np.linalg.matrix_power(oracle.transition, k) for k in range(1, 7)])
-    mean, covariance = oracle.moments(laws)
-    forecast, variance = model.forecast(X, 6), np.einsum("taa->ta", covariance)
+    probabilities = np.array(
+        [last @ np.linalg.matrix_power(oracle.transition, k) for k in range(1, 7)]
+    )
+    mean, covariance = oracle.moments(probabilities)
+    forecast = model.forecast(X, 6)
+    variance = np.einsum("taa->ta", covariance)
     assert_allclose(forecast.mean, mean, atol=1e-9)
     assert_allclose(forecast.std**2, variance, atol=1e-9)
     assert_allclose(forecast.observation_std**2, variance + NOISES["diagonal"], atol=1e-9)
@@ -151,22 +155,22 @@ def test_truncation_with_room_for_every_state_is_exact(max_states):
 def test_a_posterior_that_holds_few_of_the_states():
     model, oracle = pair([400, 400], 0.05, n_neighbors=2, sigma="median")
     X = gappy(model.sample(300, random_state=0)[0], 0.3)
-    laws = oracle.forward_backward(X)[1]
-    assert np.median((laws > 1e-30).sum(axis=1)) < 100
-    assert_allclose(model.smooth(X).mean, laws @ oracle.values, atol=1e-9, rtol=0)
+    probabilities = oracle.forward_backward(X)[1]
+    assert np.median((probabilities > 1e-30).sum(axis=1)) < 100
+    assert_allclose(model.smooth(X).mean, probabilities @ oracle.values, atol=1e-9, rtol=0)
 
 
 @pytest.mark.parametrize("surprise", ["outlier", "shift", "sharp"])
-def test_states_far_too_unlikely_for_a_float_still_count(surprisal):
+def test_states_far_too_unlikely_for_a_float_still_count(surprise):
     training = [waves(60, noise=0.2), waves(60, seed=1, noise=0.2) + 6]
-    noise = 1e-3 if surprisal == "sharp" else 0.02
+    noise = 1e-3 if surprise == "sharp" else 0.02
     params = {"n_neighbors": 4, "sigma": "median", "n_lags": 0}
     oracle = DenseAnalogHMM(training, noise=noise * np.eye(3), **params)
     model = AnalogHMMImputer(observation_noise=noise, max_states=None, refine=None, **params)
     X = gappy(waves(40, seed=2))
-    if surprisal == "outlier":
+    if surprise == "outlier":
         X[20, 0] = 150.0
-    elif surprisal == "shift":
+    elif surprise == "shift":
         X[5:] += 6
     filtered, smoothed, prefix = oracle.forward_backward(X)
     result = model.fit(training).smooth(X)
