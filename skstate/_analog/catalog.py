@@ -48,7 +48,7 @@ class Catalog:
     values: Floats
     #: (n_states, n_features): the variance of the values that were filled in, and 0 for the others.
     #: It has no rows if none was.
-    doubt: Floats
+    variances: Floats
     #: (n_states,): the training step of each state, increasing.
     training_steps: Integers
     #: (n_features,): the mean squared error of a one-step forecast from the nearest analog.
@@ -82,7 +82,7 @@ def find_states(packed: Packed, usable: Booleans, n_lags: int) -> tuple[Integers
     return state_steps, np.where(has_successor, np.arange(1, len(state_steps) + 1), -1)
 
 
-def embed(filled: Packed, steps: Integers, n_lags: int) -> Floats:
+def delay_embed(filled: Packed, steps: Integers, n_lags: int) -> Floats:
     """The delay vector of each step: its row and the ``n_lags`` before it, the latest first.
 
     The result has shape (len(steps), n_coordinates), with ``(1 + n_lags) * n_features`` of those.
@@ -108,18 +108,18 @@ def build_catalog(
         "neighbours",
         "Lower n_neighbors or n_lags.",
     )
-    search = NeighborSearch(embed(filled, steps, settings.n_lags), analogs)
+    search = NeighborSearch(delay_embed(filled, steps, settings.n_lags), analogs)
     graph = build_graph(search, successors, n_neighbors, settings.sigma, settings.kernel)
     values = filled.values[steps]
     variances = variances[steps]
-    theiler_window = settings.n_lags + memory_span(filled)
+    theiler_window = settings.n_lags + decorrelation_time(filled)
     forecast_mse = _forecast_mse(search, analogs, values, variances == 0, theiler_window)
     if not variances.any():
         variances = variances[:0]
     return Catalog(values, variances, steps, forecast_mse, graph)
 
 
-def memory_span(filled: Packed) -> int:
+def decorrelation_time(filled: Packed) -> int:
     """The decorrelation time: about how many steps it takes to move one standard deviation."""
     values = filled.values[:DECORRELATION_SAMPLE]
     age = filled.age[:DECORRELATION_SAMPLE]

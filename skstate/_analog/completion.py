@@ -10,7 +10,7 @@ import numpy as np
 from .._sequences.gaps import distances_to_data, gap_lengths, interpolate
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
-from .catalog import Catalog, CatalogSettings, build_catalog, find_states, memory_span
+from .catalog import Catalog, CatalogSettings, build_catalog, decorrelation_time, find_states
 from .inference import ForwardBackward
 from .pruning import choose_pruning
 from .summaries import posterior_moments
@@ -39,9 +39,9 @@ def learn_catalog(
     filled = packed.with_values(interpolate(packed, causal))
     fill_variance = interpolation_variance(packed, causal)
     provisional = build_catalog(filled, fill_variance, usable, settings)
-    if not len(provisional.doubt):
+    if not len(provisional.variances):
         return provisional
-    theiler_window = settings.n_lags + memory_span(filled)
+    theiler_window = settings.n_lags + decorrelation_time(filled)
     mean, variance = _estimate_from_others(packed, provisional, theiler_window, noise, causal)
     gain = fill_variance / (fill_variance + variance)
     filled = filled.with_values(filled.values + gain * (mean - filled.values))
@@ -55,14 +55,14 @@ def usable_steps(packed: Packed, n_lags: int) -> Booleans:
     to_previous, to_next = (distance[:, 0] for distance in distances_to_data(indicator))
     interior = (to_previous >= 0) & (to_next >= 0)
     usable = interior & (to_previous + to_next <= MAX_EMPTY_RUN + 1)
-    if 2 * count_pairs(packed, usable, n_lags) >= max(1, nonempty.sum() // (n_lags + 2)):
+    if 2 * count_analogs(packed, usable, n_lags) >= max(1, nonempty.sum() // (n_lags + 2)):
         return usable
-    if count_pairs(packed, interior, n_lags):
+    if count_analogs(packed, interior, n_lags):
         return interior
     return np.ones(len(packed), bool)
 
 
-def count_pairs(packed: Packed, usable: Booleans, n_lags: int) -> int:
+def count_analogs(packed: Packed, usable: Booleans, n_lags: int) -> int:
     """The number of analogs, each paired with its successor, that the usable steps give."""
     _, successors = find_states(packed, usable, n_lags)
     return int(np.count_nonzero(successors >= 0))
@@ -119,7 +119,7 @@ def _variogram_at(distances: Integers, lags: Integers, variogram: Floats) -> Flo
     return np.interp(distances, lags[measured], np.maximum.accumulate(variogram[measured]))
 
 
-def own_states(packed: Packed, catalog: Catalog, margin: int) -> Integers:
+def excluded_state_ranges(packed: Packed, catalog: Catalog, margin: int) -> Integers:
     """The states that share each training step's gaps, or lie within ``margin`` steps of them.
 
     The result is the ``excluded_states`` of `Observations`.
@@ -138,11 +138,13 @@ def _estimate_from_others(
     noise = None if noise is None else noise + np.diag(catalog.forecast_mse)
     pruning = choose_pruning("auto", len(catalog.values), PROVISIONAL_MAX_STATES)
     hmm = catalog.make_hmm(noise, pruning)
-    blocks = ForwardBackward(hmm, packed, own_states(packed, catalog, margin)).blocks(causal)
+    blocks = ForwardBackward(hmm, packed, excluded_state_ranges(packed, catalog, margin)).blocks(
+        causal
+    )
 
     # A state's value is down-weighted as far as it was itself filled in.
-    reliability = catalog.forecast_mse / (catalog.forecast_mse + catalog.doubt)
-    squares = catalog.values**2 + catalog.doubt
+    reliability = catalog.forecast_mse / (catalog.forecast_mse + catalog.variances)
+    squares = catalog.values**2 + catalog.variances
     statistics = np.hstack([reliability, reliability * catalog.values, reliability * squares])
     expected, _ = posterior_moments(blocks, len(packed), statistics, statistics[:0])
     weight, weighted_values, weighted_squares = np.hsplit(expected, 3)

@@ -51,7 +51,7 @@ class TrainingMatcher:
         _continue_matches(rows, packed.age[start:], self.training.values, last_match, matches)
         return matches
 
-    def bars(self, matches: Integers) -> Integers:
+    def states_to_exclude(self, matches: Integers) -> Integers:
         """The ``excluded_states`` of `Observations`. A step without a match has an empty range."""
         return np.where((matches >= 0)[:, None], self.excluded_states[matches], 0)
 

@@ -52,22 +52,22 @@ class AnalogModel:
         return self.catalog.step_cost
 
     @property
-    def chain(self) -> AnalogHMM:
+    def hmm(self) -> AnalogHMM:
         """The HMM, pruned as ``max_states`` asks."""
         pruning = choose_pruning(self.max_states, len(self.catalog.values))
         return self.catalog.make_hmm(self.noise, pruning)
 
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         """Filtered if ``causal``, and otherwise smoothed; with covariances if ``full``."""
-        inference = ForwardBackward(self.chain, packed)
+        inference = ForwardBackward(self.hmm, packed)
         mean, covariance = posterior_moments(
-            inference.blocks(causal), len(packed), self.catalog.values, self.catalog.doubt, full
+            inference.blocks(causal), len(packed), self.catalog.values, self.catalog.variances, full
         )
         return Moments(mean, covariance, inference.log_density)
 
-    def point(self, packed: Packed, causal: bool) -> Floats:
+    def point_estimate(self, packed: Packed, causal: bool) -> Floats:
         """The point estimate of each row, of the kind that ``estimate`` names."""
-        inference = ForwardBackward(self.chain, packed)
+        inference = ForwardBackward(self.hmm, packed)
         return estimate_states(self.catalog, inference, causal, self.estimate)[0]
 
     def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
@@ -93,20 +93,20 @@ class AnalogModel:
 
     def observation_variance(self) -> Floats:
         """The emission variance of each feature, whether given or learnt."""
-        return self.chain.emission.noise.diagonal()
+        return self.hmm.emission.noise.diagonal()
 
     def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         """Posterior draws of the noise-free rows, of shape (n_steps, n_draws, n_features)."""
-        paths = ForwardBackward(self.chain, packed).sample_paths(n_draws, rng)
+        paths = ForwardBackward(self.hmm, packed).sample_paths(n_draws, rng)
         return _sample_values(self.catalog, paths, rng)
 
     def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """A new sequence, with and without its observation noise."""
-        return simulate(self.catalog, self.chain.emission.noise, n_steps, rng)
+        return simulate(self.catalog, self.hmm.emission.noise, n_steps, rng)
 
-    def tracker(self) -> "OnlineAnalogFilter":
+    def online_filter(self) -> "OnlineAnalogFilter":
         """A new online filter, at the start of a sequence."""
-        return OnlineAnalogFilter(self.catalog, self.chain)
+        return OnlineAnalogFilter(self.catalog, self.hmm)
 
 
 def simulate(
@@ -121,8 +121,8 @@ def simulate(
 def _sample_values(catalog: Catalog, states: Integers, rng: np.random.Generator) -> Floats:
     """The values of those states, where any that were filled in are drawn with their variance."""
     values = catalog.values[states]
-    if len(catalog.doubt):
-        values += np.sqrt(catalog.doubt[states]) * rng.standard_normal(values.shape)
+    if len(catalog.variances):
+        values += np.sqrt(catalog.variances[states]) * rng.standard_normal(values.shape)
     return values
 
 
@@ -132,7 +132,7 @@ def estimate_states(
     """The "mean", "mode" or "viterbi" estimate of each row, and the posterior variance."""
     n_steps = inference.n_steps
     blocks = inference.blocks(causal)
-    mean, variance = posterior_moments(blocks, n_steps, catalog.values, catalog.doubt)
+    mean, variance = posterior_moments(blocks, n_steps, catalog.values, catalog.variances)
     if estimate == "mode":
         return catalog.values[posterior_modes(inference.blocks(causal), n_steps)], variance
     if estimate == "viterbi" and not causal:
@@ -169,7 +169,9 @@ class OnlineAnalogFilter:
         )
         self.age += 1
         catalog = self.catalog
-        mean, covariance = posterior_moments([block], 1, catalog.values, catalog.doubt, full=True)
+        mean, covariance = posterior_moments(
+            [block], 1, catalog.values, catalog.variances, full=True
+        )
         return mean[0], covariance[0], float(log_density[0])
 
     def mode(self) -> Floats:

@@ -20,7 +20,7 @@ MAX_SEQUENCE_FRACTION = 0.6
 MIN_STEPS_PER_LAG = 5
 
 
-def longest_lag(packed: Packed) -> int:
+def max_candidate_lag(packed: Packed) -> int:
     """The longest candidate lag that the data supports and the smoother can afford."""
     n_features = packed.values.shape[1]
     lengths = packed.lengths

@@ -12,7 +12,7 @@ import numpy as np
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats, Integers
-from .lags import longest_lag, select_lags
+from .lags import max_candidate_lag, select_lags
 from .process import VARProcess
 from .regression import DESIGN_ENTRIES, choose_shrinkage, design_matrix, fit_process, gram_matrix
 
@@ -52,7 +52,7 @@ def learn_var_process(
     rng = np.random.default_rng(0)
     completed = _CompletedData(packed, noise)
     n_iterations = _n_iterations(completed.observed_fraction, noise)
-    candidates = np.arange(1, longest_lag(packed) + 1) if lags is None else lags
+    candidates = np.arange(1, max_candidate_lag(packed) + 1) if lags is None else lags
 
     selected = candidates
     for iteration in range(n_iterations):

@@ -204,7 +204,7 @@ class AnalogHMMImputer(BaseImputer):
         if self.refine is None:
             settings = candidates[0]
             self._model = AnalogModel.learn(training, settings, noise, self._causal())
-            chain = self._model.chain
+            hmm = self._model.hmm
             self.validation_ = self.candidates_ = None
         else:
             self._training = training
@@ -212,13 +212,13 @@ class AnalogHMMImputer(BaseImputer):
             self._model, selection = fit_stack(training, self._settings)
             assert selection is not None
             settings = selection.settings
-            chain = _analog_of(self._model).refined.chain
+            hmm = _analog_of(self._model).refined.hmm
             self.validation_ = self._validation_report(self._model)
             self.candidates_ = [_describe(*pair) for pair in selection.errors.items()]
-        self.n_states_, self.n_neighbors_ = chain.graph.targets.shape
+        self.n_states_, self.n_neighbors_ = hmm.graph.targets.shape
         self.sigma_ = settings.sigma
         self.n_lags_ = settings.n_lags
-        self.observation_noise_ = self._scaler.restore_covariance(chain.emission.noise[None])[0]
+        self.observation_noise_ = self._scaler.restore_covariance(hmm.emission.noise[None])[0]
         if not isinstance(self.n_neighbors, str) and self.n_neighbors_ < self.n_neighbors:
             warn(
                 f"n_neighbors={self.n_neighbors}, but the catalog has only {self.n_neighbors_} "

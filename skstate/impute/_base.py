@@ -203,7 +203,7 @@ class BaseImputer(ContinuousEstimator):
         )
 
     def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
-        standard = self._current_model().point(self._scaler.standardise(packed), causal)
+        standard = self._current_model().point_estimate(self._scaler.standardise(packed), causal)
         return self._restore(standard, packed)
 
     def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
@@ -231,4 +231,4 @@ class BaseImputer(ContinuousEstimator):
         return self._restore(observations), self._restore(states)
 
     def _online_filter(self) -> OnlineFilter:
-        return OnlineImputer(self._current_model().tracker(), self._scaler, self._bounds)
+        return OnlineImputer(self._current_model().online_filter(), self._scaler, self._bounds)

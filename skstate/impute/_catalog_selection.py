@@ -11,16 +11,16 @@ from .._analog.catalog import (
     Catalog,
     CatalogSettings,
     build_catalog,
-    embed,
+    decorrelation_time,
+    delay_embed,
     find_states,
-    memory_span,
 )
-from .._analog.completion import count_pairs, own_states, usable_steps
-from .._analog.local import LocalDynamics
+from .._analog.completion import count_analogs, excluded_state_ranges, usable_steps
+from .._analog.local_dynamics import LocalDynamics
 from .._analog.matcher import TrainingMatcher
-from .._analog.refinement import FINE, AnalogEstimates, RefinedAnalog
+from .._analog.refined_model import FINE_FORECAST_MSE, AnalogEstimates, RefinedAnalog
 from .._analog.training_matches import cells_in_training
-from .._autoregression.lags import longest_lag
+from .._autoregression.lags import max_candidate_lag
 from .._autoregression.learning import learn_var_process
 from .._runtime.parallel import map_tasks
 from .._sequences.packed import Packed, sample_segments
@@ -117,8 +117,10 @@ class CatalogSelector:
         """The selected model on all the training data."""
         nothing = np.zeros(len(self.training), bool)
         catalog = self._build(selection.settings, nothing)
-        margin = selection.settings.n_lags + memory_span(self.filled)
-        matcher = TrainingMatcher.learn(self.training, own_states(self.training, catalog, margin))
+        margin = selection.settings.n_lags + decorrelation_time(self.filled)
+        matcher = TrainingMatcher.learn(
+            self.training, excluded_state_ranges(self.training, catalog, margin)
+        )
         refined = self._refine(catalog, matcher=matcher)
         validated = selection.refined
         if validated is None:
@@ -146,7 +148,7 @@ class CatalogSelector:
 
     def _is_feasible(self, settings: CatalogSettings, excluded: Booleans) -> bool:
         usable = self._usable_steps(settings.n_lags, excluded)
-        if count_pairs(self.filled, usable, settings.n_lags) < MIN_TRANSITIONS:
+        if count_analogs(self.filled, usable, settings.n_lags) < MIN_TRANSITIONS:
             return False
         return len(self.steps) <= _max_catalog_size(self.training, settings)
 
@@ -170,7 +172,7 @@ class CatalogSelector:
         width = len(catalog.forecast_mse) * (n_lags + 1)
         if len(origin) < MIN_LOCAL_TRANSITIONS or width > MAX_LOCAL_WIDTH:
             return None
-        delays = embed(self.filled, origin, n_lags)
+        delays = delay_embed(self.filled, origin, n_lags)
         return LocalDynamics.learn(delays, self.filled.values[origin + 1], catalog.forecast_mse)
 
 
@@ -182,7 +184,7 @@ def _max_catalog_size(training: Packed, settings: CatalogSettings) -> int:
 
 def _local_lags(catalog: Catalog, candidates: list[CatalogSettings]) -> list[int]:
     """The two fewest, if the catalog is dense beside the error that is to be removed."""
-    if catalog.forecast_mse.mean() < 2 * FINE:
+    if catalog.forecast_mse.mean() < 2 * FINE_FORECAST_MSE:
         return sorted({each.n_lags for each in candidates})[:2]
     return []
 
@@ -206,7 +208,7 @@ def _fit_residuals(
     residuals = segments.with_values(segments.values - refined.estimates(segments, False).state)
     min_rows = RESIDUAL_ROWS_PER_COLUMN * segments.values.shape[1]
     if segments.lengths.max() > 2 and len(segments) >= min_rows:
-        lags = RESIDUAL_LAGS[longest_lag(residuals) >= RESIDUAL_LAGS]
+        lags = RESIDUAL_LAGS[max_candidate_lag(residuals) >= RESIDUAL_LAGS]
         refined = replace(refined, residual=learn_var_process(residuals, None, lags)[0])
     n_observed = np.maximum(residuals.observed.sum(axis=0), 1)
     return refined, np.nansum(residuals.values**2, axis=0) / n_observed

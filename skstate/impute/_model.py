@@ -24,7 +24,7 @@ class Model(Protocol):
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         """The posterior of each step, with ``full`` covariances or just variances."""
 
-    def point(self, packed: Packed, causal: bool) -> Floats:
+    def point_estimate(self, packed: Packed, causal: bool) -> Floats:
         """The estimate of each cell, of shape (n_steps, n_columns)."""
 
     def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
@@ -39,5 +39,5 @@ class Model(Protocol):
     def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """The observations and the states of one new sequence."""
 
-    def tracker(self) -> OnlineFilter:
+    def online_filter(self) -> OnlineFilter:
         """Start a causal pass, a step at a time."""

@@ -41,7 +41,7 @@ class Window:
             return 0.0, 0.0, 0
         limits = np.array([bounds.lower, bounds.upper])[:, self.scaler.modelled]
         limits = self.scaler.scaling.standardise(limits)
-        errors = model.point(packed.masked(hidden), causal).clip(*limits) - packed.values
+        errors = model.point_estimate(packed.masked(hidden), causal).clip(*limits) - packed.values
         weights = self.weights[np.nonzero(hidden)[0]]
         return float(np.sum(weights * errors[hidden] ** 2)), float(weights.sum()), len(weights)
 

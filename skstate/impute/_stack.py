@@ -79,7 +79,7 @@ class Stack:
         assert log_density is not None
         return Moments(mean, covariance, log_density)
 
-    def point(self, packed: Packed, causal: bool) -> Floats:
+    def point_estimate(self, packed: Packed, causal: bool) -> Floats:
         predictions = self.base.predict(packed, Query(causal))
         return self._mean_and_std(predictions, _is_filtered(packed, causal))[0]
 
@@ -113,7 +113,7 @@ class Stack:
         noise = np.diag(self.denoiser.variance + 1e-30) if self.noise is None else self.noise
         return simulate(analog.refined.catalog, noise, n_steps, rng)
 
-    def tracker(self) -> "OnlineStack":
+    def online_filter(self) -> "OnlineStack":
         return OnlineStack(self)
 
     def mean_and_covariance(

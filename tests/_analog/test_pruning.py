@@ -88,7 +88,7 @@ def test_a_catalog_too_large_to_search_whole_is_sampled():
     truth = make_lorenz63(200, random_state=3)
     X = gappy(np.vstack([truth, -truth * [1, 1, -1]]), 0.3)
     model = paper(observation_noise=0.3).fit(make_lorenz63(100_000, random_state=0))
-    assert model._current_model().chain.pruning.stride > 1
+    assert model._current_model().hmm.pruning.stride > 1
     result = model.smooth(X)
     draws = model.sample_posterior(X, 500, random_state=0)
     assert rmse(result.mean[:200], truth) < 0.2
@@ -108,7 +108,7 @@ def test_the_size_of_blocks_changes_nothing(monkeypatch, estimate):
 def test_no_distribution_exceeds_max_states(lorenz):
     model = paper(max_states=40).fit(lorenz[0])._current_model()
     blocks = inference.ForwardBackward(
-        model.chain, Packed.single(np.full((50, 3), np.nan))
+        model.hmm, Packed.single(np.full((50, 3), np.nan))
     ).filtered()
     assert (
         max((block.distributions.stops - block.distributions.starts).max() for block in blocks)
@@ -131,8 +131,8 @@ def test_a_fixed_lag_stands_in_for_the_second_pass_of_a_coarse_model(monkeypatch
     model = AnalogHMMImputer().fit(waves(1000, noise=0.2))
     X = gappy(waves(2500, 1, 0.2), 0.3)
     X[690:740] = np.nan  # across the end of a block
-    refinement = model._model.sources.refinement
-    packed = model._units.standardise(Packed.single(X))
+    refinement = model._model.base.models[-1].refined
+    packed = model._scaler.standardise(Packed.single(X))
     assert refinement.coarse
     whole = refinement.estimates(packed, False)
     monkeypatch.setattr(inference, "FIXED_LAG_BLOCK", 700)

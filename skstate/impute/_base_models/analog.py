@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..._analog.refinement import AnalogEstimates, OnlineRefinedFilter, RefinedAnalog
+from ..._analog.refined_model import AnalogEstimates, OnlineRefinedFilter, RefinedAnalog
 from ..._sequences.packed import Packed
 from ..._typing import Floats
 from .protocol import Estimate, Prediction, Query
@@ -43,7 +43,7 @@ class OnlineAnalogSmoother:
         self.filter.restart()
 
     def step(self, row: Floats) -> Prediction:
-        return _as_prediction(self.filter.refinement, self.filter.step(row))
+        return _as_prediction(self.filter.model, self.filter.step(row))
 
 
 def _as_prediction(refined: RefinedAnalog, estimates: AnalogEstimates) -> Prediction:

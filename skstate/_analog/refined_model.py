@@ -11,14 +11,14 @@ from .._typing import Floats, Integers
 from .buffers import NO_EXCLUDED_STATES
 from .catalog import Catalog
 from .inference import AnalogHMM, ForwardBackward
-from .local import LocalDynamics
+from .local_dynamics import LocalDynamics
 from .matcher import TrainingMatcher
 from .model import OnlineAnalogFilter, estimate_states
 from .pruning import AUTO_MAX_STATES, choose_pruning
 from .training_matches import MIN_MATCHING_CELLS
 
 #: A catalog is fine if its mean forecast error, a variance in standard units, is below this.
-FINE = 3e-3
+FINE_FORECAST_MSE = 3e-3
 #: For any other catalog, an approximate posterior on so many states serves as well as any.
 COARSE_MAX_STATES = 400
 
@@ -82,10 +82,12 @@ class RefinedAnalog:
     @property
     def coarse(self) -> bool:
         """Whether inference is left free to keep few states and to smooth with a fixed lag."""
-        return self.max_states == "auto" and bool(self.catalog.forecast_mse.mean() >= FINE)
+        return self.max_states == "auto" and bool(
+            self.catalog.forecast_mse.mean() >= FINE_FORECAST_MSE
+        )
 
     @property
-    def chain(self) -> AnalogHMM:
+    def hmm(self) -> AnalogHMM:
         """The HMM, pruned as ``max_states`` asks."""
         auto_max_states = COARSE_MAX_STATES if self.coarse else AUTO_MAX_STATES
         pruning = choose_pruning(self.max_states, len(self.catalog.values), auto_max_states)
@@ -95,8 +97,8 @@ class RefinedAnalog:
         """Run the HMM and, unless ``causal``, the refinements."""
         excluded_states: Integers = NO_EXCLUDED_STATES
         if self.matcher is not None:
-            excluded_states = self.matcher.bars(self.matcher.training_matches(packed))
-        inference = ForwardBackward(self.chain, packed, excluded_states, fixed_lag=self.coarse)
+            excluded_states = self.matcher.states_to_exclude(self.matcher.training_matches(packed))
+        inference = ForwardBackward(self.hmm, packed, excluded_states, fixed_lag=self.coarse)
         state, variance = estimate_states(self.catalog, inference, causal, self.estimate)
         corrected = local = None
         if not causal and self.residual is not None:
@@ -124,7 +126,7 @@ class OnlineRefinedFilter:
 
     def __init__(self, model: RefinedAnalog) -> None:
         self.model = model
-        self.analog_filter = OnlineAnalogFilter(model.catalog, model.chain)
+        self.analog_filter = OnlineAnalogFilter(model.catalog, model.hmm)
         self.restart()
 
     def restart(self) -> None:
@@ -144,7 +146,7 @@ class OnlineRefinedFilter:
         if matcher is not None:
             matches = matcher.training_matches(recent, len(recent) - 1, self.last_match)
             self.last_match = int(matches[0])
-            excluded_states = matcher.bars(matches)
+            excluded_states = matcher.states_to_exclude(matches)
         state, covariance, log_density = self.analog_filter.step(row, excluded_states)
         if self.model.estimate == "mode":
             state = self.analog_filter.mode()
