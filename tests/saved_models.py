@@ -1,7 +1,4 @@
-"""The saved models that are kept as fixtures. Run this to write those of a new format.
-
-It uses public names only, so the release that introduced a format can write that format's files.
-"""
+"""The saved models that are kept as fixtures. Run this to write those of a new format."""
 
 import gzip
 import pickle
@@ -19,6 +16,7 @@ from skstate.kalman import hidden_is_markov
 from skstate.model_selection import MaskedErrorScorer, SequenceKFold
 from skstate.preprocessing import RowWise
 
+from .custom_emission import Exponential
 from .data import frame, gappy, waves
 
 FOLDER = Path(__file__).parent / "saved"
@@ -36,13 +34,13 @@ def dump(thing, way, path):
         skops.io.dump(thing, path, compression=8, compresslevel=9)
 
 
-def load(way, path, also_trusted=()):
+def load(way, path):
     if way == "pickle":
         return pickle.loads(gzip.decompress(path.read_bytes()))
     if way == "joblib":
         return joblib.load(path)
     untrusted = skops.io.get_untrusted_types(file=path)
-    ours = [name for name in untrusted if name.startswith(("skstate.", *also_trusted))]
+    ours = [name for name in untrusted if name.startswith(("skstate.", "tests."))]
     return skops.io.load(path, trusted=ours)
 
 
@@ -117,6 +115,8 @@ def fitted_models():
     yield "words_frame", DiscreteHMM().fit(words, words["c"].eq("up")), controlled[30:70]
     given = DiscreteHMM.from_params(**chain, means=[0, 1], covariances=[1, 2])
     yield "hmm_given", given, X[30:70, :1]
+    custom = DiscreteHMM(emission={1: Exponential()}, n_init=2, random_state=0)
+    yield "hmm_custom", custom.fit(np.abs(X)), np.abs(X[30:70])
     yield "jump", JumpFilter(n_lags=1, max_sojourn=4, random_state=0).fit(X, y), X[30:70]
     given = JumpFilter.from_params(**chain, observation_offset=[0, 1], observation_cov=[1, 2])
     yield "jump_given", given, X[30:70, :1]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.memory import check_memory
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
 from .emission import make_emission
@@ -30,6 +31,7 @@ MAX_DECORRELATION_TIME = 50
 MIN_DECORRELATION_TIMES = 20
 
 
+@saved("analog.settings")
 @dataclass(frozen=True)
 class CatalogSettings:
     """How states are connected, as in the estimator. ``kernel`` is None for the RBF kernel."""
@@ -40,6 +42,7 @@ class CatalogSettings:
     kernel: KernelFunction | None = None
 
 
+@saved("analog.catalog")
 @dataclass(frozen=True)
 class Catalog:
     """The states of an analog HMM, each of them a training step, and their transitions."""

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.compilation import inplace_kernel
+from .._saving.records import saved
 from .._typing import Floats, Integers
 
 
+@saved("analog.emission")
 class Emission(NamedTuple):
     """State ``i`` is observed as ``values[i]`` plus Gaussian noise."""
 

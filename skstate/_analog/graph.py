@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._runtime.compilation import kernel, signed
+from .._saving.records import saved
 from .._typing import Floats, Integers
 from .neighbors import NeighborSearch
 
@@ -21,6 +22,7 @@ KernelFunction = Callable[[Floats], Floats]
 SIGMA_FLOOR = 1e-6
 
 
+@saved("analog.graph")
 class TransitionGraph(NamedTuple):
     """The non-zero transitions, listed both by source and by target."""
 

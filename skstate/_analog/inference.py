@@ -12,6 +12,7 @@ import numpy as np
 from .._runtime.checkpoints import blocks_backward
 from .._runtime.memory import check_memory
 from .._runtime.progress import progress_bar
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .backward import backtrack_block, smooth_block
@@ -41,6 +42,7 @@ LOOKAHEAD = 500
 MIN_LOOKAHEAD_OBSERVED = 0.2
 
 
+@saved("analog.hmm")
 class AnalogHMM(NamedTuple):
     """An HMM whose initial distribution is uniform, and how its distributions are pruned."""
 
@@ -62,6 +64,7 @@ class Block(NamedTuple):
     distributions: Distributions
 
 
+@saved("analog.checkpoint")
 class Checkpoint(NamedTuple):
     """All that the filter needs to go on from a step."""
 

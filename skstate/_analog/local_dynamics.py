@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import expit
 
 from .._autoregression.smoother import Equations, smooth, whiten_regressions
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
 from .local_regression import LocalRegression
@@ -42,6 +43,7 @@ COMPARISON_HALF_WIDTH = 60
 MAX_LOG_RATIO = 20
 
 
+@saved("analog.local_dynamics")
 @dataclass(frozen=True)
 class LocalDynamics:
     """Nonlinear dynamics, learnt from pairs of a delay vector and the row that followed it."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.compilation import kernel
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .training_matches import MIN_MATCHING_CELLS, TOLERANCE, hash_rows
@@ -17,6 +18,7 @@ from .training_matches import MIN_MATCHING_CELLS, TOLERANCE, hash_rows
 HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
+@saved("analog.matcher")
 @dataclass(frozen=True)
 class TrainingMatcher:
     """An index of the training steps by the hash of their latest few rows."""

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core.continuous import Moments
+from .._saving.records import saved
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
@@ -22,6 +23,7 @@ from .summaries import posterior_modes, posterior_moments
 RESIDUAL_ALLOWANCE = 2
 
 
+@saved("analog.model")
 @dataclass(frozen=True)
 class AnalogModel:
     """An imputer's model that answers with catalog states only.
@@ -140,6 +142,7 @@ def estimate_states(
     return mean, variance
 
 
+@saved("analog.online")
 class OnlineAnalogFilter:
     """The forward recursion, a step at a time."""
 

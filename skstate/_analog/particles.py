@@ -11,6 +11,7 @@ import numpy as np
 
 from .._runtime.compilation import inplace_kernel, kernel
 from .._runtime.progress import chunks
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .hashing import hashed_uniform, stratum_uniform
@@ -30,6 +31,7 @@ STATES_PER_PARTICLE = 10
 MAX_SQUARED_DISTANCE = 0.1
 
 
+@saved("analog.local_linear_models")
 class LocalLinearModels(NamedTuple):
     """Near ``delay_vectors[i]``, the row after ``point`` is ``slopes[i] @ point + offsets[i]``."""
 

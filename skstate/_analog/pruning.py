@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.compilation import inplace_kernel, kernel, signed, unsigned
+from .._saving.records import saved
 from .._typing import Floats, Integers
 from .hashing import hashed_uniform
 
@@ -23,6 +24,7 @@ SAFE_LOSS = 1e-3
 TIE_BREAK = 1e-9
 
 
+@saved("analog.pruning")
 class Pruning(NamedTuple):
     """Discard up to ``tolerance`` of the probability, then cut down to ``max_states`` states."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._autoregression.process import VARProcess
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .buffers import NO_EXCLUDED_STATES
@@ -51,6 +52,7 @@ class AnalogEstimates(NamedTuple):
     local: Floats | None
 
 
+@saved("analog.refined")
 @dataclass(frozen=True)
 class RefinedAnalog:
     """An analog HMM and the models that refine its estimate.
@@ -121,6 +123,7 @@ class RefinedAnalog:
         return np.clip(per_cell / self.mean_surprisal, 0, MAX_SURPRISAL)
 
 
+@saved("analog.online_refined")
 class OnlineRefinedFilter:
     """The causal estimates of a `RefinedAnalog`, a step at a time."""
 

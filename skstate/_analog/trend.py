@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.preprocessing import PolynomialFeatures
 
+from .._saving.records import saved
 from .._typing import Floats, Integers
 
 MAX_DEGREE = 3
@@ -23,6 +24,7 @@ MAX_POINTS = 20_000
 SINGULAR_CUTOFF = 1e-6
 
 
+@saved("analog.polynomial")
 @dataclass(frozen=True)
 class PolynomialTrend:
     """The sum over ``k`` of ``prod(point ** powers[k]) * coefficients[k]``."""

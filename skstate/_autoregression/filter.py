@@ -15,11 +15,13 @@ from .._core.continuous import Moments
 from .._runtime.compilation import inplace_kernel, kernel, unsigned
 from .._runtime.progress import chunks
 from .._runtime.simd import LANES, at, combine, load, multiply_add, store, zeros
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .process import VARProcess
 
 
+@saved("var.filter_state")
 class FilterState(NamedTuple):
     """All that the filter needs to go on from a step."""
 

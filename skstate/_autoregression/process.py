@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.compilation import inplace_kernel
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .smoother import Equations, Posterior, smooth, whiten_regressions
@@ -19,6 +20,7 @@ BURN_IN_STEPS = 2000
 MAX_UNNORMALISED_STEPS = 200
 
 
+@saved("var.process")
 @dataclass(frozen=True)
 class VARProcess:
     """``z[t] = coefficients[order] @ (z[t - lag] for lag in lags) + offsets[order] + innovation``.

@@ -1,12 +1,17 @@
-"""The version of what a pickle holds, so that every later release can open it."""
+"""The saved state of estimators and streams: format 2, and the way up from older formats."""
 
 from typing import Any
 
-#: Raise this, and migrate in ``upgrade``, whenever a saved attribute or class changes.
-FORMAT_VERSION = 1
+from . import format_1
+from .codec import decode, describe_record, encode
+from .records import without_caches
+
+#: Raise this, and migrate in `upgrade`, whenever a tag, a field or a private attribute changes.
+FORMAT_VERSION = 2
 
 
 def upgrade(state: dict[str, Any]) -> dict[str, Any]:
+    """A saved state of any format, as today's tagged dictionaries."""
     state = dict(state)
     version = state.pop("_format_version")
     if version > FORMAT_VERSION:
@@ -14,14 +19,17 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
             f"This model was saved in format {version}, and this skstate reads formats up to "
             f"{FORMAT_VERSION}. Upgrade skstate."
         )
+    if version == 1:
+        state = format_1.to_format_2(state)
     return state
 
 
 class Versioned:
-    """Stamps the format on an object's saved state, and upgrades that state on loading."""
+    """Saves an object's attributes in today's format, and opens those of any format."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_format_version": FORMAT_VERSION}
+        attributes = without_caches(type(self), vars(self))
+        return encode(attributes, describe_record) | {"_format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(upgrade(state))
+        vars(self).update(decode(upgrade(state)))

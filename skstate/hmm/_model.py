@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._saving.records import saved
 from .._typing import Floats, Integers
 from ..chain import sample_states
 from ..chain._trellis import Trellis, step_cost
@@ -23,6 +24,7 @@ def smoothing_cost(emissions: Emissions, n_states: int) -> float:
     return step_cost(n_states) + sum(emission.step_cost(n_states) for emission in emissions)
 
 
+@saved("hmm.parameters")
 @dataclass(frozen=True)
 class HMMParameters:
     """A Markov chain, and emissions for groups of columns that are independent given its state."""

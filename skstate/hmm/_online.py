@@ -4,6 +4,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from .._saving.records import saved
 from .._typing import Floats
 from ..chain import _log_space
 from ..chain._trellis import safe_log
@@ -15,6 +16,7 @@ _ZERO = np.zeros(1, np.int64)
 _ONE = np.ones(1, np.int64)
 
 
+@saved("hmm.online")
 class OnlineHMMFilter:
     """The `OnlineFilter` of a hidden Markov model, which works in logarithms."""
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._saving.records import saved
 from .._typing import Floats
 
 
+@saved("impute.bounds")
 @dataclass(frozen=True)
 class Bounds:
     """Each is of shape (n_features,), and infinite where there is no bound."""

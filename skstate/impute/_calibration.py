@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
+from .._saving.records import saved
 from .._typing import Floats
 from ._base_models import Cells
 from ._difficulty import DRIFT, N_KNOTS, POOLING, DifficultySpline, GradedCells
@@ -20,6 +21,7 @@ NORMAL_SCORES = np.linspace(0, 2.75, 23)
 EXPONENTS = np.linspace(0, 1, 5)
 
 
+@saved("impute.errors")
 @dataclass(frozen=True)
 class ErrorDistribution:
     """A symmetric distribution for the error of the stacked estimate."""

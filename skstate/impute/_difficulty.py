@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._saving.records import saved
 from .._typing import Floats, Integers
 from ._base_models import Cells
 
@@ -21,6 +22,7 @@ POOLING = 12.0
 DRIFT = 0.08
 
 
+@saved("impute.spline")
 @dataclass(frozen=True)
 class DifficultySpline:
     """``ends`` has the difficulty of each column's first and last knot: (n_columns, 2)."""

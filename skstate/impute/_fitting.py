@@ -9,6 +9,7 @@ from .._analog.catalog import CatalogSettings
 from .._autoregression.learning import learn_var_process
 from .._runtime.parallel import map_tasks
 from .._runtime.progress import task_progress
+from .._saving.records import saved
 from .._sequences.gaps import gap_lengths
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
@@ -31,6 +32,7 @@ CLEAN_FRACTION = 0.5
 MAX_DENOISING_GAIN = 0.9
 
 
+@saved("impute.settings")
 @dataclass(frozen=True)
 class StackSettings:
     """With no ``candidates`` the stack is the linear smoother alone; of several, one is chosen."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.compilation import kernel
+from .._saving.records import saved
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
@@ -16,6 +17,7 @@ from .._typing import Floats, Integers
 SPAN = 50.0
 
 
+@saved("impute.level_shift")
 @dataclass(frozen=True)
 class LevelShift:
     """How far from 0 each column's settled running mean went in training, and its values."""

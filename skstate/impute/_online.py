@@ -3,12 +3,14 @@
 import numpy as np
 
 from .._core.stream import OnlineFilter
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats
 from ._bounds import Bounds
 from ._scaler import ColumnScaler
 
 
+@saved("impute.online")
 class OnlineImputer:
     """``latest`` has each feature's last observed value, for those that are not modelled."""
 

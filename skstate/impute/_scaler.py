@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._core.checks import as_finite, check_covariance
+from .._saving.records import saved
 from .._sequences.gaps import distances_to_data, interpolate
 from .._sequences.packed import Packed
 from .._stats.scaling import Scaling
 from .._typing import Booleans, Floats, Integers
 
 
+@saved("impute.scaler")
 @dataclass(frozen=True)
 class ColumnScaler:
     """``modelled`` are the features that varied at ``fit``, and ``scaling`` is theirs.

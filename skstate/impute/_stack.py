@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from .._analog.model import simulate
 from .._core.continuous import Moments, variances
 from .._runtime.progress import chunks
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats
 from ._base_models import AnalogSmoother, BaseModels, BasePredictions, OnlineBaseModels, Query
@@ -20,6 +21,7 @@ CHUNK_CELLS = 2**16
 EXTRAPOLATION_SCALE = 2.0
 
 
+@saved("impute.meta_model")
 @dataclass(frozen=True)
 class MetaModel:
     """What validation taught for one kind of inference, smoothing or filtering."""
@@ -34,6 +36,7 @@ class MetaModel:
         return cls(stacking, ErrorDistribution.default(n_columns))
 
 
+@saved("impute.denoiser")
 @dataclass(frozen=True)
 class Denoiser:
     """For observed cells whose noise is unknown: a Wiener gain towards the denoised estimate."""
@@ -49,6 +52,7 @@ class Denoiser:
         return values + np.clip(correction, -limit, limit)
 
 
+@saved("impute.stack")
 @dataclass(frozen=True)
 class Stack:
     """An imputer's `Model`. ``filtering`` also serves the last row of any sequence."""
@@ -178,6 +182,7 @@ class Stack:
         return np.where(stacked[:, None], errors, normal)
 
 
+@saved("impute.online_stack")
 class OnlineStack:
     """The causal stack, a step at a time."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import nnls
 
+from .._saving.records import saved
 from .._typing import Booleans, Floats
 from ._base_models import Cells, Estimate
 from ._difficulty import DRIFT, N_KNOTS, POOLING, DifficultySpline, GradedCells
@@ -27,6 +28,7 @@ ERROR_WINDOW = 31
 Estimates = tuple[Estimate, ...]
 
 
+@saved("impute.stacking")
 @dataclass(frozen=True)
 class StackingWeights:
     """The methods take the `BaseModels.estimates` that the last axes of the arrays follow."""

@@ -23,6 +23,7 @@ import numpy as np
 
 from .._core.checks import as_probabilities, check_covariance
 from .._core.fixed_parameters import check_names
+from .._saving.records import saved
 from .._stats.gaussian_regressions import GaussianRegressions
 from .._typing import Floats, Integers
 from ._regimes import RegimeChain
@@ -40,6 +41,7 @@ class RegressorLayout(NamedTuple):
     columns: dict[str, Integers | int]
 
 
+@saved("jump.dimensions")
 @dataclass(frozen=True)
 class Dimensions:
     """The sizes of a model. With no state, ``n_hidden`` and ``observation_terms`` are 0."""

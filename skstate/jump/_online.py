@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._runtime.compilation import as_tuple
+from .._saving.records import saved
 from .._stats.conditioning import NO_RESPONSIBILITIES, condition
 from .._stats.gaussian_regressions import GaussianRegressions
 from .._typing import Floats, Integers
@@ -17,6 +18,7 @@ from ._states import FIRST_STEP, LATER_STEP, StateEquation, StateInputs, state_m
 _ONLY_ROW = np.zeros(1, np.int64)
 
 
+@saved("jump.online")
 class OnlineJumpFilter:
     """Every row is treated as incomplete, which for a single row is the shortest way.
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._stats.gaussian_regressions import (
     GaussianRegressions,
@@ -24,6 +25,7 @@ from ._states import FIRST_STEP, LATER_STEP, StateEquation, StateInputs
 MAX_OBSERVATION = 1e100
 
 
+@saved("jump.parameters")
 @dataclass(frozen=True)
 class SwitchingParameters:
     """Everything that inference needs.

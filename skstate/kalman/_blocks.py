@@ -17,6 +17,7 @@ from .._runtime.compilation import as_tuple
 from .._runtime.memory import check_memory
 from .._runtime.progress import progress_bar
 from .._runtime.simd import LANES, aligned_zeros, padded
+from .._saving.records import saved
 from .._typing import Floats, Integers
 from ._factorisation import DRAW, FILTER, PaddedSystem, Scratch
 from ._filter import CURRENT_GAIN, CURSOR_LENGTH, FilterHistory, Output, filter_block
@@ -40,6 +41,7 @@ SMOOTHING_HISTORY_SIZE = 2**23
 MIN_HISTORY_STEPS = 64
 
 
+@saved("kalman.checkpoint")
 class Checkpoint(NamedTuple):
     """The filtered distribution of the state after some step."""
 

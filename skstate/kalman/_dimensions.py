@@ -21,6 +21,7 @@ import numpy as np
 
 from .._core.checks import check_covariance
 from .._core.fixed_parameters import check_names
+from .._saving.records import saved
 from .._typing import Floats, Integers
 
 #: The blocks that each structure fixes at zero.
@@ -59,6 +60,7 @@ class EquationLayout(NamedTuple):
         return list(self.blocks)[-1]
 
 
+@saved("kalman.dimensions")
 @dataclass(frozen=True)
 class Dimensions:
     """The sizes of a model, and the form in which it is written."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._runtime.simd import aligned_zeros
+from .._saving.records import saved
 from .._typing import Floats, Integers
 from ._blocks import BlockFilter, Checkpoint
 from ._factorisation import FILTER
@@ -18,6 +19,7 @@ from ._system import Steps, System, make_steps
 POOL_STEPS = 200
 
 
+@saved("kalman.online")
 class OnlineKalmanFilter:
     """Filters one row at a time. A missing control keeps its last value.
 

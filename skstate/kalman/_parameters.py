@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._saving.records import saved
 from .._typing import Floats
 from ._dimensions import Dimensions, EquationLayout
 from ._system import System, square_root, triangular_noise
@@ -29,6 +30,7 @@ class _StepEquation(NamedTuple):
     noise_sqrt: Floats
 
 
+@saved("kalman.parameters")
 @dataclass(frozen=True)
 class KalmanParameters:
     """A value for every name in ``dimensions.shapes``, with a leading axis if it varies in time."""

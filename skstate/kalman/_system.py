@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.simd import padded
+from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 
@@ -25,6 +26,7 @@ from .._typing import Floats, Integers
 ZERO_EIGENVALUE = 4e-16
 
 
+@saved("kalman.system")
 class System(NamedTuple):
     """The matrices of the module's equations.
 

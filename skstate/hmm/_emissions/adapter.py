@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from ..._saving.records import saved
 from ..._typing import Booleans, Floats, Integers
 from .bound import BoundEmission
 from .protocol import Emission, Masks, ParameterDict, Shapes
@@ -34,6 +35,7 @@ class ObservedRows(NamedTuple):
         return cls(X, observed)
 
 
+@saved("hmm.adapter")
 @dataclass(frozen=True)
 class EmissionAdapter(BoundEmission):
     """Gives a plain `Emission` its own columns and parameters, and checks all that it returns."""

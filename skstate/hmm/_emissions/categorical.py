@@ -10,6 +10,7 @@ import numpy as np
 from ..._core.checks import as_probabilities
 from ..._runtime.compilation import inplace_kernel, unsigned
 from ..._runtime.user_warnings import warn
+from ..._saving.records import saved
 from ..._stats.simplex import SimplexLearner
 from ..._typing import Floats, Integers
 from ...chain._trellis import safe_log
@@ -28,6 +29,7 @@ MAX_CLUSTERED_SYMBOLS = 20
 INDICATOR_SCALE = 2.0
 
 
+@saved("hmm.categorical")
 @dataclass(frozen=True)
 class CategoricalEmission(BoundEmission):
     """One column of symbols.

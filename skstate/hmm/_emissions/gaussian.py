@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from ..._core.checks import check_covariance
+from ..._saving.records import saved
 from ..._stats.conditioning import NO_MAPS, NO_REGRESSOR_COV, NO_RESPONSIBILITIES, condition
 from ..._stats.gaussian_learner import GaussianRegressionsLearner
 from ..._stats.gaussian_regressions import (
@@ -27,6 +28,7 @@ MAX_CELL = 1e100
 _FIRST_ROW = np.zeros(1, np.int64)
 
 
+@saved("hmm.gaussian")
 @dataclass(frozen=True)
 class GaussianEmission(BoundEmission):
     """One Gaussian over all the "gaussian" and "diagonal" columns."""

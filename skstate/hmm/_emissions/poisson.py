@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from ..._saving.records import saved
 from ..._typing import Booleans, Floats, Integers
 from .bound import NOT_TRAINING, BoundEmission, TrainingTable
 from .protocol import Masks, ParameterDict, Shapes
@@ -38,6 +39,7 @@ class RatePrior(NamedTuple):
     free: Booleans
 
 
+@saved("hmm.poisson")
 @dataclass(frozen=True)
 class PoissonEmission(BoundEmission):
     """All the columns of counts, independent given the state."""

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 from ..._analog.refined_model import AnalogEstimates, OnlineRefinedFilter, RefinedAnalog
+from ..._saving.records import saved
 from ..._sequences.packed import Packed
 from ..._typing import Floats
 from .protocol import Estimate, Prediction, Query
 
 
+@saved("impute.analog")
 @dataclass(frozen=True)
 class AnalogSmoother:
     """Offers the published estimate, that plus its residual process, and the local-linear one."""
@@ -33,6 +35,7 @@ class AnalogSmoother:
         return OnlineAnalogSmoother(self.refined)
 
 
+@saved("impute.online_analog")
 class OnlineAnalogSmoother:
     """The forward pass of the analog model, as a base model."""
 

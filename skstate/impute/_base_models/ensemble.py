@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ..._core.continuous import variances
+from ..._saving.records import saved
 from ..._sequences.packed import Packed
 from ..._typing import Booleans, Floats, Integers
 from .._local_statistics import absolute_changes, fading_sums, local_mean, mean_from_sums
@@ -99,6 +100,7 @@ class BasePredictions(NamedTuple):
         )
 
 
+@saved("impute.base_models")
 @dataclass(frozen=True)
 class BaseModels:
     """The models that are stacked, from the simplest to the richest. One is a `LinearSmoother`."""
@@ -139,6 +141,7 @@ class BaseModels:
         return BasePredictions(packed.values, self.estimates, predictions, local_statistics)
 
 
+@saved("impute.online_base_models")
 class OnlineBaseModels:
     """`BaseModels.predict`, causal, a step at a time. ``sums`` are as in `fading_sums`."""
 

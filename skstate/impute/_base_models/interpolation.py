@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._saving.records import saved
 from ..._sequences.gaps import interpolate
 from ..._sequences.packed import Packed
 from ..._typing import Floats
 from .protocol import Estimate, Prediction, Query
 
 
+@saved("impute.interpolation")
 @dataclass(frozen=True)
 class Interpolation:
     """The base model that assumes least, and so is hard to beat on short gaps in slow columns."""
@@ -29,6 +31,7 @@ class Interpolation:
         return OnlineInterpolation(self.n_columns)
 
 
+@saved("impute.online_interpolation")
 class OnlineInterpolation:
     """``latest`` is each column's last observed value, or 0 before the first."""
 

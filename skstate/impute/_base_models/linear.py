@@ -6,12 +6,14 @@ import numpy as np
 
 from ..._autoregression.filter import initial_state, resume_filter, run_filter
 from ..._autoregression.process import VARProcess
+from ..._saving.records import saved
 from ..._sequences.packed import Packed
 from ..._typing import Floats
 from .._level_shift import LevelShift, initial_running_mean
 from .protocol import Estimate, Prediction, Query
 
 
+@saved("impute.linear")
 @dataclass(frozen=True)
 class LinearSmoother:
     """``process`` describes the data less its ``level``, seen through the sensors' ``noise``."""
@@ -54,6 +56,7 @@ class LinearSmoother:
         return OnlineLinearFilter(self)
 
 
+@saved("impute.online_linear")
 class OnlineLinearFilter:
     """Holds the Kalman filter's ``state`` and the ``running_mean`` behind the level."""
 

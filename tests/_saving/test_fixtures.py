@@ -1,0 +1,135 @@
+"""Models that earlier releases saved open, whole, and answer as they did."""
+
+import pickle
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.base import clone
+
+import skstate
+from skstate._saving import format_1, records, versioned
+from skstate._saving.codec import TAG
+
+from ..saved_models import FOLDER, WAYS, answers, as_table, load, resumed
+
+VERSIONS = range(1, versioned.FORMAT_VERSION + 1)
+
+# RowWise holds a scikit-learn transformer, which notes the version that saved it.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def opened(version, way="pickle"):
+    return load(way, FOLDER / f"format_{version}" / WAYS[way])
+
+
+@cache
+def recorded(version):
+    with np.load(FOLDER / f"format_{version}" / "answers.npz") as file:
+        return dict(file)
+
+
+def assert_answers_as_recorded(saved, version):
+    """To rounding: another processor, or another BLAS, sums in another order."""
+    found = {}
+    for name, model in saved["models"].items():
+        values = recorded(version)[f"{name}.X"]
+        X = as_table(name, values)
+        own = {"X": values} | answers(model, X) | resumed(saved["streams"][name], X)
+        found |= {f"{name}.{key}": np.asarray(value) for key, value in own.items()}
+    assert found.keys() == recorded(version).keys()
+    for key, expected in recorded(version).items():
+        assert found[key].dtype == expected.dtype, key
+        assert_allclose(found[key] * 1.0, expected * 1.0, rtol=1e-5, atol=1e-6, err_msg=key)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_models_and_streams_answer_as_they_did(version, way):
+    assert_answers_as_recorded(opened(version, way), version)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_an_old_model_saves_again_and_opens_from_read_only_memory_maps(version, tmp_path):
+    joblib.dump(opened(version), tmp_path / "again")
+    assert_answers_as_recorded(joblib.load(tmp_path / "again", mmap_mode="r"), version)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_the_public_objects_saved_beside_a_model_open(version, way):
+    saved = opened(version, way)["companions"]
+    assert saved["unfitted"].get_params() == skstate.AnalogHMMImputer(7).get_params() | {
+        "missing_values": pytest.approx(np.nan, nan_ok=True)
+    }
+    assert_array_equal(saved["row_wise"].transform(np.array([[2.0]])), [[0.5]])
+    assert saved["splitter"].get_n_splits() == 4
+    assert saved["scorer"] == skstate.model_selection.MaskedErrorScorer("mae")
+    assert type(saved["estimate"]) is skstate.StateEstimate
+    assert type(saved["forecast"]) is skstate.Forecast
+    assert type(saved["markov_test"]) is skstate.kalman.MarkovTest
+
+
+def test_an_old_model_can_be_fitted_again():
+    for name, model in opened(1)["models"].items():
+        if name in ("refined", "linear", "kalman_given", "hmm_given", "jump_given"):
+            X = recorded(1)[f"{name}.X"]
+            assert_array_equal(model.fit(X).transform(X), clone(model).fit(X).transform(X))
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_format_1_opens_in_a_process_that_has_not_imported_skstate(way):
+    opening = {
+        "pickle": "import gzip, pickle; saved = pickle.load(gzip.open(path))",
+        "joblib": "import joblib; saved = joblib.load(path)",
+        "skops": "import skops.io as io\n"
+        "saved = io.load(path, trusted=io.get_untrusted_types(file=path))",
+    }
+    check = "assert saved['models']['linear'].lags_[0] == 1"
+    code = f"import sys; path = sys.argv[1]\n{opening[way]}\n{check}"
+    command = [sys.executable, "-W", "ignore", "-c", code, FOLDER / "format_1" / WAYS[way]]
+    subprocess.run(command, check=True, cwd=Path(skstate.__file__).parents[1])
+
+
+def test_models_older_than_some_of_their_parameters_have_the_defaults():
+    for model, stream, X, expected in load("pickle", FOLDER / "format_1" / "early.pickle.gz"):
+        assert np.isnan(clone(model).missing_values)
+        assert model.get_params()["n_jobs"] is None
+        smoothed = model.smooth(X)
+        uncertainty = smoothed.proba if smoothed.std is None else smoothed.std
+        found = [model.transform(X), model.score_samples(X), uncertainty]
+        for now, then in zip(found, expected, strict=True):
+            assert_allclose(now, then, rtol=1e-5, atol=1e-6)
+        assert stream.update(X[-1]).log_likelihood == pytest.approx(expected[1].sum())
+
+
+def test_no_old_module_name_hides_a_module_of_today():
+    root = Path(skstate.__file__).parents[1]
+    for name in format_1.old_modules():
+        path = root.joinpath(*name.split("."))
+        on_disk = path.with_suffix(".py").exists() or (path / "__init__.py").exists()
+        assert on_disk == bool(getattr(sys.modules[name], "__file__", None)), name
+
+
+def tags_in(state):
+    if isinstance(state, dict):
+        return {state.get(TAG)} | tags_in(list(state.values()))
+    return set().union(*map(tags_in, state)) if isinstance(state, list | tuple) else set()
+
+
+def test_the_fixtures_of_the_latest_format_hold_every_saved_class():
+    saved = opened(versioned.FORMAT_VERSION)
+    things = [*saved["models"].values(), *saved["streams"].values()]
+    assert tags_in([thing.__getstate__() for thing in things]) >= set(records.CLASSES)
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    newer = pickle.dumps(skstate.KalmanImputer())
+    monkeypatch.setattr(versioned, "FORMAT_VERSION", versioned.FORMAT_VERSION - 1)
+    with pytest.raises(ValueError, match="Upgrade skstate"):
+        pickle.loads(newer)
