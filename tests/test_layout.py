@@ -1,0 +1,48 @@
+"""The rules of the architecture that docs/contributing.md states."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import skstate
+
+ROOT = Path(skstate.__file__).parent
+ORDER = (
+    "_typing _runtime _sequences _stats _saving _core chain hmm jump kalman _autoregression "
+    "_analog impute preprocessing model_selection datasets plotting"
+)
+RANK = {name: rank for rank, name in enumerate(ORDER.split())}
+MODULES = [path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py"]
+
+
+def package_of(path):
+    return path.relative_to(ROOT).parts[0].removesuffix(".py")
+
+
+def imported_by(path):
+    parent = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), parent)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_up_the_list():
+    for path in MODULES:
+        ours = [name.split(".")[1] for name in imported_by(path) if name.startswith("skstate.")]
+        assert all(RANK[name] <= RANK[package_of(path)] for name in ours), path
+
+
+def test_a_package_is_public_with_private_modules_or_private_as_a_whole():
+    for path in MODULES:
+        *folders, name = path.relative_to(ROOT).parts
+        if folders and name != "__init__.py":
+            assert sum(part.startswith("_") for part in [*folders, name]) == 1, path
+
+
+def test_only_the_data_layer_imports_a_frame_library():
+    for path in MODULES:
+        libraries = {name.partition(".")[0] for name in imported_by(path)}
+        assert package_of(path) == "_sequences" or not libraries & {"pandas", "polars", "narwhals"}
