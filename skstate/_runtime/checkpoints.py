@@ -1,4 +1,4 @@
-"""Visit the steps of many sequences backwards while holding the filter's laws for only a block."""
+"""Checkpointing: visit steps backwards while holding the filtered distributions of one block."""
 
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -10,31 +10,38 @@ Checkpoint = TypeVar("Checkpoint")
 
 
 def blocks_backward(
-    run: Callable[[int, int, Checkpoint], tuple[int, Checkpoint]],
-    opening: Checkpoint,
+    run_filter: Callable[[int, int, Checkpoint], tuple[int, Checkpoint]],
+    initial: Checkpoint,
     age: Integers,
 ) -> Iterator[tuple[int, int]]:
-    """Yield ``(start, stop)`` each time that the caller's buffer holds the laws of those steps.
+    """Yield ``(start, stop)`` each time that the caller's buffer holds those steps, filtered.
 
-    ``run(start, stop, checkpoint)`` filters until ``stop`` or until the buffer is full, and
-    returns where it got to, with a checkpoint. The blocks of one sequence come last first, and all
-    but its last are filtered twice.
+    ``run_filter(start, stop, checkpoint)`` filters until ``stop`` or until the buffer is full, and
+    returns where it got to, with a checkpoint. ``initial`` is the checkpoint at a sequence's start.
+    The blocks of one sequence come last first, and all but its last are filtered twice.
     """
-    start, end, before = 0, len(age), opening
-    waiting: list[tuple[int, int, Checkpoint]] = []
-    with progress_bar("smoother", 2 * end) as advance:  # once forward and once back
-        while start < end:
-            stop, after = run(start, end, before)
-            closed = stop if stop == end else stop - int(age[stop])  # where a sequence last ended
-            if closed <= start:
-                waiting.append((start, stop, before))
+    n_steps = len(age)
+    start = 0
+    checkpoint = initial
+    # The blocks so far of a sequence whose end the filter has not reached.
+    pending: list[tuple[int, int, Checkpoint]] = []
+    with progress_bar("smoother", 2 * n_steps) as advance:  # once forward and once back
+        while start < n_steps:
+            stop, next_checkpoint = run_filter(start, n_steps, checkpoint)
+            last_sequence_end = stop if stop == n_steps else stop - int(age[stop])
+            if last_sequence_end <= start:
+                pending.append((start, stop, checkpoint))
                 advance(stop - start)
-                start, before = stop, after
+                start = stop
+                checkpoint = next_checkpoint
                 continue
-            yield start, closed
-            advance(2 * (closed - start))
-            for first, last, checkpoint in reversed(waiting):
-                run(first, last, checkpoint)
-                yield first, last
-                advance(last - first)
-            start, before, waiting = closed, opening, []
+
+            yield start, last_sequence_end
+            advance(2 * (last_sequence_end - start))
+            for block_start, block_stop, block_checkpoint in reversed(pending):
+                run_filter(block_start, block_stop, block_checkpoint)
+                yield block_start, block_stop
+                advance(block_stop - block_start)
+            start = last_sequence_end
+            checkpoint = initial
+            pending = []

@@ -16,30 +16,35 @@ from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from .native_threads import ONE_BLAS_THREAD, one_openmp_thread
-from .progress import task_progress, watching
+from .progress import progress_settings, task_progress
 
 Value = TypeVar("Value")
 
-_OPTIONS = {"return_as": "generator", "batch_size": 1, "pre_dispatch": "all"}
+_JOBLIB_OPTIONS = {"return_as": "generator", "batch_size": 1, "pre_dispatch": "all"}
+#: Seconds between looks at a running thread, so that Ctrl-C is noticed.
+_INTERRUPT_INTERVAL = 0.1
+#: Seconds that joblib is given to take in the result of a task that has just finished.
+_HANDOVER_TIME = 1e-4
 
 
-class _Run(ExitStack):
+class _EstimatorCall(ExitStack):
     """One call of an estimator. Its threads last, since EM needs them hundreds of times."""
 
     def __init__(self, n_jobs: Any) -> None:
         super().__init__()
         self.n_jobs = n_jobs
-        self.pools: dict[int, Parallel] = {}
+        self._pools: dict[int, Parallel] = {}
 
-    def threads(self, size: int) -> Parallel:
-        if size not in self.pools:
-            pool = Parallel(size, prefer="threads", require="sharedmem", **_OPTIONS)
-            self.pools[size] = self.enter_context(pool)
-        return self.pools[size]
+    def thread_pool(self, n_threads: int) -> Parallel:
+        """A pool that is started at its first use and closed when the call ends."""
+        if n_threads not in self._pools:
+            pool = Parallel(n_threads, prefer="threads", require="sharedmem", **_JOBLIB_OPTIONS)
+            self._pools[n_threads] = self.enter_context(pool)
+        return self._pools[n_threads]
 
 
-_SERIAL = _Run(1)
-_RUN = ContextVar("run", default=_SERIAL)
+_SERIAL_CALL = _EstimatorCall(n_jobs=1)
+_CURRENT_CALL = ContextVar("estimator_call", default=_SERIAL_CALL)
 
 
 @contextmanager
@@ -49,41 +54,54 @@ def running(n_jobs: Any, verbose: Any) -> Iterator[None]:
         raise ValueError(
             f"n_jobs must be None, a number of workers, or -1 for all cores; got {n_jobs!r}."
         )
-    token = _RUN.set(_Run(n_jobs))
+    call = _EstimatorCall(n_jobs)
+    token = _CURRENT_CALL.set(call)
     try:
-        with _RUN.get(), watching(verbose):
+        with call, progress_settings(verbose):
             yield
     finally:
-        _RUN.reset(token)
+        _CURRENT_CALL.reset(token)
 
 
 class Workers(NamedTuple):
-    """How many tasks may run at once, whether in threads, and the Dask client if there is one."""
+    """What is available to run tasks."""
 
+    #: How many tasks may run at once.
     size: int = 1
-    threads: bool = True
+    #: Whether they run in threads of this process.
+    use_threads: bool = True
+    #: The Dask client, if that is the backend.
     client: Any = None
 
 
 def find_workers(local: bool = False) -> Workers:
-    """With ``local``, only threads of this process will do."""
-    n_jobs = _RUN.get().n_jobs
+    """The workers that ``n_jobs`` and joblib's configuration allow here.
+
+    With ``local``, only threads of this process will do.
+    """
+    n_jobs = _CURRENT_CALL.get().n_jobs
     if n_jobs == 1 or _in_dask_task():
         return Workers()
-    configured = get_active_backend()[1]
-    backend = get_active_backend(prefer="threads", require="sharedmem" if local else None)[0]
-    size = backend.effective_n_jobs(n_jobs or configured or backend.default_n_jobs)
+    _, configured_n_jobs = get_active_backend()
+    backend, _ = get_active_backend(prefer="threads", require="sharedmem" if local else None)
+    n_workers = backend.effective_n_jobs(n_jobs or configured_n_jobs or backend.default_n_jobs)
     if backend.nesting_level:
-        # A parallel search has the cores already. It tells each of its processes their share.
-        alone = threading.current_thread() is threading.main_thread()
-        size = min(size, int(os.environ.get("NUMBA_NUM_THREADS", 1)) if alone else 1)
-    if size == 1:
+        n_workers = min(n_workers, _cores_within_search())
+    if n_workers == 1:
         return Workers()
-    threads = getattr(backend, "supports_sharedmem", False)
-    return Workers(size, threads, getattr(backend, "client", None))
+    use_threads = getattr(backend, "supports_sharedmem", False)
+    return Workers(n_workers, use_threads, getattr(backend, "client", None))
+
+
+def _cores_within_search() -> int:
+    """A parallel search has the cores already. It tells each of its processes how many it has."""
+    if threading.current_thread() is threading.main_thread():
+        return int(os.environ.get("NUMBA_NUM_THREADS", 1))
+    return 1
 
 
 def _in_dask_task() -> bool:
+    """Whether this code runs on a Dask worker. Does not import Dask."""
     with suppress(KeyError, ValueError):
         return sys.modules["distributed"].get_worker() is not None
     return False
@@ -97,19 +115,21 @@ class Shared(Generic[Value]):
         self._future = None
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the value without its future."""
         return Shared, (self.value,)
 
-    def on(self, client: Any) -> Any:
+    def future_on(self, client: Any) -> Any:
+        """The value's future on a Dask cluster, to which the first call sends it."""
         if self._future is None:
             # Scattered data dies with its worker. The scheduler can run a task again.
-            quiet = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
-            with sys.modules["dask"].config.set(quiet):
-                self._future = client.submit(_Parcel(self.value), key=f"skstate-{uuid4().hex}")
+            no_size_warning = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
+            with sys.modules["dask"].config.set(no_size_warning):
+                self._future = client.submit(_Constant(self.value), key=f"skstate-{uuid4().hex}")
         return self._future
 
 
-class _Parcel:
-    """Keeps Dask from looking into a value for tasks of its own."""
+class _Constant:
+    """A task that returns a value, and keeps Dask from looking into it for tasks of its own."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -122,20 +142,26 @@ class _Task:
     """A call whose `Shared` arguments arrive apart. It starts no workers of its own."""
 
     def __init__(self, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
-        self.function, self.errors = function, np.geterr()
-        self.own = {at: each for at, each in enumerate(arguments) if not isinstance(each, Shared)}
+        self.function = function
+        self.numpy_error_handling = np.geterr()
+        self.own_arguments = {
+            position: argument
+            for position, argument in enumerate(arguments)
+            if not isinstance(argument, Shared)
+        }
 
     def __call__(self, *shared: Any) -> Any:
-        # Left with one worker, joblib runs the task at home, where a future is still a future.
-        arguments = [each.result() if hasattr(each, "result") else each for each in shared]
-        for at, argument in self.own.items():
-            arguments.insert(at, argument)
-        token = _RUN.set(_SERIAL)
+        """Run the function, given the values of the shared arguments in their order."""
+        # Left with one worker, joblib runs the task locally, where a future is still a future.
+        arguments = [value.result() if hasattr(value, "result") else value for value in shared]
+        for position, argument in self.own_arguments.items():
+            arguments.insert(position, argument)
+        token = _CURRENT_CALL.set(_SERIAL_CALL)
         try:
-            with np.errstate(**self.errors):
+            with np.errstate(**self.numpy_error_handling):
                 return self.function(*arguments)
         finally:
-            _RUN.reset(token)
+            _CURRENT_CALL.reset(token)
 
 
 def run_tasks(
@@ -143,90 +169,100 @@ def run_tasks(
     function: Callable[..., Any],
     tasks: Sequence[Sequence[Any]],
     receive: Callable[[int, Any], None],
-    sizes: Sequence[int] | None = None,
+    n_rows: Sequence[int] | None = None,
     local: bool = False,
 ) -> None:
-    """Call ``receive(number, function(*task))`` for each task in order.
+    """Call ``receive(index, function(*task))`` for each task in order.
 
-    ``sizes`` are the tasks' numbers of rows, for the progress bar.
+    The progress bar counts each task's ``n_rows`` if they are given, and otherwise tasks. With
+    ``local``, the tasks stay in this process.
     """
-    unit, sizes = ("rows", sizes) if sizes else ("tasks", [1] * len(tasks))
-    with task_progress(label, sum(sizes), unit) as advance:
+    unit = "rows" if n_rows else "tasks"
+    increments = n_rows or [1] * len(tasks)
+    with task_progress(label, sum(increments), unit) as advance:
         if len(tasks) == 1:
-            receive(0, function(*(a.value if isinstance(a, Shared) else a for a in tasks[0])))
-            advance(sizes[0])
+            arguments = [each.value if isinstance(each, Shared) else each for each in tasks[0]]
+            receive(0, function(*arguments))
+            advance(increments[0])
             return
-        stop = threading.Event()
+        cancelled = threading.Event()
         with ONE_BLAS_THREAD:
-            results = _start(function, tasks, find_workers(local), stop)
+            results = _start_tasks(function, tasks, find_workers(local), cancelled)
             try:
-                for number, result in enumerate(results):
-                    receive(number, result)
-                    advance(sizes[number])
+                for index, result in enumerate(results):
+                    receive(index, result)
+                    advance(increments[index])
             except BaseException as error:
-                stop.set()
+                cancelled.set()
                 results.throw(error)  # so that joblib drops the tasks that have not begun
 
 
 def map_tasks(
     label: str, function: Callable[..., Value], tasks: Sequence[Sequence[Any]], local: bool = False
 ) -> list[Value]:
+    """``[function(*task) for task in tasks]``, through `run_tasks`."""
     results: list[Value] = []
     run_tasks(label, function, tasks, lambda _, result: results.append(result), local=local)
     return results
 
 
-def _start(
+def _start_tasks(
     function: Callable[..., Any],
     tasks: Sequence[Sequence[Any]],
     workers: Workers,
-    stop: threading.Event,
+    cancelled: threading.Event,
 ) -> Any:
-    calls = [
-        (
-            _Task(function, task),
-            [
-                each.on(workers.client) if workers.client else each.value
-                for each in task
-                if isinstance(each, Shared)
-            ],
-        )
-        for task in tasks
-    ]
+    """Hand the tasks to the workers, and return a generator of their results in order."""
+    calls = [(_Task(function, task), _shared_arguments(task, workers.client)) for task in tasks]
     if workers.size == 1:
         return (task(*shared) for task, shared in calls)
-    if workers.threads:
-        return _in_threads(_RUN.get().threads(workers.size), calls, stop)
-    lazy = get_active_backend()[0].supports_return_generator
-    parallel = Parallel(workers.size, **_OPTIONS | ({} if lazy else {"return_as": "list"}))
-    return _passing_on(parallel((task, shared, {}) for task, shared in calls))
+    if workers.use_threads:
+        pool = _CURRENT_CALL.get().thread_pool(workers.size)
+        return _run_in_threads(pool, calls, cancelled)
+    options = dict(_JOBLIB_OPTIONS)
+    backend, _ = get_active_backend()
+    if not backend.supports_return_generator:
+        options["return_as"] = "list"
+    parallel = Parallel(workers.size, **options)
+    return _as_generator(parallel((task, shared, {}) for task, shared in calls))
 
 
-def _passing_on(results: Iterable[Any]) -> Iterator[Any]:
+def _shared_arguments(arguments: Sequence[Any], client: Any) -> list[Any]:
+    """The `Shared` among a task's arguments: their futures on a Dask client, else their values."""
+    shared = [argument for argument in arguments if isinstance(argument, Shared)]
+    if client:
+        return [argument.future_on(client) for argument in shared]
+    return [argument.value for argument in shared]
+
+
+def _as_generator(results: Iterable[Any]) -> Iterator[Any]:
+    """Give even a list the method ``throw``."""
     yield from results
 
 
-def _in_threads(
-    parallel: Parallel, calls: list[tuple[_Task, list[Any]]], stop: threading.Event
+def _run_in_threads(
+    pool: Parallel, calls: list[tuple[_Task, list[Any]]], cancelled: threading.Event
 ) -> Iterator[Any]:
-    """joblib looks for results every 10 ms, which is as long as a whole E step may take."""
+    """Yield each result as soon as its thread signals.
+
+    joblib itself looks for results every 10 ms, which is as long as a whole E step may take.
+    """
 
     def run(task: _Task, shared: list[Any], done: threading.Event) -> Any:
+        """Run one task in a worker thread, unless the caller has given up."""
         try:
-            with watching(False, stop), one_openmp_thread():
-                return None if stop.is_set() else task(*shared)
+            with progress_settings(verbose=False, cancelled=cancelled), one_openmp_thread():
+                return None if cancelled.is_set() else task(*shared)
         finally:
             done.set()
 
-    finished = [threading.Event() for _ in calls]
-    results = parallel(
-        delayed(run)(*call, done) for call, done in zip(calls, finished, strict=True)
-    )
+    done_events = [threading.Event() for _ in calls]
+    results = pool(delayed(run)(*call, done) for call, done in zip(calls, done_events, strict=True))
     try:
-        for done in finished:
+        for done in done_events:
             while not done.is_set():
-                done.wait(0.1)
-                time.sleep(1e-4)  # for joblib to take the result in
+                done.wait(_INTERRUPT_INTERVAL)
+                time.sleep(_HANDOVER_TIME)
             yield next(results)
         yield from results
     except BaseException as error:

@@ -1,4 +1,4 @@
-"""Long loops report how far they are, and return to Python often enough to be interrupted."""
+"""Progress bars and cancellation: long loops return to Python often enough for both."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,81 +10,98 @@ from typing import Any, NamedTuple
 PACE = 1e8
 
 
-class Abandoned(BaseException):
+class Cancelled(BaseException):
     """Ends a thread whose result nobody waits for any more."""
 
 
-class _Watch(NamedTuple):
+class _Settings(NamedTuple):
+    """What the loops of the current thread report to."""
+
     verbose: bool = False
     #: Whether a bar is already open, so that another is worth showing only if it lasts.
     nested: bool = False
-    stop: Event | None = None
+    #: Set by the caller's thread when it gives up.
+    cancelled: Event | None = None
 
 
-_WATCH: ContextVar[_Watch | None] = ContextVar("watch", default=None)
+_SILENT = _Settings()
+_SETTINGS = ContextVar("progress_settings", default=_SILENT)
 
 
 @contextmanager
-def watching(verbose: Any, stop: Event | None = None, nested: bool = False) -> Iterator[None]:
-    """Within this, loops show bars if ``verbose``, and give up once ``stop`` is set."""
-    stop = stop or (_WATCH.get() or _Watch()).stop
-    token = _WATCH.set(_Watch(bool(verbose), nested, stop))
+def progress_settings(
+    verbose: Any, cancelled: Event | None = None, nested: bool = False
+) -> Iterator[None]:
+    """Within this, loops show bars if ``verbose``, and give up once ``cancelled`` is set."""
+    if cancelled is None:
+        cancelled = _SETTINGS.get().cancelled
+    token = _SETTINGS.set(_Settings(bool(verbose), nested, cancelled))
     try:
         yield
     finally:
-        _WATCH.reset(token)
+        _SETTINGS.reset(token)
 
 
-def unwatched() -> bool:
-    """Whether a short piece of work has nobody to report to."""
-    watch = _WATCH.get()
-    return watch is None or not (watch.verbose or watch.stop)
+def _is_monitored() -> bool:
+    """Whether there is a bar to show or a cancellation to look out for."""
+    settings = _SETTINGS.get()
+    return settings.verbose or settings.cancelled is not None
 
 
 @contextmanager
 def progress_bar(label: str, total: int, unit: str = "rows") -> Iterator[Callable[..., None]]:
-    """Give ``advance(count, **figures)``, to call after each piece of work."""
-    watch = _WATCH.get() or _Watch()
+    """Give ``advance(increment, **figures)``, to call after each piece of work.
 
-    def poll(count: int, **figures: float) -> None:
-        if watch.stop is not None and watch.stop.is_set():
-            raise Abandoned
+    The figures are shown beside the bar. ``advance`` raises `Cancelled` if the caller has given up.
+    """
+    settings = _SETTINGS.get()
 
-    poll(0)
-    if not watch.verbose:
-        yield poll
+    def check_cancelled(increment: int = 0, **figures: float) -> None:
+        """All that ``advance`` does when there is no bar."""
+        if settings.cancelled is not None and settings.cancelled.is_set():
+            raise Cancelled
+
+    check_cancelled()
+    if not settings.verbose:
+        yield check_cancelled
         return
     from tqdm.auto import tqdm  # slow to import, and in a notebook it may warn
 
-    with tqdm(total=total, desc=label, unit=f" {unit}", leave=False, delay=watch.nested) as bar:
+    delay_seconds = 1 if settings.nested else 0
+    with tqdm(total=total, desc=label, unit=f" {unit}", leave=False, delay=delay_seconds) as bar:
 
-        def advance(count: int, **figures: float) -> None:
-            poll(count)
+        def advance(increment: int, **figures: float) -> None:
+            """Move the bar on."""
+            check_cancelled()
             bar.set_postfix(figures, refresh=False)
-            bar.update(count)
+            bar.update(increment)
 
         yield advance
 
 
 @contextmanager
 def task_progress(label: str, total: int, unit: str) -> Iterator[Callable[..., None]]:
-    """A `progress_bar` whose pieces of work may have meters of their own."""
-    verbose = (_WATCH.get() or _Watch()).verbose
-    with progress_bar(label, total, unit) as advance, watching(verbose, nested=True):
+    """A `progress_bar` whose pieces of work may have bars of their own."""
+    verbose = _SETTINGS.get().verbose
+    with progress_bar(label, total, unit) as advance, progress_settings(verbose, nested=True):
         yield advance
 
 
 def chunks(
-    label: str, n_rows: int, cost: float, backward: bool = False, most: int = 2**62
+    label: str, n_rows: int, row_time: float, backward: bool = False, most: int = 2**62
 ) -> Iterator[slice]:
-    """Cut a loop whose rows take about ``cost`` nanoseconds each into spans of `PACE`."""
-    size = max(min(int(PACE / max(cost, 1)), most), 1)
-    if n_rows <= size and unwatched():
+    """Cut a loop into chunks that each take about `PACE`, and report progress between them.
+
+    A row takes about ``row_time`` nanoseconds, and no chunk has more than ``most`` rows.
+    """
+    chunk_size = int(PACE / max(row_time, 1))
+    chunk_size = max(min(chunk_size, most), 1)
+    if n_rows <= chunk_size and not _is_monitored():
         yield slice(0, n_rows)
         return
-    starts = range(0, max(n_rows, 1), size)
+    starts = range(0, max(n_rows, 1), chunk_size)
     with progress_bar(label, n_rows) as advance:
         for start in reversed(starts) if backward else starts:
-            stop = min(start + size, n_rows)
+            stop = min(start + chunk_size, n_rows)
             yield slice(start, stop)
             advance(stop - start)

@@ -1,6 +1,7 @@
-"""Groups of whole sequences, each of which is one task.
+"""Map-reduce over shards: groups of whole sequences, each of which is one task.
 
 Where the cuts fall depends on the data alone, so results are the same for any number of workers.
+The constants below move the cuts, and with them the rounding of sums over shards.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,23 +14,34 @@ from .._typing import Floats, Integers
 from .parallel import Shared, map_tasks, run_tasks
 from .zero_probability import ImpossibleStep
 
-#: About how long a shard takes at least, in nanoseconds: enough to outweigh starting it. Once there
-#: are a few, they take four times as long, so that threads seldom wait for each other's Python.
-WORK, FEW_SHARDS = 5e6, 8
-MOST_SHARDS = 512
+#: About how long a shard takes at least, in nanoseconds: enough to outweigh starting it.
+MIN_SHARD_TIME = 5e6
+#: Beyond this many shards, each takes `LONG_SHARD_FACTOR` times as long, so that threads seldom
+#: wait for each other's Python.
+MAX_SHORT_SHARDS = 8
+LONG_SHARD_FACTOR = 4
+#: Bounds the number of tasks, and of the results that they send back.
+MAX_SHARDS = 512
 
 
-def make_shards(bounds: Integers, cost: float) -> list[slice]:
-    """The steps of each shard, if a step takes about ``cost`` nanoseconds."""
-    least = bounds[-1] * cost / WORK
-    count = int(min(least, max(least / 4, FEW_SHARDS), MOST_SHARDS, len(bounds) - 1))
-    if count < 2:
-        return [slice(0, int(bounds[-1]))]
-    count = 1 << (count - 1).bit_length()  # which divides evenly among the usual numbers of cores
-    wanted = np.arange(1, count) * (bounds[-1] / count)
-    nearest = np.searchsorted((bounds[:-1] + bounds[1:]) / 2, wanted)
-    edges = np.unique(np.r_[0, bounds[nearest], bounds[-1]]).tolist()
-    return [slice(*pair) for pair in pairwise(edges)]
+def make_shards(bounds: Integers, step_time: float) -> list[slice]:
+    """The steps of each shard, if a step takes about ``step_time`` nanoseconds."""
+    n_steps = bounds[-1]
+    n_sequences = len(bounds) - 1
+    n_short_shards = n_steps * step_time / MIN_SHARD_TIME
+    n_long_shards = n_short_shards / LONG_SHARD_FACTOR
+    n_worthwhile = min(n_short_shards, max(n_long_shards, MAX_SHORT_SHARDS))
+    n_shards = int(min(n_worthwhile, MAX_SHARDS, n_sequences))
+    if n_shards < 2:
+        return [slice(0, int(n_steps))]
+
+    # The next power of two, which divides evenly among the usual numbers of cores.
+    n_shards = 1 << (n_shards - 1).bit_length()
+    even_cuts = np.arange(1, n_shards) * (n_steps / n_shards)
+    midpoints = (bounds[:-1] + bounds[1:]) / 2
+    nearest_bounds = bounds[np.searchsorted(midpoints, even_cuts)]
+    edges = np.unique(np.r_[0, nearest_bounds, n_steps]).tolist()
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def concatenate_shards(
@@ -37,32 +49,41 @@ def concatenate_shards(
 ) -> Any:
     """Join what the tasks return: an array, or a tuple of them, with a row for each step.
 
-    A number in the tuple is summed instead, and None stays None.
+    ``spans`` are the tasks' steps. A number in the tuple is summed instead, and None stays None.
     """
     joined: list[Any] = []
-    alone = False
+    returns_tuple = True
 
-    def receive(number: int, result: Any) -> None:
-        nonlocal alone
-        span, alone = spans[number], not isinstance(result, tuple)
+    def receive(shard: int, result: Any) -> None:
+        """Take in one shard's result at once, so that they are never all held twice."""
+        nonlocal returns_tuple
+        span = spans[shard]
         if isinstance(result, ImpossibleStep):
             raise ImpossibleStep(span.start + result.args[0])
-        for place, part in enumerate([result] if alone else result):
-            if len(spans) == 1 or not isinstance(part, np.ndarray):
-                joined[place : place + 1] = [
-                    joined[place] + part if number and part is not None else part
-                ]
-                continue
-            if number == 0:
-                joined.append(np.empty((spans[-1].stop, *part.shape[1:]), part.dtype))
-            joined[place][span] = part
+        returns_tuple = isinstance(result, tuple)
+        parts = result if returns_tuple else (result,)
+        if len(spans) == 1:
+            joined.extend(parts)
+            return
+        for position, part in enumerate(parts):
+            if isinstance(part, np.ndarray):
+                if shard == 0:
+                    joined.append(np.empty((spans[-1].stop, *part.shape[1:]), part.dtype))
+                joined[position][span] = part
+            elif shard == 0:
+                joined.append(part)
+            elif part is None:
+                joined[position] = None
+            else:
+                joined[position] = joined[position] + part
 
     calls = [(function, *task) for task in tasks]
-    run_tasks(label, _attempt, calls, receive, [span.stop - span.start for span in spans])
-    return joined[0] if alone else tuple(joined)
+    n_rows = [span.stop - span.start for span in spans]
+    run_tasks(label, _catch_impossible_step, calls, receive, n_rows)
+    return tuple(joined) if returns_tuple else joined[0]
 
 
-def _attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+def _catch_impossible_step(function: Callable[..., Any], *arguments: Any) -> Any:
     """The error is returned, so that the first impossible row is named whichever task meets one."""
     try:
         return function(*arguments)
@@ -77,4 +98,4 @@ def sum_statistics(
     if len(shards) == 1:
         return function(shards[0].value, parameters)
     first, *others = map_tasks("E step", function, [(shard, parameters) for shard in shards])
-    return {name: sum((each[name] for each in others), total) for name, total in first.items()}
+    return {name: sum((other[name] for other in others), start=first[name]) for name in first}

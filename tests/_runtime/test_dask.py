@@ -32,7 +32,7 @@ def cluster():
 
 @pytest.fixture
 def client(cluster, monkeypatch):
-    monkeypatch.setattr(shards, "WORK", 1)
+    monkeypatch.setattr(shards, "MIN_SHARD_TIME", 1)
     cluster.wait_for_workers(2, timeout=120)
     return cluster
 
@@ -43,7 +43,7 @@ def traffic(client, monkeypatch):
     submit, sizes = client.submit, {"shared": [], "tasks": []}
 
     def record(function, *arguments, **keywords):
-        if isinstance(function, parallel._Parcel):
+        if isinstance(function, parallel._Constant):
             sizes["shared"].append(len(pickle.dumps(function)))
         else:
             sizes["tasks"].append(len(pickle.dumps(keywords["tasks"][0][0])))

@@ -20,7 +20,7 @@ SEQUENCES = [
 
 @pytest.fixture
 def many_shards(monkeypatch):
-    monkeypatch.setattr(shards, "WORK", 1)
+    monkeypatch.setattr(shards, "MIN_SHARD_TIME", 1)
 
 
 def everything(model):
@@ -36,9 +36,9 @@ def everything(model):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_shards_change_only_the_rounding_and_workers_nothing(name, monkeypatch):
-    monkeypatch.setattr(shards, "WORK", 1e30)
+    monkeypatch.setattr(shards, "MIN_SHARD_TIME", 1e30)
     whole = everything(fit(ESTIMATORS[name](), SEQUENCES))
-    monkeypatch.setattr(shards, "WORK", 1)
+    monkeypatch.setattr(shards, "MIN_SHARD_TIME", 1)
     serial = fit(ESTIMATORS[name](), SEQUENCES)
     assert_same(everything(serial), whole, 1e-7)
     for n_jobs in (2, 5):
@@ -53,7 +53,7 @@ def test_labels_are_sharded_with_their_rows(name, monkeypatch):
     labels = [gappy(1.0 * (np.nan_to_num(X[:, 0]) > 0), 0.5) for X in SEQUENCES]
     data = (labels,) if name == "hmm" else ([X[:, 2] for X in SEQUENCES], labels)
     whole = fit(LEARNERS[name](), SEQUENCES, *data)
-    monkeypatch.setattr(shards, "WORK", 1)
+    monkeypatch.setattr(shards, "MIN_SHARD_TIME", 1)
     assert_same(fit(LEARNERS[name](n_jobs=2), SEQUENCES, *data).params_, whole.params_, 1e-6)
     assert_array_equal(flat(whole.decode(SEQUENCES)), flat([whole.decode(X) for X in SEQUENCES]))
 
@@ -67,7 +67,7 @@ def test_equal_sequences_get_their_own_draws(many_shards):
 
 def test_shards_are_whole_sequences_of_even_size():
     bounds = np.append(0, np.cumsum(np.random.default_rng(0).integers(1, 50, 1000)))
-    spans = shards.cut(bounds, 7 * shards.WORK / bounds[-1])
+    spans = shards.make_shards(bounds, 7 * shards.MIN_SHARD_TIME / bounds[-1])
     assert [span.start for span in spans] == [0, *(span.stop for span in spans[:-1])]
     assert {span.stop for span in spans} <= set(bounds)
     assert_allclose([span.stop - span.start for span in spans], [bounds[-1] / 8] * 8, atol=50)
