@@ -64,8 +64,15 @@ def interpret(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _to_numpy(value: Any) -> Any:
-    """Python's own floats raise ZeroDivisionError and OverflowError; NumPy's do not."""
-    return np.float64(value) if isinstance(value, float) else value
+    """An argument in the form whose arithmetic is nearest to the compiled kind."""
+    if isinstance(value, float):  # Python's own raise ZeroDivisionError and OverflowError
+        return np.float64(value)
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), map(_to_numpy, value))
+    if isinstance(value, np.ndarray) and value.dtype == np.uint64 and (value < 2**62).all():
+        # Indexes, which NumPy 1 would turn into floats on adding a Python integer to them.
+        return value.view(np.int64)
+    return value
 
 
 def _to_python(value: Any) -> Any:
