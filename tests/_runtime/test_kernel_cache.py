@@ -231,11 +231,14 @@ def tens(depth):
 
 
 def test_helpers_of_one_name_from_two_processes_do_not_clash(sandbox):
-    """The helpers are recursive so that they stay symbols, and are not inlined."""
+    """The helpers are recursive so that they stay symbols, and are not inlined.
+
+    Symbols also spell out a set of compiler flags, whose order the hash seed decides.
+    """
     sandbox.write("closures.py", CLOSURES)
     code = "from skstate.closures import ones, tens\n"
-    assert sandbox.run(code + "print(ones(5))") == "8"
-    assert sandbox.run(code + "print(tens(5))") == "80"
+    assert sandbox.run(code + "print(ones(5))", PYTHONHASHSEED=0) == "8"
+    assert sandbox.run(code + "print(tens(5))", PYTHONHASHSEED=0) == "80"
     both = code + "print(ones(5), tens(5), len(ones.stats.cache_hits), len(tens.stats.cache_hits))"
     assert sandbox.run(both) == "8 80 1 1"
 
