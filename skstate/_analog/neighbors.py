@@ -69,7 +69,7 @@ class NeighborSearch:
         """From each point ``i`` to each of ``neighbors[i]``, without the jitter."""
         distances = np.empty(neighbors.shape)
         batch_size = 2**17 // (neighbors.shape[1] * self._points.shape[1])  # 1 MB of offsets
-        for span in chunks("distances", len(neighbors), 1, most=batch_size):
+        for span in chunks("distances", len(neighbors), 1, max_rows=batch_size):
             offsets = self._points.take(neighbors[span], axis=0) - self._points[span, None]
             distances[span] = np.sqrt(np.einsum("ikj,ikj->ik", offsets, offsets))
         return distances

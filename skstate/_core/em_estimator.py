@@ -186,7 +186,7 @@ class EMEstimator(SequenceEstimator):
     def _windows(self, packed: Packed, width: int) -> Iterator[slice]:
         """Spans of steps to filter in turn. The filter holds about ``width`` numbers for a step."""
         max_steps = max(WINDOW // width, MIN_WINDOW_STEPS)
-        return chunks("filter", len(packed), self._step_cost(), most=max_steps)
+        return chunks("filter", len(packed), self._step_cost(), max_rows=max_steps)
 
     def _log_density(self, packed: Packed) -> Floats:
         log_density = np.concatenate([part for _, part in self._log_densities(packed)])

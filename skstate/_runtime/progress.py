@@ -88,14 +88,14 @@ def task_progress(label: str, total: int, unit: str) -> Iterator[Callable[..., N
 
 
 def chunks(
-    label: str, n_rows: int, row_time: float, backward: bool = False, most: int = 2**62
+    label: str, n_rows: int, row_time: float, backward: bool = False, max_rows: int = 2**62
 ) -> Iterator[slice]:
     """Cut a loop into chunks that each take about `PACE`, and report progress between them.
 
-    A row takes about ``row_time`` nanoseconds, and no chunk has more than ``most`` rows.
+    A row takes about ``row_time`` nanoseconds, and no chunk has more than ``max_rows`` rows.
     """
     chunk_size = int(PACE / max(row_time, 1))
-    chunk_size = max(min(chunk_size, most), 1)
+    chunk_size = max(min(chunk_size, max_rows), 1)
     if n_rows <= chunk_size and not _is_monitored():
         yield slice(0, n_rows)
         return

@@ -29,7 +29,7 @@ Vector = Any
 
 #: Cells are aligned as single floats, in bytes, and not as whole vectors.
 _ALIGNMENT = 8
-#: `best_moves` packs one state into each byte of an integer.
+#: `max_plus_product` packs one state into each byte of an integer.
 _BITS_PER_STATE = 8
 
 
@@ -265,7 +265,7 @@ def _llvm_best_moves(typing_context: Any, scores: Any, matrix: Any) -> Any:
 
 
 @compiled_as(_llvm_best_moves)
-def best_moves(scores: Vector, matrix: Floats) -> tuple[Vector, int]:
+def max_plus_product(scores: Vector, matrix: Floats) -> tuple[Vector, int]:
     """One step of the Viterbi recursion: the largest ``scores[i] + matrix[i, j]`` for each j.
 
     Also returns the backpointers, as an integer whose byte j is the first i to give that maximum.

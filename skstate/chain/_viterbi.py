@@ -9,7 +9,7 @@ import numpy as np
 from .._runtime.compilation import inplace_kernel, unsigned
 from .._runtime.simd import LANES, at, load, max_plus, multiply_add, store
 from .._typing import Floats, Integers
-from ._registers import best_moves, entry, plus, read
+from ._registers import entry, max_plus_product, plus, read
 from ._small import SizeTag
 
 
@@ -84,7 +84,7 @@ def decode_small(
         first, stop = bounds[sequence], bounds[sequence + 1]
         scores = plus(read(log_start, 0, size_tag), read(log_likelihoods, index[first], size_tag))
         for t in range(first + 1, stop):
-            scores, backpointers = best_moves(scores, log_transition)
+            scores, backpointers = max_plus_product(scores, log_transition)
             scores = plus(scores, read(log_likelihoods, index[unsigned(t)], size_tag))
             path[unsigned(t)] = backpointers
         state = 0

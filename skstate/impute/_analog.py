@@ -70,7 +70,7 @@ class AnalogHMMImputer(BaseImputer):
     missing_values : float, default=numpy.nan
         A number that means missing, besides NaN, None, null and masked cells.
     n_jobs : int, optional
-        How many groups of sequences, or validation runs of `fit`, are worked on at once. -1 is all cores.
+        How many groups of sequences, or parts of `fit`, are worked on at once. -1 is all cores.
     verbose : bool, default=False
         Whether to show progress bars.
     id_column : label or list of labels, optional

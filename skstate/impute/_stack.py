@@ -140,7 +140,7 @@ class Stack:
         """``filtered`` marks the rows that had no later ones to use."""
         n_steps, n_columns = predictions.values.shape
         mean, std = np.empty((2, n_steps, n_columns))
-        for span in chunks("weights", n_steps, 1, most=CHUNK_CELLS // n_columns):
+        for span in chunks("weights", n_steps, 1, max_rows=CHUNK_CELLS // n_columns):
             mean[span], std[span] = self._stack_chunk(predictions.part(span), filtered[span])
         return mean, std
 

@@ -284,7 +284,7 @@ def test_statistics_add_up_over_shards(monkeypatch):
     model = DiscreteHMM(3, emission=Exponential(), n_init=1, random_state=0)
     with pytest.warns(UserWarning, match="Nothing is observed"):
         expected = clone(model).fit(sequences).params_
-    monkeypatch.setattr(shards, "WORK", 1)
+    monkeypatch.setattr(shards, "MIN_SHARD_TIME", 1)
     with pytest.warns(UserWarning, match="Nothing is observed"):
         model.set_params(n_jobs=2).fit(sequences)
     for name, value in expected.items():

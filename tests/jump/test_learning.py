@@ -115,7 +115,7 @@ def test_held_values_and_zeros_stay():
 
 
 def test_smoothing_in_shards_counts_the_transitions_of_the_e_step(monkeypatch):
-    monkeypatch.setattr(shards, "WORK", 1)
+    monkeypatch.setattr(shards, "MIN_SHARD_TIME", 1)
     model = TRUE._model
     data = TrainingData(Packed(gappy(X), np.arange(0, 4001, 500)), Y, np.full(4000, np.nan))
     free = free_entries(model.dimensions, {}, None)
