@@ -115,6 +115,7 @@ def erase_cells(
 
     Examples
     --------
+    >>> import numpy as np
     >>> int(np.isnan(erase_cells(np.ones((100, 3)), 0.2)).sum())
     60
     """

@@ -34,6 +34,7 @@ class RowWise(TableEstimator):
 
     Examples
     --------
+    >>> import numpy as np
     >>> from sklearn.preprocessing import MaxAbsScaler
     >>> RowWise(MaxAbsScaler()).fit_transform([np.array([[1.0], [2.0]]), np.array([[4.0]])])[1]
     array([[1.]])

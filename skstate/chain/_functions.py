@@ -37,6 +37,7 @@ def filter_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEst
 
     Examples
     --------
+    >>> import numpy as np
     >>> filter_states([0.5, 0.5], [[1, 0], [0, 1]], np.log([[0.3, 0.1]] * 2)).proba
     array([[0.75, 0.25],
            [0.9 , 0.1 ]])

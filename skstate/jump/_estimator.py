@@ -109,6 +109,7 @@ class JumpFilter(StateRegressor):
 
     Examples
     --------
+    >>> import numpy as np
     >>> from skstate import JumpFilter
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(600, 1)) + np.repeat([0, 6, 0], 200)[:, None]

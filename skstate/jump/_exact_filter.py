@@ -50,6 +50,7 @@ def exact_filter(
 
     Examples
     --------
+    >>> import numpy as np
     >>> model = {"transition": 0.5, "noise_cov": 1, "initial_mean": [4], "initial_cov": 0}
     >>> exact_filter([0], np.zeros((2, 1, 1)), **model).mean.ravel()
     array([4., 2., 1.])

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import inline_kernel, inplace_kernel
+from .._runtime.compilation import inline_kernel, inplace_kernel, signed
 from .._runtime.simd import LANES, at, combine, load, short_loops, store, zeros
 from .._typing import Floats, Integers
 from ._factorisation import FILTER, PaddedSystem, Scratch, make_gain
@@ -127,7 +127,7 @@ def filter_block(
         transition_row = age * state_dim if len(transition) > state_dim else 0
 
         # 1. Find the gain, or make it.
-        gap_hash = 0
+        gap_hash = signed(0)  # which wraps round without the JIT too
         for i in range(pair_dim):
             gap_hash = (gap_hash ^ (gap_hash >> HASH_SHIFT)) * HASH_MULTIPLIER + 1
             if np.isnan(at(pairs, t, i)):

@@ -43,6 +43,7 @@ class MaskedErrorScorer:
 
     Examples
     --------
+    >>> import numpy as np
     >>> from sklearn.impute import SimpleImputer
     >>> from sklearn.model_selection import cross_val_score
     >>> X = np.random.default_rng(0).normal(size=(3000, 2))

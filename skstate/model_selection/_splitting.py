@@ -41,6 +41,7 @@ class SequenceKFold(BaseCrossValidator):
 
     Examples
     --------
+    >>> import numpy as np
     >>> [test.tolist() for _, test in SequenceKFold(2).split(np.zeros((6, 1)))]
     [[0, 1, 2], [3, 4, 5]]
     """

@@ -246,7 +246,7 @@ def test_helpers_of_one_name_from_two_processes_do_not_clash(sandbox):
 VITERBI = """
 import numpy as np
 from skstate.chain import viterbi
-from skstate.chain._small import viterbi as small_viterbi
+from skstate.chain._viterbi import decode_small as small_viterbi
 
 def check(n_states):
     cycle = np.roll(np.eye(n_states), 1, axis=1)
