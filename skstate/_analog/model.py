@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._core.continuous import Moments
 from .._saving.records import saved
@@ -72,8 +71,8 @@ class AnalogModel:
         inference = ForwardBackward(self.hmm, packed)
         return estimate_states(self.catalog, inference, causal, self.estimate)[0]
 
-    def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        """The lower and upper ends of a Gaussian interval for each cell.
+    def predictive(self, packed: Packed, causal: bool) -> tuple[Floats, Floats]:
+        """The mean and standard deviation of a Gaussian predictive distribution for each cell.
 
         The posterior knows catalog states only, and the truth lies between or beyond them. So the
         variance is at least the catalog's forecast error, and grows where the nearby observations
@@ -90,8 +89,7 @@ class AnalogModel:
         filled = interpolate(packed.with_values(np.column_stack([excess, row_excess])), causal)
         variance = np.maximum(variance, self.catalog.forecast_mse)
         variance += np.maximum(filled[:, :-1], filled[:, -1:])
-        half_width = ndtri(0.5 + coverage / 2) * np.sqrt(variance)
-        return mean - half_width, mean + half_width
+        return mean, np.sqrt(variance)
 
     def observation_variance(self) -> Floats:
         """The emission variance of each feature, whether given or learnt."""

@@ -40,17 +40,21 @@ def learn_var_process(
     noise: Floats | None,
     lags: Integers | None = None,
     held_out: Booleans | None = None,
+    exempt: Booleans | None = None,
 ) -> tuple[VARProcess, VARProcess]:
     """The process, and one for validation, whose last M step omits the ``held_out`` steps.
 
-    ``noise`` is that of the training data itself. Without ``lags``, they are selected.
+    ``noise`` is that of the training data itself. Without ``lags``, they are selected. A jump
+    in an ``exempt`` column is no outlier: weighing it down would bias that column's mean.
     """
     sampled = _subsample(packed, 0 if lags is None else int(lags[-1]))
     packed = packed.at(sampled)
     held_out = np.zeros(len(sampled), bool) if held_out is None else held_out[sampled]
     n_features = packed.values.shape[1]
     rng = np.random.default_rng(0)
-    completed = _CompletedData(packed, noise)
+    completed = _CompletedData(
+        packed, noise, np.zeros(n_features, bool) if exempt is None else exempt
+    )
     n_iterations = _n_iterations(completed.observed_fraction, noise)
     candidates = np.arange(1, max_candidate_lag(packed) + 1) if lags is None else lags
 
@@ -82,8 +86,9 @@ def learn_var_process(
 class _CompletedData:
     """The training table as the latest E step completed it, with a weight for each step."""
 
-    def __init__(self, packed: Packed, noise: Floats | None) -> None:
+    def __init__(self, packed: Packed, noise: Floats | None, exempt: Booleans) -> None:
         self.packed = packed
+        self.robust = np.flatnonzero(~exempt)
         self.noise = noise
         self.nonempty = packed.observed.any(axis=1)
         #: Of the cells of the rows that are not empty.
@@ -115,8 +120,8 @@ class _CompletedData:
             self.mean = posterior.mean
             self.deviation = posterior.deviations[:, 0]
         draw = self.mean if self.deviation is None else self.mean + self.deviation
-        mahalanobis = _mahalanobis(process, draw, steps)
-        weights = (DEGREES_OF_FREEDOM + process.n_features) / (DEGREES_OF_FREEDOM + mahalanobis)
+        mahalanobis = _mahalanobis(process, draw, steps, self.robust)
+        weights = (DEGREES_OF_FREEDOM + len(self.robust)) / (DEGREES_OF_FREEDOM + mahalanobis)
         self.weights[steps] = weights / weights.mean()
 
 
@@ -139,10 +144,15 @@ def _subsample(packed: Packed, max_lag: int) -> Integers:
     return sampled if 2 * n_with_lags >= len(sampled) else np.arange(len(packed))
 
 
-def _mahalanobis(process: VARProcess, values: Floats, steps: Integers) -> Floats:
-    """The squared Mahalanobis norm of the innovation at each of ``steps``."""
+def _mahalanobis(process: VARProcess, values: Floats, steps: Integers, columns: Integers) -> Floats:
+    """The squared Mahalanobis norm of those columns' innovation at each of ``steps``."""
     _, weights, offsets = process.equations()
     whitener = np.column_stack([offsets[-1], weights[-1]]).T
+    if len(columns) < process.n_features:
+        # The basis spans the whitened directions that make up those columns' innovation.
+        whitener = (
+            whitener @ np.linalg.qr(np.linalg.cholesky(process.covariances[-1])[columns].T)[0]
+        )
     n_batches = len(steps) * len(whitener) // DESIGN_ENTRIES + 1
     norms = []
     for batch in np.array_split(steps, n_batches):

@@ -10,7 +10,6 @@ from .._typing import AnyArray, Floats
 from .columns import is_pandas
 from .layout import Layout
 from .schema import Schema
-from .source import Source
 
 OUTPUTS = ("default", "pandas", "polars")
 
@@ -42,23 +41,6 @@ def rewrite(layout: Layout, schema: Schema, rows: Floats) -> Any:
     return write_table(layout, rows, layout.source.names, "same", schema.kept)
 
 
-def integer_row(source: Source, row: int, positions: tuple[int, ...], value: int) -> Any:
-    """A one-row copy of the caller's table, with an integer in the columns at ``positions``."""
-    if not source.is_frame:
-        cells = source.table[[row]].astype(object)
-        cells[:, positions] = value
-        return cells
-    if is_pandas(source.table, "DataFrame"):
-        frame = source.table.iloc[[row]].copy()
-        for position in positions:
-            frame.isetitem(position, np.array([value]))
-        return frame
-    names = source.names
-    constants = [nw.lit(value, nw.Int64).alias(names[position]) for position in positions]
-    frame = nw.from_native(source.table, eager_only=True)[row : row + 1]
-    return frame.with_columns(constants).to_native()
-
-
 def _array(original: Any, rows: Floats, names: list[Any], kept: dict[int, int]) -> AnyArray:
     """``rows``, with the kept columns of the array ``original`` among them."""
     if not kept:
@@ -82,13 +64,20 @@ def _pandas_frame(original: Any, rows: Floats, names: list[Any], kept: dict[int,
     pandas = _library("pandas")
     from_pandas = is_pandas(original, "DataFrame")
     index = original.index if from_pandas else None
-    frame = pandas.DataFrame(rows, columns=_computed_names(names, kept), index=index, copy=False)
-    for position, origin in sorted(kept.items()):
-        cells = _cells(original, origin)
-        if isinstance(cells, nw.Series):
-            cells = cells.to_pandas()
-        series = pandas.Series(getattr(cells, "array", cells), frame.index, cells.dtype, copy=True)
-        frame.insert(position, names[position], series)
+    if not kept:
+        frame = pandas.DataFrame(rows, columns=names, index=index, copy=False)
+    else:
+        # By position, since neither the labels nor the index need be unique.
+        computed = np.delete(np.arange(len(names)), list(kept))
+        columns = dict(zip(computed, rows.T, strict=True))
+        for position, origin in kept.items():
+            cells = _cells(original, origin)
+            if isinstance(cells, nw.Series):
+                cells = cells.to_pandas()
+            columns[position] = pandas.Series(getattr(cells, "array", cells), dtype=cells.dtype)
+        by_position = pandas.DataFrame({at: columns[at] for at in range(len(names))}, copy=True)
+        frame = by_position.set_axis(names, axis=1)
+        frame.index = frame.index if index is None else index
     if from_pandas and names == list(original.columns):
         frame.columns = original.columns
     return frame

@@ -94,9 +94,12 @@ def learn_schema(
     time_step: Any = "auto",
     missing_values: Any = np.nan,
     keep_text: bool = False,
-    read_labels: bool = False,
+    read_labels: bool | list[Any] = False,
 ) -> Schema:
-    """Sort the columns into ids, time, features, and text to hand back or to read as labels."""
+    """Sort the columns into ids, time, features, and text to hand back or to read as labels.
+
+    ``read_labels`` may list the columns whose text is so read.
+    """
     refuse_misread_frame(source)
     keys = learn_keys(source, id_column, time_column)
     marker = missing_value(missing_values)
@@ -104,7 +107,7 @@ def learn_schema(
     if read_labels:
         for position in keys.non_keys:
             column = source.column(position)
-            if _holds_labels(column):
+            if (read_labels is True or column.name in read_labels) and _holds_labels(column):
                 labels[position] = column.without(marker).distinct()
     features = tuple(
         position

@@ -49,7 +49,9 @@ class Table:
         steps = self.layout.steps
         if steps is None or steps.min() >= 0:
             return rows
-        return np.where(steps[:, None] < 0, self.layout.source.numbers(schema.features), rows)
+        return np.where(
+            steps[:, None] < 0, self.layout.source.numbers(schema.features, schema.labels), rows
+        )
 
 
 def read_table(

@@ -17,6 +17,7 @@ from ._base import BaseImputer
 from ._base_models import AnalogSmoother
 from ._fitting import StackSettings, fit_stack
 from ._model import Model
+from ._paper import PaperModel
 from ._stack import Stack
 
 #: (n_neighbors, sigma, n_lags): the paper's, then broader ones for noisy data and few columns.
@@ -60,13 +61,24 @@ class AnalogHMMImputer(BaseImputer):
         None is the method as published, which answers with catalog states only.
     inference : {"smooth", "filter"}, default="smooth"
         Whether `predict` and `transform` use the whole sequence or only the rows so far.
+    column_types : str or dict by column, default="auto"
+        What each column can hold: "real", "positive", "nonnegative", "count", "category", "angle"
+        (degrees or radians) or "cumulative". "auto" detects it at `fit`, as it does for the columns
+        that a dict leaves out. Text is filled only if it is named "category".
+    strategy : {"mean", "median"}, default="mean"
+        The statistic of a gap's distribution that `transform` writes.
     max_gap : int, optional
         `transform` leaves gaps of more steps than this empty. With ``inference="filter"`` it fills
         the first ``max_gap`` steps of every gap, since their end is not yet known.
+    limit_area : {"inside", "outside"}, optional
+        `transform` fills only the gaps between a column's observed values, or only those before
+        the first and after the last. With ``inference="filter"``, all after the first are inside.
     min_value, max_value : float, array of shape (n_features,) or dict by column, optional
         Bounds on estimates, intervals and draws. Observed cells are never changed.
     add_indicator : bool, default=False
         Whether `transform` appends a 0/1 column for each feature that had gaps at `fit`.
+    preserve_dtypes : bool, default=False
+        Whether `transform` gives a frame back as a frame, whose columns have their own dtypes.
     missing_values : float, default=numpy.nan
         A number that means missing, besides NaN, None, null and masked cells.
     n_jobs : int, optional
@@ -92,6 +104,11 @@ class AnalogHMMImputer(BaseImputer):
         The covariance through which states are seen, in the data's units.
     candidates_ : list of dict, or None
         The settings that were tried, each with its typical error in standardised units.
+    column_types_ : dict
+        The type of each feature, as given or detected.
+    categories_ : dict
+        The sorted levels of each "category" column. Methods that return arrays, such as `predict`,
+        give a level of text as its place among them.
     validation_ : dict of arrays, or None
         For each ``column``, kind of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
         the hidden cells. Pass it to ``DataFrame``.
@@ -130,10 +147,14 @@ class AnalogHMMImputer(BaseImputer):
         estimate: str = "mean",
         refine: str | None = "auto",
         inference: str = "smooth",
+        column_types: Any = "auto",
+        strategy: str = "mean",
         max_gap: int | None = None,
+        limit_area: str | None = None,
         min_value: Any = None,
         max_value: Any = None,
         add_indicator: bool = False,
+        preserve_dtypes: bool = False,
         missing_values: Any = np.nan,
         n_jobs: int | None = None,
         verbose: bool | int = False,
@@ -151,10 +172,14 @@ class AnalogHMMImputer(BaseImputer):
         self.estimate = estimate
         self.refine = refine
         self.inference = inference
+        self.column_types = column_types
+        self.strategy = strategy
         self.max_gap = max_gap
+        self.limit_area = limit_area
         self.min_value = min_value
         self.max_value = max_value
         self.add_indicator = add_indicator
+        self.preserve_dtypes = preserve_dtypes
         self.missing_values = missing_values
         self.n_jobs = n_jobs
         self.verbose = verbose
@@ -178,7 +203,7 @@ class AnalogHMMImputer(BaseImputer):
                 "that. Use estimate='mode', or inference='smooth'."
             )
 
-    def _drops_spikes(self) -> bool:
+    def _is_refined(self) -> bool:
         return self.refine is not None
 
     def _candidates(self, training: Packed) -> tuple[CatalogSettings, ...]:
@@ -198,7 +223,7 @@ class AnalogHMMImputer(BaseImputer):
         max_lags = training.lengths.max() - 2
         return tuple(dict.fromkeys(each for each in candidates if each.n_lags <= max_lags))
 
-    def _learn(self, training: Packed, noise: Floats | None) -> None:
+    def _learn(self, training: Packed, noise: Floats | None, intermittent: Booleans) -> None:
         candidates = self._candidates(training)
         self._model: AnalogModel | Stack
         if self.refine is None:
@@ -208,7 +233,9 @@ class AnalogHMMImputer(BaseImputer):
             self.validation_ = self.candidates_ = None
         else:
             self._training = training
-            self._settings = StackSettings(noise, None, candidates, self.max_states, self.estimate)
+            self._settings = StackSettings(
+                noise, None, candidates, self.max_states, self.estimate, intermittent
+            )
             self._model, selection = fit_stack(training, self._settings)
             assert selection is not None
             settings = selection.settings
@@ -218,7 +245,8 @@ class AnalogHMMImputer(BaseImputer):
         self.n_states_, self.n_neighbors_ = hmm.graph.targets.shape
         self.sigma_ = settings.sigma
         self.n_lags_ = settings.n_lags
-        self.observation_noise_ = self._scaler.restore_covariance(hmm.emission.noise[None])[0]
+        noise = self._scaler.restore_covariance(hmm.emission.noise[None])[0]
+        self.observation_noise_ = self._types.decode_noise(noise)
         if not isinstance(self.n_neighbors, str) and self.n_neighbors_ < self.n_neighbors:
             warn(
                 f"n_neighbors={self.n_neighbors}, but the catalog has only {self.n_neighbors_} "
@@ -233,7 +261,7 @@ class AnalogHMMImputer(BaseImputer):
         self._check_parameters()
         options: dict[str, Any] = {"max_states": self.max_states, "estimate": self.estimate}
         if isinstance(model, AnalogModel):
-            return replace(model, **options)
+            return PaperModel(replace(model, **options))
         analog = AnalogSmoother(replace(_analog_of(model).refined, **options))
         return replace(model, base=model.base.replacing(analog))
 

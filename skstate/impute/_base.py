@@ -2,28 +2,39 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 
-from .._core.checks import check_integer
+from .._core.checks import check_choice, check_integer
 from .._core.continuous import ContinuousEstimator, Moments
 from .._core.stream import OnlineFilter
 from .._runtime.parallel import running
 from .._runtime.user_warnings import warn
-from .._sequences.gaps import distances_to_data, gap_lengths
+from .._sequences.own_dtypes import split_off_own_dtypes
 from .._sequences.packed import Packed
 from .._sequences.table import Table
-from .._typing import AnyArray, Booleans, Floats, Integers
+from .._typing import AnyArray, Booleans, Floats
 from ._bounds import Bounds
+from ._column_types import (
+    ColumnTypes,
+    check_column_types,
+    check_values,
+    given_types,
+    learn_column_types,
+    named_categories,
+)
 from ._difficulty import KNOT_NAMES
+from ._gap_limits import cells_to_fill
 from ._model import Model
 from ._online import OnlineImputer
 from ._outliers import find_spikes, spike_limits
-from ._scaler import ColumnScaler
+from ._scaler import ColumnScaler, read_noise
 from ._scoring import make_windows, masked_rmse
 from ._stack import Stack
+from ._stages import Stages
 
 
 class BaseImputer(ContinuousEstimator):
@@ -34,14 +45,18 @@ class BaseImputer(ContinuousEstimator):
     min_value: Any
     max_value: Any
     add_indicator: bool
+    column_types: Any
+    strategy: str
+    limit_area: str | None
+    preserve_dtypes: bool
 
     @abstractmethod
     def _check_parameters(self) -> None:
         """Refuse invalid values of the subclass's own parameters."""
 
     @abstractmethod
-    def _learn(self, training: Packed, noise: Floats | None) -> None:
-        """Set the fitted attributes from data in standard units."""
+    def _learn(self, training: Packed, noise: Floats | None, intermittent: Booleans) -> None:
+        """Set the fitted attributes from data in standard units; see `StackSettings`."""
 
     @abstractmethod
     def _current_model(self) -> Model:
@@ -51,8 +66,18 @@ class BaseImputer(ContinuousEstimator):
     def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
         """A model that cannot recall the marked cells of any of these from its training data."""
 
-    def _drops_spikes(self) -> bool:
+    def _is_refined(self) -> bool:
+        """False for the paper's model, which takes the table as it comes."""
         return True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if hasattr(self, "_schema") and not hasattr(self, "_types"):  # saved before column types
+            names = self._schema.feature_names
+            self._types = ColumnTypes(len(names))
+            self._given_types = ["real"] * len(names)
+            self.column_types_ = dict.fromkeys(names, "real")
+            self.categories_: dict[Any, AnyArray] = {}
 
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn how the rows of ``X`` follow one another.
@@ -71,19 +96,59 @@ class BaseImputer(ContinuousEstimator):
     def _fit(self, X: Any, sequence_ids: Any) -> Table:
         self._causal()
         self._check_parameters()
-        check_integer("max_gap", self.max_gap, 0, None)
+        self._check_fill_options()
+        check_column_types(self.column_types)
         with self._fitting():
-            table = self._learn_table(X, sequence_ids, keep_text=True)
-            training = table.packed.canonical()
-            if self._drops_spikes():
-                training = training.masked(find_spikes(training, spike_limits(training)))
-            self._bounds = Bounds.read(self.min_value, self.max_value, self._schema.feature_names)
-            self._scaler = ColumnScaler.learn(training)
+            table = self._learn_table(
+                X, sequence_ids, keep_text=True, read_labels=named_categories(self.column_types)
+            )
+            encoded = self._learn_types(table.packed.canonical())
+            if self._is_refined():
+                limits = spike_limits(encoded, self._types.intermittent)
+                encoded = encoded.masked(find_spikes(encoded, limits))
+            self._scaler = ColumnScaler.learn(encoded)
             self._indicated = np.flatnonzero(np.isnan(table.rows).any(axis=0) & self.add_indicator)
             self._report_empty_columns()
             self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
-            noise = self._scaler.standardise_noise(self.observation_noise)
-            self._learn(self._scaler.standardise(training), noise)
+            intermittent = self._types.intermittent[self._scaler.modelled]
+            self._learn(self._scaler.standardise(encoded), self._standard_noise(), intermittent)
+        return table
+
+    def _check_fill_options(self) -> None:
+        check_integer("max_gap", self.max_gap, 0, None)
+        check_choice("strategy", self.strategy, "mean", "median")
+        check_choice("limit_area", self.limit_area, "inside", "outside", None)
+
+    def _learn_types(self, training: Packed) -> Packed:
+        """Set the column types and the bounds, and give the training data as encoded."""
+        names = self._schema.feature_names
+        self._given_types = given_types(self.column_types, names)
+        given = self._given_types
+        if not self._is_refined():
+            given = ["real" if name == "auto" else name for name in given]
+        changes_scale = self._is_refined() and self.observation_noise is None
+        labels = [self._schema.labels.get(position) for position in self._schema.features]
+        is_text = [each is not None for each in labels]
+        self._types, type_names = learn_column_types(training, given, names, is_text, changes_scale)
+        self.categories_ = {
+            names[place]: np.unique(values[~np.isnan(values)]) if own is None else own
+            for place, (own, values) in enumerate(zip(labels, training.values.T, strict=True))
+            if type_names[place] == "category"
+        }
+        self.column_types_ = dict(zip(names, type_names, strict=True))
+        bounds = Bounds.read(self.min_value, self.max_value, names)
+        self._bounds = bounds.whole(np.isin(type_names, ["count", "category"]))
+        return self._types.read(training, causal=False).encoded
+
+    def _standard_noise(self) -> Floats | None:
+        if self.observation_noise is None:
+            return None
+        noise = read_noise(self.observation_noise, self._types.n_features)
+        return self._scaler.standardise_noise(self._types.encode_noise(noise))
+
+    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
+        table = super()._read_table(X, sequence_ids, borrow)
+        check_values(table.packed, self._given_types, self._schema.feature_names)
         return table
 
     def _report_empty_columns(self) -> None:
@@ -110,14 +175,16 @@ class BaseImputer(ContinuousEstimator):
         stacking = (stack.filtering if self._causal() else stack.smoothing).stacking
         column, knot, estimate = np.nonzero(~np.isnan(stacking.rmse))
         weights = np.dstack([stacking.weights, np.ones(stacking.weights.shape[:2])])
-        column_names = np.fromiter(self._schema.feature_names, object)[self._scaler.modelled]
+        feature = self._types.feature_of[self._scaler.modelled]
+        column_names = np.fromiter(self._schema.feature_names, object)[feature]
+        scale = self._scaler.scaling.scale * self._types.slope[feature]
         estimate_names = [*(each.name for each in stack.base.estimates), "blend"]
         return {
             "column": column_names[column],
             "gap": np.array(KNOT_NAMES)[knot],
             "estimate": np.array(estimate_names, "U13")[estimate],  # one dtype for both imputers
             "weight": weights[column, knot, estimate],
-            "rmse": stacking.rmse[column, knot, estimate] * self._scaler.scaling.scale[column],
+            "rmse": stacking.rmse[column, knot, estimate] * scale[column],
         }
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
@@ -138,29 +205,27 @@ class BaseImputer(ContinuousEstimator):
         return self._fill(self._fit(X, sequence_ids))
 
     def _fill(self, table: Table) -> Any:
+        self._check_fill_options()
         missing = np.isnan(table.rows)
         if missing.any():
             rows = table.layout.rows(self._in_shards(self._filled, table.packed))
         else:
             rows = table.rows.copy()
-        rows = table.with_blank_rows(rows, self._schema)
+        table, rows, kept = split_off_own_dtypes(table, self._schema, rows, self.preserve_dtypes)
         if len(self._indicated):
             rows = np.hstack([rows, missing[:, self._indicated]])
-        return self._write_table(table, rows, self._schema.kept)
+        return self._write_table(table, rows, kept)
+
+    @property
+    def _default_output(self) -> str:  # type: ignore[override]
+        return "same" if self.preserve_dtypes else "default"
 
     def _filled(self, packed: Packed) -> Floats:
-        gaps = ~packed.observed
-        if self.max_gap is not None:
-            gaps &= self._gap_lengths(packed) <= self.max_gap
-        estimate = self._point_estimate(packed, self._causal()) if gaps.any() else np.nan
-        return np.where(gaps, estimate, packed.values)
-
-    def _gap_lengths(self, packed: Packed) -> Integers:
-        """A causal fill knows only how long a gap has lasted so far."""
-        if not self._causal():
-            return gap_lengths(~packed.observed, packed.bounds)
-        back = distances_to_data(packed)[0]
-        return np.where(back < 0, packed.age[:, None] + 1, back)
+        gaps = cells_to_fill(packed, self.max_gap, self.limit_area, self._causal())
+        if not gaps.any():
+            return packed.values.copy()
+        fills = self._stages().fills(packed, self._causal(), self.strategy)
+        return np.where(gaps, fills, packed.values)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns that `transform` returns."""
@@ -179,56 +244,41 @@ class BaseImputer(ContinuousEstimator):
         ``sample_weight`` has one weight for each row.
         """
         table = self._read_table(X, sequence_ids)
-        windows = list(make_windows(table.packed, table.step_weights(sample_weight), self._scaler))
+        windows = list(make_windows(table.packed, table.step_weights(sample_weight)))
+        stages = self._stages()
         with running(self.n_jobs, self.verbose):
-            model = self._refit_without(window.with_mask() for window in windows)
-            return -masked_rmse(windows, model, self._bounds, self._causal())
+            model = self._refit_without(window.as_model_sees(stages) for window in windows)
+            stages = replace(stages, model=model)
+            return -masked_rmse(windows, stages, self._causal(), self.strategy)
+
+    def _stages(self) -> Stages:
+        return Stages(self._types, self._scaler, self._current_model(), self._bounds)
 
     def _step_cost(self) -> float:
         return self._current_model().step_cost
 
     def _n_states(self) -> int:
-        return self._scaler.n_features
-
-    def _restore(self, standard: Floats, packed: Packed | None = None) -> Floats:
-        """From the model's values to valid ones in the caller's units."""
-        return self._bounds.clip(self._scaler.restore(standard, packed))
+        return self._types.n_features
 
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
-        standard = self._current_model().moments(self._scaler.standardise(packed), causal, full)
-        return Moments(
-            self._restore(standard.mean, packed),
-            self._scaler.restore_covariance(standard.covariance),
-            self._scaler.restore_log_density(standard.log_density, packed),
-        )
+        return self._stages().moments(packed, causal, full)
 
     def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
-        standard = self._current_model().point_estimate(self._scaler.standardise(packed), causal)
-        return self._restore(standard, packed)
+        return self._stages().mean(packed, causal)
 
     def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        standard = self._scaler.standardise(packed)
-        lower, upper = self._current_model().interval(standard, causal, coverage)
-        unknown = np.where(self._scaler.empty, np.inf, 0.0)
-        lower = self._restore(lower, packed) - unknown
-        upper = self._restore(upper, packed) + unknown
-        return self._bounds.clip(lower), self._bounds.clip(upper)
+        return self._stages().interval(packed, causal, coverage)
 
     def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
-        mean, variance, *_ = self._moments(packed, causal=True, full=False)
-        noise = self._current_model().observation_variance()
-        return mean, variance, mean, variance + self._scaler.restore_covariance(noise[None])
+        stages = self._stages()
+        mean, variance, *_ = stages.moments(packed, causal=True, full=False)
+        return mean, variance, mean, variance + stages.observation_variance()
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
-        model = self._current_model()
-        draws = self._restore(model.draw(self._scaler.standardise(packed), n_draws, rng), packed)
-        if model.noise is None:
-            np.copyto(draws, packed.values[:, None], where=packed.observed[:, None])
-        return draws
+        return self._stages().draw(packed, n_draws, rng)
 
     def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        observations, states = self._current_model().simulate(n_steps, rng)
-        return self._restore(observations), self._restore(states)
+        return self._stages().simulate(n_steps, rng)
 
     def _online_filter(self) -> OnlineFilter:
-        return OnlineImputer(self._current_model().online_filter(), self._scaler, self._bounds)
+        return OnlineImputer(self._stages())

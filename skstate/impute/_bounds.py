@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._saving.records import saved
-from .._typing import Floats
+from .._typing import Booleans, Floats
 
 
 @saved("impute.bounds")
@@ -27,6 +27,12 @@ class Bounds:
             name = names[int(np.argmax(lower > upper))]
             raise ValueError(f"min_value is above max_value for column {name!r}. Swap them.")
         return cls(lower, upper)
+
+    def whole(self, columns: Booleans) -> "Bounds":
+        """The same, but whole in those columns if there is a whole number between them."""
+        columns = columns & (np.ceil(self.lower) <= self.upper)
+        lower = np.where(columns, np.ceil(self.lower), self.lower)
+        return Bounds(lower, np.where(columns, np.floor(self.upper), self.upper))
 
     def clip(self, values: Floats) -> Floats:
         """The nearest valid values. The last axis is the features."""

@@ -30,13 +30,24 @@ class KalmanImputer(BaseImputer):
         cells are taken as true.
     inference : {"smooth", "filter"}, default="smooth"
         Whether `predict` and `transform` use the whole sequence or only the rows so far.
+    column_types : str or dict by column, default="auto"
+        What each column can hold: "real", "positive", "nonnegative", "count", "category", "angle"
+        (degrees or radians) or "cumulative". "auto" detects it at `fit`, as it does for the columns
+        that a dict leaves out. Text is filled only if it is named "category".
+    strategy : {"mean", "median"}, default="mean"
+        The statistic of a gap's distribution that `transform` writes.
     max_gap : int, optional
         `transform` leaves gaps of more steps than this empty. With ``inference="filter"`` it fills
         the first ``max_gap`` steps of every gap, since their end is not yet known.
+    limit_area : {"inside", "outside"}, optional
+        `transform` fills only the gaps between a column's observed values, or only those before
+        the first and after the last. With ``inference="filter"``, all after the first are inside.
     min_value, max_value : float, array of shape (n_features,) or dict by column, optional
         Bounds on estimates, intervals and draws. Observed cells are never changed.
     add_indicator : bool, default=False
         Whether `transform` appends a 0/1 column for each feature that had gaps at `fit`.
+    preserve_dtypes : bool, default=False
+        Whether `transform` gives a frame back as a frame, whose columns have their own dtypes.
     missing_values : float, default=numpy.nan
         A number that means missing, besides NaN, None, null and masked cells.
     n_jobs : int, optional
@@ -56,6 +67,11 @@ class KalmanImputer(BaseImputer):
     ----------
     lags_ : ndarray of shape (n_lags,)
         The lags that were given or selected.
+    column_types_ : dict
+        The type of each feature, as given or detected.
+    categories_ : dict
+        The sorted levels of each "category" column. Methods that return arrays, such as `predict`,
+        give a level of text as its place among them.
     validation_ : dict of arrays
         For each ``column``, kind of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
         the hidden cells. Pass it to ``DataFrame``.
@@ -82,10 +98,14 @@ class KalmanImputer(BaseImputer):
         *,
         observation_noise: Any = None,
         inference: str = "smooth",
+        column_types: Any = "auto",
+        strategy: str = "mean",
         max_gap: int | None = None,
+        limit_area: str | None = None,
         min_value: Any = None,
         max_value: Any = None,
         add_indicator: bool = False,
+        preserve_dtypes: bool = False,
         missing_values: Any = np.nan,
         n_jobs: int | None = None,
         verbose: bool | int = False,
@@ -97,10 +117,14 @@ class KalmanImputer(BaseImputer):
         self.lags = lags
         self.observation_noise = observation_noise
         self.inference = inference
+        self.column_types = column_types
+        self.strategy = strategy
         self.max_gap = max_gap
+        self.limit_area = limit_area
         self.min_value = min_value
         self.max_value = max_value
         self.add_indicator = add_indicator
+        self.preserve_dtypes = preserve_dtypes
         self.missing_values = missing_values
         self.n_jobs = n_jobs
         self.verbose = verbose
@@ -125,7 +149,7 @@ class KalmanImputer(BaseImputer):
             )
         return np.unique(lags).astype(np.int64)
 
-    def _learn(self, training: Packed, noise: Floats | None) -> None:
+    def _learn(self, training: Packed, noise: Floats | None, intermittent: Booleans) -> None:
         lags = self._given_lags()
         n_columns = training.values.shape[1]
         n_lags = 1 if lags is None else len(lags)
@@ -136,7 +160,7 @@ class KalmanImputer(BaseImputer):
             f"An autoregression of {n_columns:,} columns on {n_lags:,} lags up to {max_lag:,}",
             "Lower lags, or impute groups of columns apart.",
         )
-        self._model = fit_stack(training, StackSettings(noise, lags))[0]
+        self._model = fit_stack(training, StackSettings(noise, lags, intermittent=intermittent))[0]
         self.lags_ = self._model.base.linear.process.lags.copy()
         self.validation_ = self._validation_report(self._model)
 

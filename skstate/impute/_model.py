@@ -8,6 +8,7 @@ from .._core.continuous import Moments
 from .._core.stream import OnlineFilter
 from .._sequences.packed import Packed
 from .._typing import Floats
+from ._column_types import Samples
 
 
 class Model(Protocol):
@@ -24,17 +25,17 @@ class Model(Protocol):
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         """The posterior of each step, with ``full`` covariances or just variances."""
 
-    def point_estimate(self, packed: Packed, causal: bool) -> Floats:
-        """The estimate of each cell, of shape (n_steps, n_columns)."""
+    def point_estimate(self, packed: Packed, causal: bool) -> tuple[Floats, Floats]:
+        """The estimate of each cell and its standard deviation: (n_steps, n_columns) each."""
 
-    def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        """The lower and upper bound of each cell."""
+    def quantiles(self, packed: Packed, causal: bool, normal: Floats) -> Samples:
+        """Each cell's quantiles, at the levels of these standard normal values."""
 
     def observation_variance(self) -> Floats:
         """What an observation adds to the variance of each column's state."""
 
-    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
-        """Posterior paths, of shape (n_steps, n_draws, n_columns)."""
+    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Samples | Floats:
+        """Posterior paths; a bare (n_steps, n_draws, n_columns) if they are of real rows."""
 
     def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """The observations and the states of one new sequence."""

@@ -1,37 +1,48 @@
-"""An imputer's online filter: its model's, seen in the caller's units."""
+"""An imputer's online filter: its model's, seen through the other stages."""
+
+from typing import Any
 
 import numpy as np
 
+from .._core.continuous import Moments
 from .._core.stream import OnlineFilter
 from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats
 from ._bounds import Bounds
+from ._column_types import ColumnTypes
 from ._scaler import ColumnScaler
+from ._stages import Stages, decode_moments
 
 
 @saved("impute.online")
 class OnlineImputer:
-    """``latest`` has each feature's last observed value, for those that are not modelled."""
+    """``latest`` has each encoded column's last observed value, for those that are not modelled."""
 
-    def __init__(self, model: OnlineFilter, scaler: ColumnScaler, bounds: Bounds) -> None:
-        self.model = model
-        self.scaler = scaler
-        self.bounds = bounds
-        self.latest = scaler.level
+    def __init__(self, stages: Stages) -> None:
+        self.model: OnlineFilter = stages.model.online_filter()
+        self.types: ColumnTypes = stages.types
+        self.scaler: ColumnScaler = stages.scaler
+        self.bounds: Bounds = stages.bounds
+        self.restart()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        all_real = {"types": ColumnTypes(state["scaler"].n_features), "memories": []}
+        vars(self).update(all_real | state)  # for a stream saved before column types
 
     def restart(self) -> None:
         self.model.restart()
         self.latest = self.scaler.level
+        self.memories = self.types.new_memories()
 
     def step(self, row: Floats) -> tuple[Floats, Floats, float]:
-        scaler = self.scaler
-        packed = Packed.single(row[None])
-        mean, covariance, log_density = self.model.step(scaler.standardise(packed).values[0])
-        self.latest = np.where(np.isnan(row), self.latest, row)
-        mean = scaler.restore(mean[None], Packed.single(self.latest[None]))[0]
-        return (
-            self.bounds.clip(mean),
-            scaler.restore_covariance(covariance[None])[0],
-            float(scaler.restore_log_density(np.array([log_density]), packed)[0]),
-        )
+        table = self.types.read(Packed.single(row[None]), True, self.memories)
+        encoded = table.encoded
+        mean, covariance, log_density = self.model.step(self.scaler.standardise(encoded).values[0])
+        self.latest = np.where(encoded.observed[0], encoded.values[0], self.latest)
+        standard = Moments(mean[None], covariance[None], np.array([log_density]))
+        latest = encoded.with_values(self.latest[None])
+        moments = decode_moments(standard, table, self.scaler, self.bounds, latest)
+        for memory, context in zip(self.memories, table.contexts, strict=True):
+            memory.advance(context.observations.values, context.violated)
+        return moments.mean[0], moments.covariance[0], float(moments.log_density[0])

@@ -12,7 +12,7 @@ WINDOW = 5
 MIN_VALUES = 20
 
 
-def spike_limits(packed: Packed) -> Floats:
+def spike_limits(packed: Packed, exempt: Booleans) -> Floats:
     """For each column, the distance from the running median beyond which a value is wild.
 
     It is ten times a large ordinary distance plus twice the column's central range, so that only
@@ -21,7 +21,7 @@ def spike_limits(packed: Packed) -> Floats:
     limits = np.full(packed.values.shape[1], np.inf)
     for column, cells in enumerate(packed.values.T):
         values = cells[~np.isnan(cells)]
-        if len(values) < MIN_VALUES:
+        if len(values) < MIN_VALUES or exempt[column]:
             continue
         central_range = np.subtract(*np.quantile(values, [0.98, 0.02], method="nearest"))
         if central_range > 0:

@@ -1,4 +1,4 @@
-"""Standardisation: between the caller's features and the columns that an imputer models."""
+"""Standardisation: between the encoded features and the columns that an imputer models."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -62,6 +62,18 @@ class ColumnScaler:
         values[..., self.modelled] = self.scaling.restore(standard)
         return values
 
+    def restore_std(self, standard: Floats) -> Floats:
+        """Standard deviations of shape (n_steps, n_features), with 0 for the unmodelled ones."""
+        return self.widen(standard * self.scaling.scale)
+
+    def widen(self, modelled: Floats) -> Floats:
+        """From a last axis of the modelled features to one of all, with zeros."""
+        if self.models_all:
+            return modelled
+        values = np.zeros((*modelled.shape[:-1], self.n_features))
+        values[..., self.modelled] = modelled
+        return values
+
     def restore_covariance(self, standard: Floats) -> Floats:
         """Variances of shape (n_steps, n_features), or covariances."""
         scale = self.scaling.scale
@@ -81,19 +93,8 @@ class ColumnScaler:
         """Add the log Jacobian of the observed cells."""
         return standard - packed.observed[:, self.modelled] @ np.log(self.scaling.scale)
 
-    def standardise_noise(self, observation_noise: Any) -> Floats | None:
-        """The caller's noise as a positive definite matrix in standard units."""
-        if observation_noise is None:
-            return None
-        noise = as_finite("observation_noise", observation_noise)
-        n = self.n_features
-        if noise.shape not in [(), (n,), (n, n)]:
-            raise ValueError(
-                f"observation_noise must be one variance, one for each of the {n} numeric "
-                f"columns, or a {n} x {n} covariance matrix; got shape {noise.shape}."
-            )
-        noise = noise if noise.ndim == 2 else np.eye(n) * noise
-        check_covariance("observation_noise", noise)
+    def standardise_noise(self, noise: Floats) -> Floats:
+        """A covariance of the features, as a positive definite matrix in standard units."""
         scale = self.scaling.scale
         noise = noise[np.ix_(self.modelled, self.modelled)] / scale / scale[:, None]
         jitter = np.diag(1e-7 * noise.diagonal() + 1e-14)
@@ -102,3 +103,17 @@ class ColumnScaler:
         except np.linalg.LinAlgError:
             return noise + 2 * jitter
         return noise
+
+
+def read_noise(observation_noise: Any, n_features: int) -> Floats:
+    """The estimator's parameter, as a covariance matrix."""
+    noise = as_finite("observation_noise", observation_noise)
+    n = n_features
+    if noise.shape not in [(), (n,), (n, n)]:
+        raise ValueError(
+            f"observation_noise must be one variance, one for each of the {n} numeric "
+            f"columns, or a {n} x {n} covariance matrix; got shape {noise.shape}."
+        )
+    noise = noise if noise.ndim == 2 else np.eye(n) * noise
+    check_covariance("observation_noise", noise)
+    return noise

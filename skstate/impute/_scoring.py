@@ -10,9 +10,7 @@ from .._core.scoring import NOTHING_TO_HIDE, mask_for_scoring, weighted_mean
 from .._runtime.parallel import Shared, map_tasks
 from .._sequences.packed import Packed, ranges
 from .._typing import Booleans, Floats
-from ._bounds import Bounds
-from ._model import Model
-from ._scaler import ColumnScaler
+from ._stages import Stages
 
 #: The most rows in a window, which bounds the memory of a score.
 WINDOW = 2**14
@@ -24,29 +22,42 @@ class Window:
 
     packed: Packed
     weights: Floats
-    scaler: ColumnScaler
     seed: int
 
-    def with_mask(self) -> tuple[Packed, Booleans]:
-        """The steps in standard units, and the cells to hide."""
-        packed = self.scaler.standardise(self.packed)
-        if not packed.observed.any():
-            return packed, packed.observed
-        return packed, mask_for_scoring(packed, seed=self.seed)
+    def hidden(self, stages: Stages) -> Booleans:
+        """The cells to hide, among the features that are modelled."""
+        features = np.unique(stages.types.feature_of[stages.scaler.modelled])
+        modelled = self.packed.with_values(self.packed.values[:, features])
+        hidden = np.zeros(self.packed.values.shape, bool)
+        if modelled.observed.any():
+            hidden[:, features] = mask_for_scoring(modelled, seed=self.seed)
+        return hidden
 
-    def errors(self, model: Model, bounds: Bounds, causal: bool) -> tuple[float, float, int]:
+    def as_model_sees(self, stages: Stages) -> tuple[Packed, Booleans]:
+        """The steps in standard units, and the cells that hiding takes from them."""
+        whole, masked = (
+            stages.scaler.standardise(stages.types.read(packed, causal=False).encoded)
+            for packed in (self.packed, self.packed.masked(self.hidden(stages)))
+        )
+        return whole, whole.observed & ~masked.observed
+
+    def errors(self, stages: Stages, causal: bool, strategy: str) -> tuple[float, float, int]:
         """The weighted sum of squares, the sum of the weights, and the number of hidden cells."""
-        packed, hidden = self.with_mask()
+        hidden = self.hidden(stages)
         if not hidden.any():
             return 0.0, 0.0, 0
-        limits = np.array([bounds.lower, bounds.upper])[:, self.scaler.modelled]
-        limits = self.scaler.scaling.standardise(limits)
-        errors = model.point_estimate(packed.masked(hidden), causal).clip(*limits) - packed.values
+        truth = self.packed.values
+        fills = stages.fills(self.packed.masked(hidden), causal, strategy)
+        scale = stages.scaler.widen(stages.scaler.scaling.scale)[: truth.shape[1]]
+        errors = (fills - truth) / np.where(scale > 0, scale, 1)
+        for each in stages.types.types:
+            errors[:, each.columns] = each.errors(fills[:, each.columns], truth[:, each.columns])
         weights = self.weights[np.nonzero(hidden)[0]]
-        return float(np.sum(weights * errors[hidden] ** 2)), float(weights.sum()), len(weights)
+        squares = errors[hidden].clip(-1e100, 1e100) ** 2
+        return float(np.sum(weights * squares)), float(weights.sum()), len(weights)
 
 
-def make_windows(packed: Packed, weights: Floats, scaler: ColumnScaler) -> Iterator[Window]:
+def make_windows(packed: Packed, weights: Floats) -> Iterator[Window]:
     """Even windows, which do not depend on the order of the sequences."""
     if len(packed.bounds) > 2:
         runs = packed.canonical_runs()
@@ -55,13 +66,13 @@ def make_windows(packed: Packed, weights: Floats, scaler: ColumnScaler) -> Itera
     n_windows = -(-len(packed) // WINDOW)
     edges = np.linspace(0, len(packed), n_windows + 1).astype(np.int64).tolist()
     for seed, (start, stop) in enumerate(pairwise(edges)):
-        yield Window(packed.part(slice(start, stop)), weights[start:stop], scaler, seed)
+        yield Window(packed.part(slice(start, stop)), weights[start:stop], seed)
 
 
-def masked_rmse(windows: list[Window], model: Model, bounds: Bounds, causal: bool) -> float:
+def masked_rmse(windows: list[Window], stages: Stages, causal: bool, strategy: str) -> float:
     """The root mean square error on the hidden cells, in standard units."""
-    shared = Shared(model)
-    tasks = [(window, shared, bounds, causal) for window in windows]
+    shared = Shared(stages)
+    tasks = [(window, shared, causal, strategy) for window in windows]
     squares, weight, n_hidden = np.sum(map_tasks("score", Window.errors, tasks), axis=0)
     if not n_hidden:
         raise ValueError(NOTHING_TO_HIDE)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._analog.model import simulate
 from .._core.continuous import Moments, variances
@@ -12,28 +11,13 @@ from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats
 from ._base_models import AnalogSmoother, BaseModels, BasePredictions, OnlineBaseModels, Query
-from ._calibration import ErrorDistribution
-from ._stacking import Estimates, StackingWeights
+from ._column_types import Samples
+from ._meta_model import MetaModel
 
 #: Stacking works on about so many cells at a time, to bound its memory.
 CHUNK_CELLS = 2**16
 #: Errors double at about 1.7 times this distance beyond the training range, in standard units.
 EXTRAPOLATION_SCALE = 2.0
-
-
-@saved("impute.meta_model")
-@dataclass(frozen=True)
-class MetaModel:
-    """What validation taught for one kind of inference, smoothing or filtering."""
-
-    stacking: StackingWeights
-    errors: ErrorDistribution
-
-    @classmethod
-    def default(cls, n_columns: int, estimates: Estimates) -> "MetaModel":
-        """For a table that is too short to validate on."""
-        stacking = StackingWeights.default(n_columns, estimates)
-        return cls(stacking, ErrorDistribution.default(n_columns))
 
 
 @saved("impute.denoiser")
@@ -65,6 +49,8 @@ class Stack:
     training_range: Floats
     #: Whether validation could tell how well observed cells are denoised.
     stacks_observed: bool
+    #: See `StackSettings`.
+    intermittent: Booleans | None = None
 
     @property
     def noise(self) -> Floats | None:
@@ -83,18 +69,18 @@ class Stack:
         assert log_density is not None
         return Moments(mean, covariance, log_density)
 
-    def point_estimate(self, packed: Packed, causal: bool) -> Floats:
+    def point_estimate(self, packed: Packed, causal: bool) -> tuple[Floats, Floats]:
         predictions = self.base.predict(packed, Query(causal))
-        return self._mean_and_std(predictions, _is_filtered(packed, causal))[0]
+        return self._mean_and_std(predictions, _is_filtered(packed, causal))
 
-    def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        filtered = _is_filtered(packed, causal)
-        mean, std = self._mean_and_std(self.base.predict(packed, Query(causal)), filtered)
-        normal = np.full((len(packed), 1, 1), ndtri(0.5 + coverage / 2))
-        half_width = std * self._standard_errors(normal, packed, filtered)[:, 0]
-        return mean - half_width, mean + half_width
+    def quantiles(self, packed: Packed, causal: bool, normal: Floats) -> Samples:
+        mean, std = self.point_estimate(packed, causal)
+        errors = self._standard_errors(normal[None, :, None], packed, _is_filtered(packed, causal))
+        values = mean[:, None] + std[:, None] * errors
+        normal = np.broadcast_to(normal[:, None], values.shape)
+        return Samples(mean, std, values, normal, are_paths=False)
 
-    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
+    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Samples:
         """A Gaussian copula: the reference's posterior, with the calibrated marginals."""
         predictions = self.base.predict(packed, Query(causal=False, n_draws=n_draws, rng=rng))
         filtered = _is_filtered(packed, causal=False)
@@ -102,8 +88,9 @@ class Stack:
         reference_std = np.sqrt(np.maximum(predictions.reference_covariance, 1e-300))
         deviations = predictions.reference.deviations
         assert deviations is not None
-        errors = self._standard_errors(deviations / reference_std[:, None], packed, filtered)
-        return mean[:, None] + std[:, None] * errors
+        normal = deviations / reference_std[:, None]
+        values = mean[:, None] + std[:, None] * self._standard_errors(normal, packed, filtered)
+        return Samples(mean, std, values, normal, are_paths=True)
 
     def observation_variance(self) -> Floats:
         if self.noise is None:
@@ -163,6 +150,9 @@ class Stack:
                 mean[chosen] = meta.stacking.predict(cells, self.base.estimates)
                 model_std = meta.stacking.model_std(cells, self.base.estimates)
                 std[chosen] = meta.errors.std(cells, model_std)
+        if self.intermittent is not None:
+            # Held-out errors in a dry spell say little of the rare jumps, which the model has seen.
+            std = np.where(self.intermittent, np.maximum(std, np.sqrt(variance)), std)
         return mean, std * np.where(stacked, self._extrapolation_factor(mean)[:, None], 1)
 
     def _extrapolation_factor(self, mean: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from .._sequences.gaps import Runs, paint, sample_gap_mask
 from .._sequences.packed import Packed, join, sample_segments
 from .._typing import Booleans, Floats, Integers
+from ._base_models import LinearSmoother
 
 #: A table of fewer rows cannot spare any.
 MIN_ROWS = 60
@@ -18,6 +19,10 @@ TARGET_ROWS = 1500
 BUDGET = 3e8
 #: The longest gap that is masked, in steps. None is longer than a third of its sequence.
 MAX_GAP = 120
+#: Nothing is learnt from fewer validation cells than this.
+MIN_CELLS = 10
+#: Training data counts as noise-free if it has less than this fraction of the given noise.
+CLEAN_FRACTION = 0.5
 
 
 class MaskedValidation(NamedTuple):
@@ -26,6 +31,36 @@ class MaskedValidation(NamedTuple):
     masked: Packed
     truth: Floats
     hidden: Booleans
+
+
+class HoldOut(NamedTuple):
+    """The ``steps`` of the training data that are held out, and those as ``segments``."""
+
+    steps: Booleans
+    segments: Packed
+    #: The sensors' noise, as the training data has it or else as validation must add it.
+    training_noise: Floats | None
+    added_noise: Floats | None
+
+    @property
+    def usable(self) -> bool:
+        return bool(self.segments.observed.sum() >= MIN_CELLS)
+
+    def mask(self, patterns: list[str], effort: float, linear: LinearSmoother) -> MaskedValidation:
+        max_lag = int(linear.process.lags[-1])
+        return mask_segments(
+            self.segments, patterns, effort, max_lag, linear.noise, self.added_noise
+        )
+
+
+def make_hold_out(training: Packed, noise: Floats | None, max_nugget: Floats) -> HoldOut:
+    steps = held_out_steps(training)
+    is_held_out = np.zeros(len(training), bool)
+    is_held_out[steps] = True
+    # A catalog is often cleaner than the sensors that it will serve.
+    if noise is not None and np.mean(max_nugget / noise.diagonal()) < CLEAN_FRACTION:
+        return HoldOut(is_held_out, training.at(steps), training_noise=None, added_noise=noise)
+    return HoldOut(is_held_out, training.at(steps), training_noise=noise, added_noise=None)
 
 
 def held_out_steps(training: Packed) -> Integers:

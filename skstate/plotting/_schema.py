@@ -1,17 +1,14 @@
 """Work out how a model reads a table, from its public parameters, attributes and methods."""
 
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import validate_data
 
 from .._sequences.clock import parse_step
-from .._sequences.output import integer_row
 from .._sequences.schema import Schema, id_labels, learn_keys, learn_schema, missing_value
-from .._sequences.source import Source, gather
-from .._sequences.table import read_table
+from .._sequences.source import Source
 from .._typing import AnyArray
 from ..impute import AnalogHMMImputer, KalmanImputer
 
@@ -41,7 +38,7 @@ def schema_of(model: Any, source: Source) -> Schema:
         missing_value=missing_value(model.missing_values),
     )
     if isinstance(model, IMPUTERS):
-        return replace(schema, features=_imputed_columns(model, source, keys))
+        schema = replace(schema, features=_imputed_columns(model, keys))
     return replace(schema, labels=_symbols(model, source, schema))
 
 
@@ -74,26 +71,17 @@ def _keys_at_fit(model: Any, source: Source) -> Schema:
     return replace(learn_keys(source, ids, locate(model.time_column)), names=tuple(names))
 
 
-def _imputed_columns(imputer: Any, source: Source, keys: Schema) -> tuple[int, ...]:
-    """The positions of the columns that an imputer models; the others were text at fit.
-
-    The table cannot tell, since an empty column of text reads as an empty column of numbers. But
-    ``transform`` returns features as floats and the rest unchanged, so one row of integers can.
-    That row has no gap, and costs no inference.
-    """
-    row = int(read_table(source, keys).layout.first_rows[0])  # it has its ids and stamp
-    value = 1 if missing_value(imputer.missing_values) == 0 else 0
-    output = gather(imputer.transform(integer_row(source, row, keys.non_keys, value)))
-    return tuple(
-        position
-        for position in keys.non_keys
-        if not isinstance(output.column(position).values[0], Integral)
-    )
+def _imputed_columns(imputer: Any, keys: Schema) -> tuple[int, ...]:
+    """The positions of the columns that an imputer models; the others were text at fit."""
+    typed = list(imputer.column_types_)
+    if all(name in keys.names for name in typed):
+        return tuple(position for position in keys.non_keys if keys.names[position] in typed)
+    return keys.non_keys  # labels that are not text need not be those of fit
 
 
 def _symbols(model: Any, source: Source, schema: Schema) -> dict[int, AnyArray]:
-    """For `Schema.labels`: the symbols of a DiscreteHMM's columns that do not hold numbers."""
-    symbols = getattr(model, "symbols_", {})
+    """For `Schema.labels`: the symbols or categories of the columns that do not hold numbers."""
+    symbols = getattr(model, "symbols_", None) or getattr(model, "categories_", {})
     return {
         position: np.asarray(symbols[name])
         for position, name in zip(schema.features, schema.feature_names, strict=True)

@@ -1,0 +1,45 @@
+"""Box-Cox scales for non-negative columns: linear, square root and logarithm. Each keeps 0 at 0."""
+
+import numpy as np
+
+from ..._typing import Floats
+
+SCALES = ("linear", "sqrt", "log")
+
+
+def to_scale(scale: str, values: Floats, unit: Floats | float) -> Floats:
+    """``unit`` is a small value of the column, below which the logarithm turns linear."""
+    if scale == "linear":
+        return values
+    return np.sqrt(values / unit) if scale == "sqrt" else np.log1p(values / unit)
+
+
+def from_scale(scale: str, encoded: Floats, unit: Floats | float, knee: Floats | float) -> Floats:
+    """The inverse of `to_scale`, continued along its tangent beyond ``knee``.
+
+    The data says nothing of a tail far beyond it, and an exponential one would swamp the mean.
+    """
+    if scale == "linear":
+        return encoded
+    below = np.minimum(encoded, knee)
+    if scale == "sqrt":
+        return unit * below * (2 * encoded - below)
+    below = np.minimum(below, 600)  # so that it cannot overflow
+    return unit * (np.expm1(below) + np.exp(below) * (encoded - below))
+
+
+def log_derivative(scale: str, values: Floats, unit: Floats) -> Floats:
+    """That of `to_scale`. A square root's is infinite at 0, where it is taken at ``unit``."""
+    if scale == "linear":
+        return np.zeros(values.shape)
+    if scale == "sqrt":
+        return -np.log(2 * unit * np.sqrt(np.where(values > 0, values / unit, 1.0)))
+    return -np.log(values + unit)
+
+
+def small_unit(values: Floats) -> float:
+    """Half the least of positive values; with zeros among them, the others' lower quartile."""
+    positive = values[values > 0]
+    if len(positive) == len(values):
+        return float(positive.min() / 2)
+    return float(np.quantile(positive, 0.25)) if len(positive) else 1.0

@@ -1,0 +1,114 @@
+"""An imputer's stages in line, from packed steps in the caller's units to answers in the same."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._core.continuous import Moments
+from .._sequences.packed import Packed
+from .._typing import Booleans, Floats
+from ._bounds import Bounds
+from ._column_types import ColumnTypes, Samples, TypedTable
+from ._model import Model
+from ._scaler import ColumnScaler
+
+
+@dataclass(frozen=True)
+class Stages:
+    """``types`` encodes the features, and ``scaler`` standardises that for ``model``."""
+
+    types: ColumnTypes
+    scaler: ColumnScaler
+    model: Model
+    bounds: Bounds
+
+    def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
+        """The posterior of each step."""
+        table = self.types.read(packed, causal)
+        standard = self.model.moments(self.scaler.standardise(table.encoded), causal, full)
+        return decode_moments(standard, table, self.scaler, self.bounds, table.encoded)
+
+    def mean(self, packed: Packed, causal: bool) -> Floats:
+        """The point estimate of each cell, which need not be whole."""
+        table = self.types.read(packed, causal)
+        mean, std = self._point(table, causal)
+        return self.bounds.clip(table.moments(mean, std**2)[0])
+
+    def fills(self, packed: Packed, causal: bool, strategy: str) -> Floats:
+        """A valid value for each missing cell. What it gives for the others is of no use."""
+        table = self.types.read(packed, causal)
+        mean, std = self._point(table, causal)
+        std[packed.observed[:, self.types.feature_of]] = 0  # which spares those cells a quadrature
+        return self.bounds.clip(table.fills(mean, std, strategy))
+
+    def interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
+        """The central interval of each cell. That of a column that was empty has no end."""
+        table = self.types.read(packed, causal)
+        normal = ndtri(0.5 + coverage / 2) * np.array([-1.0, 1.0])
+        quantiles = self.model.quantiles(self.scaler.standardise(table.encoded), causal, normal)
+        bounds = table.decode(self._restore(quantiles, table))
+        bounds[:, :, self._empty] = [[-np.inf], [np.inf]]
+        return self.bounds.clip(bounds[:, 0]), self.bounds.clip(bounds[:, 1])
+
+    def observation_variance(self) -> Floats:
+        """What a sensor adds to the variance of each feature."""
+        variance = self.scaler.restore_covariance(self.model.observation_variance()[None])[0]
+        return self.types.decode_noise(np.diag(variance)).diagonal()
+
+    def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Posterior paths, of shape (n_steps, n_draws, n_features)."""
+        table = self.types.read(packed, causal=False)
+        paths = self.model.draw(self.scaler.standardise(table.encoded), n_draws, rng)
+        if isinstance(paths, Samples):
+            draws = table.decode(self._restore(paths, table))
+        else:
+            restored = self.scaler.restore(paths, table.encoded).transpose(1, 0, 2)
+            draws = np.stack([_decode_path(table, path) for path in restored], axis=1)
+        draws = self.bounds.clip(draws)
+        if self.model.noise is None:
+            np.copyto(draws, packed.values[:, None], where=packed.observed[:, None])
+        return draws
+
+    def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """The observations and the states of one new sequence."""
+        nothing = Packed.single(np.full((n_steps, self.types.n_features), np.nan))
+        table = self.types.read(nothing, causal=True)
+        observations, states = (
+            self.bounds.clip(_decode_path(table, self.scaler.restore(path)))
+            for path in self.model.simulate(n_steps, rng)
+        )
+        return observations, states
+
+    @property
+    def _empty(self) -> Booleans:
+        return self.scaler.empty[: self.types.n_features]
+
+    def _point(self, table: TypedTable, causal: bool) -> tuple[Floats, Floats]:
+        mean, std = self.model.point_estimate(self.scaler.standardise(table.encoded), causal)
+        return self.scaler.restore(mean, table.encoded), self.scaler.restore_std(std)
+
+    def _restore(self, samples: Samples, table: TypedTable) -> Samples:
+        """From standard units to those of the encoded columns."""
+        return Samples(
+            self.scaler.restore(samples.mean, table.encoded),
+            self.scaler.restore_std(samples.std),
+            self.scaler.restore(samples.values, table.encoded),
+            self.scaler.widen(samples.normal),
+            samples.are_paths,
+        )
+
+
+def decode_moments(
+    standard: Moments, table: TypedTable, scaler: ColumnScaler, bounds: Bounds, latest: Packed
+) -> Moments:
+    """From the model's moments to the features'. ``latest`` gives the unmodelled columns."""
+    mean = scaler.restore(standard.mean, latest)
+    mean, covariance = table.moments(mean, scaler.restore_covariance(standard.covariance))
+    log_density = scaler.restore_log_density(standard.log_density, table.encoded)
+    return Moments(bounds.clip(mean), covariance, log_density + table.log_jacobian())
+
+
+def _decode_path(table: TypedTable, path: Floats) -> Floats:
+    """The nearest valid values to one path of the encoded columns."""
+    return table.fills(path, np.zeros(path.shape), "mean")
