@@ -73,7 +73,7 @@ def _pandas_frame(original: Any, rows: Floats, names: list[Any], kept: dict[int,
         for position, origin in kept.items():
             cells = _cells(original, origin)
             if isinstance(cells, nw.Series):
-                cells = cells.to_pandas()
+                cells = _to_pandas(cells)
             columns[position] = pandas.Series(getattr(cells, "array", cells), dtype=cells.dtype)
         by_position = pandas.DataFrame({at: columns[at] for at in range(len(names))}, copy=True)
         frame = by_position.set_axis(names, axis=1)
@@ -81,6 +81,14 @@ def _pandas_frame(original: Any, rows: Floats, names: list[Any], kept: dict[int,
     if from_pandas and names == list(original.columns):
         frame.columns = original.columns
     return frame
+
+
+def _to_pandas(series: nw.Series[Any]) -> Any:
+    """Integers with nulls become floats, unless that would lose digits."""
+    cells = series.to_pandas()
+    if series.dtype.is_integer() and cells.dtype.kind == "f" and cells.abs().max() >= 2**53:
+        return _library("pandas").array(series.to_list(), str(series.dtype))
+    return cells
 
 
 def _narwhals_frame(

@@ -123,19 +123,15 @@ def _scatter(table: Any, position: int, rows: Integers, values: AnyArray, are_la
     frame = nw.from_native(table, eager_only=True)
     series = frame.get_column(frame.columns[position])
     dtype = series.dtype
-    if are_labels:
-        is_text = dtype in (nw.Categorical, nw.Enum, nw.String)
-        filled = series.cast(nw.String).scatter(rows.tolist(), [str(each) for each in values])
-        if is_text and frame.implementation.is_polars():
-            filled = nw.from_native(
-                filled.to_native().cast(series.to_native().dtype), series_only=True
-            )
-        elif dtype == nw.Categorical:
-            filled = filled.cast(dtype)
-    else:
+    if not are_labels:
         cells = _as_dtype(values, str(dtype).lower(), getattr(dtype, "scale", None))
-        filled = series.scatter(rows.tolist(), cells)
-    return frame.with_columns(filled).to_native()
+        return frame.with_columns(series.scatter(rows.tolist(), cells)).to_native()
+    filled = series.cast(nw.String).scatter(rows.tolist(), [str(each) for each in values])
+    if dtype in (nw.Categorical, nw.Enum, nw.String):  # and not an empty column of another type
+        own = series.to_native()
+        own_dtype = own.dtype if frame.implementation.is_polars() else own.type
+        filled = nw.from_native(filled.to_native().cast(own_dtype), series_only=True)
+    return frame.with_columns(filled.alias(series.name)).to_native()
 
 
 def _scatter_pandas(series: Any, rows: Integers, values: AnyArray, are_labels: bool) -> Any:

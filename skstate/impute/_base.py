@@ -102,7 +102,8 @@ class BaseImputer(ContinuousEstimator):
             table = self._learn_table(
                 X, sequence_ids, keep_text=True, read_labels=named_categories(self.column_types)
             )
-            encoded = self._learn_types(table.packed.canonical())
+            training = table.packed.canonical()
+            encoded = self._learn_types(training)
             if self._is_refined():
                 limits = spike_limits(encoded, self._types.intermittent)
                 encoded = encoded.masked(find_spikes(encoded, limits))
@@ -112,6 +113,8 @@ class BaseImputer(ContinuousEstimator):
             self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
             intermittent = self._types.intermittent[self._scaler.modelled]
             self._learn(self._scaler.standardise(encoded), self._standard_noise(), intermittent)
+            if self._is_refined():
+                self._types = self._stages().with_classifiers(training)
         return table
 
     def _check_fill_options(self) -> None:

@@ -1,17 +1,21 @@
 """An imputer's stages in line, from packed steps in the caller's units to answers in the same."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
 from .._core.continuous import Moments
-from .._sequences.packed import Packed
+from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats
 from ._bounds import Bounds
-from ._column_types import ColumnTypes, Samples, TypedTable
+from ._column_types import ColumnTypes, Samples, TypedTable, learn_classifier
 from ._model import Model
 from ._scaler import ColumnScaler
+
+#: The classifiers learn from about so many rows, with the categories hidden in runs of 1, 3 and 9.
+CLASSIFIER_ROWS = 2000
+CLASSIFIER_MASK = np.repeat([False, True] * 3, [3, 1, 3, 3, 4, 9])
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,23 @@ class Stages:
         bounds = table.decode(self._restore(quantiles, table))
         bounds[:, :, self._empty] = [[-np.inf], [np.inf]]
         return self.bounds.clip(bounds[:, 0]), self.bounds.clip(bounds[:, 1])
+
+    def with_classifiers(self, training: Packed) -> ColumnTypes:
+        """The types, with a classifier for each category that one improves."""
+        categories = self.types.category_slots
+        if not categories:
+            return self.types
+        others = np.setdiff1d(self.scaler.modelled, np.concatenate(categories))
+        if not len(others):
+            return self.types
+        sample = training.at(sample_segments(training, CLASSIFIER_ROWS))
+        truth = self.types.read(sample, causal=False).encoded
+        hidden = np.resize(CLASSIFIER_MASK, len(sample))
+        is_category = np.isin(np.arange(self.types.n_features), [each[0] for each in categories])
+        masked = sample.masked(np.outer(hidden, is_category))
+        mean = self._point(self.types.read(masked, causal=False), causal=False)[0]
+        found = (learn_classifier(slots, others, truth, hidden, mean) for slots in categories)
+        return replace(self.types, classifiers=tuple(filter(None, found)))
 
     def observation_variance(self) -> Floats:
         """What a sensor adds to the variance of each feature."""

@@ -88,7 +88,7 @@ def test_a_catalog_too_large_to_search_whole_is_sampled():
     truth = make_lorenz63(200, random_state=3)
     X = gappy(np.vstack([truth, -truth * [1, 1, -1]]), 0.3)
     model = paper(observation_noise=0.3).fit(make_lorenz63(100_000, random_state=0))
-    assert model._current_model().hmm.pruning.stride > 1
+    assert model._model.hmm.pruning.stride > 1
     result = model.smooth(X)
     draws = model.sample_posterior(X, 500, random_state=0)
     assert rmse(result.mean[:200], truth) < 0.2
@@ -106,7 +106,7 @@ def test_the_size_of_blocks_changes_nothing(monkeypatch, estimate):
 
 
 def test_no_distribution_exceeds_max_states(lorenz):
-    model = paper(max_states=40).fit(lorenz[0])._current_model()
+    model = paper(max_states=40).fit(lorenz[0])._current_model().analog
     blocks = inference.ForwardBackward(
         model.hmm, Packed.single(np.full((50, 3), np.nan))
     ).filtered()

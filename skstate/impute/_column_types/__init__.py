@@ -3,6 +3,7 @@
 To add a type, write a `ColumnType` in a module of its own, and build it in ``detection``.
 """
 
+from .classifier import learn_classifier
 from .detection import (
     check_column_types,
     check_values,
@@ -22,6 +23,7 @@ __all__ = [
     "check_column_types",
     "check_values",
     "given_types",
+    "learn_classifier",
     "learn_column_types",
     "named_categories",
 ]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 from scipy.special import betaincinv, gammaincinv, ndtr
 
 from ..._runtime.compilation import kernel
@@ -26,6 +27,7 @@ RESET_FRACTION = 0.5
 MIN_RISES = 5
 #: Noise as large as its increments' would have made it fall this often. A mere trend fails that.
 MIN_EXPECTED_FALLS = 8
+NOISE_WINDOW = 21
 
 
 class _Sums(NamedTuple):
@@ -260,7 +262,8 @@ def _beta_quantile(mean: Floats, variance: Floats, normal: Floats) -> Floats:
 
 
 def _beside(mean: Floats, quantile: Floats, normal: Floats) -> Floats:
-    below = np.where(normal < 0, np.minimum(quantile, mean), quantile)
+    """The mean also stands for the median, whose approximation could fall from step to step."""
+    below = np.where(normal < 0, np.minimum(quantile, mean), mean)
     return np.where(normal > 0, np.maximum(quantile, mean), below)
 
 
@@ -309,5 +312,7 @@ def looks_like_meter(column: Packed) -> bool:
         return False
     rates = (changes / observations.elapsed)[changes >= 0]
     rates = rates / rates.max()
-    noise_std = np.sqrt(np.mean(np.diff(rates) ** 2) / 2)
-    return bool(noise_std > 1e-6 and ndtr(-rates / noise_std).sum() >= MIN_EXPECTED_FALLS)
+    # Nearby noise, since that of a growing series grows with it.
+    noise_variance = uniform_filter1d(np.diff(rates) ** 2 / 2, NOISE_WINDOW)
+    noise_std = np.sqrt(np.maximum(noise_variance, 1e-12))
+    return bool(ndtr(-rates[1:] / noise_std).sum() >= MIN_EXPECTED_FALLS)

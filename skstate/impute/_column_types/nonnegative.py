@@ -98,7 +98,10 @@ class NonNegative:
             decoded = floored_mean(mean, std)
             variance = std**2
         else:
-            decoded, variance = self._curved_moments(mean, std)
+            likely_std = self._likely_std(mean, std)
+            decoded, variance = self._curved_moments(mean, likely_std)
+            margin = std / np.maximum(likely_std, 1e-300)
+            variance *= np.where(self.is_intermittent, 1, margin**2)
         decoded = np.where(self._stays_positive(context), self._above_zero(decoded), decoded)
         is_real = context.violated[..., NEGATIVE]
         if is_real.any():
@@ -109,10 +112,15 @@ class NonNegative:
     def decode(self, context: Context, samples: Samples) -> Floats:
         mean = samples.mean[:, None]
         std = samples.std[:, None]
+        deviations = samples.values - mean
+        if self.scale != "linear":
+            likely_std = np.where(self.is_intermittent, self._likely_std(mean, std), std)
+            deviations *= likely_std / np.maximum(std, 1e-300)
+            std = likely_std
         latent_mean, latent_std = latent_normal(mean, std, self.max_widening)
         # The calibrated errors owe their peak and tails to the zeros, which censoring now models.
         uncensored = erf(np.maximum(latent_mean, 0) / np.maximum(latent_std, 1e-300) / np.sqrt(2))
-        errors = uncensored * (samples.values - mean) + (1 - uncensored) * std * samples.normal
+        errors = uncensored * deviations + (1 - uncensored) * std * samples.normal
         latent = latent_mean + errors * (latent_std / np.maximum(std, 1e-300))
         knee = np.maximum(self.knee, mean)
         values = from_scale(self.scale, np.maximum(latent, 0), self.unit, knee)
@@ -126,6 +134,14 @@ class NonNegative:
 
     def errors(self, estimate: Floats, truth: Floats) -> Floats:
         return (estimate - truth) / self.original.scale
+
+    def _likely_std(self, mean: Floats, std: Floats) -> Floats:
+        """At most the column's own, or more in proportion where the mean is above the usual.
+
+        The model's has a margin of safety, which a curved scale would turn into a bias of the mean.
+        """
+        wetter = np.where(self.is_intermittent, mean / np.maximum(self.encoded.center, 1e-300), 1)
+        return np.minimum(std, self.encoded.scale * np.sqrt(np.maximum(wetter, 1)))
 
     def _curved_moments(self, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
         """By quadrature, on the cells that are uncertain."""

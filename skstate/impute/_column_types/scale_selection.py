@@ -101,19 +101,23 @@ def _losses(
         truth = packed.values[rows[0], column]
         size = data_std[rows[0], column]
         for candidate in candidates:
-            errors = (_quantiles(candidate, rows, column, companions, unit) - truth) / size
+            mean, quantiles = _predict(candidate, rows, column, companions, unit)
+            errors = (quantiles - truth) / size
             pinball = np.mean(np.abs(errors) * np.abs(LEVELS[:, None] - (errors > 0)))
-            mse = np.mean(errors.mean(axis=0) ** 2)
+            mse = np.mean(((mean - truth) / size) ** 2)
             log_losses.append(np.log([pinball + 1e-9, np.sqrt(mse) + 1e-9]))
     if not log_losses:
         return np.ones(len(candidates))
     return np.exp(np.reshape(log_losses, (-1, len(candidates), 2)).mean(axis=(0, 2)))
 
 
-def _quantiles(
+def _predict(
     candidate: _Candidate, rows: Integers, column: int, companions: Integers, unit: float
-) -> Floats:
-    """Of shape (n_levels, n_cells). ``rows`` has each cell's row, and then its two neighbours'."""
+) -> tuple[Floats, Floats]:
+    """Each cell's mean, by Duan's smearing, and its quantiles, of shape (n_levels, n_cells).
+
+    ``rows`` has each cell's row, and then its two neighbours'.
+    """
     target, *neighbours = candidate.standard[rows, column]
     n_companions = min(len(companions), len(target) // 30)
     others = candidate.standard[rows[..., None], companions[:n_companions]]
@@ -121,8 +125,14 @@ def _quantiles(
     inverse = np.linalg.inv(design.T @ design + 1e-6 * np.eye(design.shape[1]))
     leverage = np.einsum("na,na->n", design @ inverse, design).clip(max=0.99)
     residuals = (target - design @ (inverse @ (target @ design))) / (1 - leverage)
-    standard = target - residuals + np.quantile(residuals, LEVELS)[:, None]
     center = candidate.center[rows[0], column]
     std = candidate.std[rows[0], column]
     knee = np.max(center + std * target)
-    return from_scale(candidate.scale, np.maximum(center + std * standard, 0), unit, knee)
+
+    def restore(errors: Floats) -> Floats:
+        encoded = center + std * (target - residuals + errors[:, None])
+        return from_scale(candidate.scale, np.maximum(encoded, 0), unit, knee)
+
+    # The imputer's errors are symmetric on the scale, so a skewed column's are taken to be too.
+    symmetric = np.quantile(np.append(residuals, -residuals), LEVELS)
+    return restore(np.quantile(residuals, LEVELS)).mean(axis=0), restore(symmetric)

@@ -10,6 +10,8 @@ from ..._core.continuous import variances
 from ..._saving.records import saved
 from ..._sequences.packed import Packed
 from ..._typing import Booleans, Floats, Integers
+from .category import Category, Flags
+from .classifier import LevelClassifier
 from .observations import Memory, Observations
 from .protocol import ColumnType, Context, Samples, median_of
 
@@ -24,6 +26,7 @@ class ColumnTypes:
 
     n_features: int
     types: tuple[ColumnType, ...] = ()
+    classifiers: tuple[LevelClassifier, ...] = ()
 
     @cached_property
     def slots(self) -> list[Integers]:
@@ -41,6 +44,17 @@ class ColumnTypes:
         """The feature that each encoded column stands for."""
         more = [np.repeat(each.columns[0], each.width - len(each.columns)) for each in self.types]
         return np.concatenate([np.arange(self.n_features), *more])
+
+    @property
+    def category_slots(self) -> list[Integers]:
+        """For each category column, the places of its indicators."""
+        found: list[Integers] = []
+        for each, slots in zip(self.types, self.slots, strict=True):
+            if isinstance(each, Flags):
+                found.extend(slots[:, None])
+            elif isinstance(each, Category) and len(each.levels) > 1:
+                found.append(slots)
+        return found
 
     @cached_property
     def slope(self) -> Floats:
@@ -122,6 +136,7 @@ class TypedTable:
         if not self.contexts:
             return mean, covariance
         n_features = self.column_types.n_features
+        mean = self._sharpened(mean)
         std = np.sqrt(np.maximum(variances(covariance), 0))
         decoded = mean[:, :n_features].copy()
         variance = variances(covariance)[:, :n_features].copy()
@@ -139,6 +154,7 @@ class TypedTable:
 
     def decode(self, samples: Samples) -> Floats:
         """Valid values, of shape (n_steps, n_samples, n_features)."""
+        samples = samples._replace(mean=self._sharpened(samples.mean))
         values = samples.values[..., : self.column_types.n_features].copy()
         for each, context, slots in self._parts():
             values[..., each.columns] = each.decode(context, samples.take(slots))
@@ -148,11 +164,25 @@ class TypedTable:
         """The valid value for each cell's "mean" or "median"."""
         if strategy == "median":
             return self.decode(median_of(mean, std))[:, 0]
+        mean = self._sharpened(mean)
         fills = mean[:, : self.column_types.n_features].copy()
         for each, context, slots in self._parts():
             decoded = each.moments(context, mean[:, slots], std[:, slots])[0]
             fills[:, each.columns] = each.nearest_valid(context, decoded)
         return fills
+
+    def _sharpened(self, mean: Floats) -> Floats:
+        """With the classifiers' probabilities, but for a flag that has turned out to be a count."""
+        if not self.column_types.classifiers:
+            return mean
+        sharpened = mean.copy()
+        for classifier in self.column_types.classifiers:
+            classifier.sharpen(sharpened, self.encoded.values)
+        for each, context, slots in self._parts():
+            if isinstance(each, Flags):
+                is_count = context.violated.any(axis=2)
+                sharpened[:, slots] = np.where(is_count, mean[:, slots], sharpened[:, slots])
+        return sharpened
 
     def _parts(self) -> Iterator[tuple[ColumnType, Context, Integers]]:
         types = self.column_types
