@@ -38,6 +38,7 @@ errors = pd.DataFrame(
     }
 )
 print(f"Chosen by cross-validation: {search.best_params_}")
+print(f"Column types: {search.best_estimator_.column_types_}")
 print(f"RMSE on the {erased.sum().sum()} erased cells, in each column's units:")
 print(errors.round(2))
 

@@ -126,7 +126,10 @@ def _scatter(table: Any, position: int, rows: Integers, values: AnyArray, are_la
     if not are_labels:
         cells = _as_dtype(values, str(dtype).lower(), getattr(dtype, "scale", None))
         return frame.with_columns(series.scatter(rows.tolist(), cells)).to_native()
-    filled = series.cast(nw.String).scatter(rows.tolist(), [str(each) for each in values])
+    cells = series.to_list()
+    for row, label in zip(rows, values, strict=True):
+        cells[row] = str(label)
+    filled = nw.new_series(series.name, cells, nw.String, backend=frame.implementation)
     if dtype in (nw.Categorical, nw.Enum, nw.String):  # and not an empty column of another type
         own = series.to_native()
         own_dtype = own.dtype if frame.implementation.is_polars() else own.type

@@ -151,8 +151,11 @@ class Stack:
                 model_std = meta.stacking.model_std(cells, self.base.estimates)
                 std[chosen] = meta.errors.std(cells, model_std)
         if self.intermittent is not None:
-            # Held-out errors in a dry spell say little of the rare jumps, which the model has seen.
-            std = np.where(self.intermittent, np.maximum(std, np.sqrt(variance)), std)
+            # Held-out errors in a dry spell say little of the rare jumps, which the reference has
+            # seen. Their variance is in proportion to the mean's height above the resting level.
+            resting = np.minimum(self.training_range[0], -1e-9)
+            floor = np.sqrt(variance * np.maximum(1 - mean / resting, 0))
+            std = np.where(self.intermittent, np.maximum(std, floor), std)
         return mean, std * np.where(stacked, self._extrapolation_factor(mean)[:, None], 1)
 
     def _extrapolation_factor(self, mean: Floats) -> Floats:

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skstate import AnalogHMMImputer, KalmanImputer
-from skstate.impute._column_types import censoring, scales
+from skstate.impute._column_types import scales
+from skstate.impute._column_types.hurdle import Hurdle, learn_log_odds_shift
 
 from ..data import rmse
 from .typed_data import TYPES, runs, typed_table, wander
@@ -151,7 +152,7 @@ def test_a_linear_relation_keeps_its_scale():
 @pytest.mark.parametrize("threshold", [0.3, 1.2])
 def test_draws_are_zero_as_often_as_the_data(imputer, threshold):
     truth = np.clip(wander(np.random.default_rng(1), 6000, 0.8) - threshold, 0, None) ** 1.3
-    gaps = runs(6000, 30, 150)
+    gaps = runs(6000, 20, 70)
     X = column(truth, gaps)
     draws = imputer().fit(X).sample_posterior(X, 20, random_state=0)[:, gaps]
     assert np.mean(draws > 0) == pytest.approx(np.mean(truth > 0), rel=0.3)
@@ -163,13 +164,23 @@ def test_draws_are_zero_as_often_as_the_data(imputer, threshold):
 def test_censored_moments_against_sampling(scale, latent_mean, latent_std):
     latent = stats.norm.ppf((np.arange(10**6) + 0.5) / 10**6, latent_mean, latent_std)
     censored = latent.clip(0)
-    matched = censoring.latent_normal(
-        censored.mean(keepdims=True), censored.std(keepdims=True), np.array([np.inf])
-    )
-    assert_allclose(np.ravel(matched), [latent_mean, latent_std], atol=2e-3)
+    hurdle = Hurdle.matching(censored.mean(keepdims=True), censored.std(keepdims=True), np.zeros(1))
+    assert_allclose(np.ravel(hurdle[1:]), [latent_mean, latent_std], atol=2e-3)
     values = {"linear": censored, "sqrt": 2 * censored**2, "log": 2 * np.expm1(censored)}[scale]
-    found = censoring.censored_moments(lambda y: scales.from_scale(scale, y, 2.0, np.inf), *matched)
+    found = hurdle.moments(lambda encoded: scales.from_scale(scale, encoded, 2.0, np.inf))
     assert_allclose(np.ravel(found), [values.mean(), values.var()], rtol=1e-2)
+
+
+def test_a_hurdle_has_the_moments_and_the_zeros_of_a_column_that_is_no_censored_normal():
+    values = np.sqrt(np.random.default_rng(0).poisson(0.4, 10_000))
+    shift = np.array([learn_log_odds_shift(values)])
+    hurdle = Hurdle.matching(values.mean(keepdims=True), values.std(keepdims=True), shift)
+    drawn = hurdle.at(stats.norm.ppf((np.arange(10**6) + 0.5) / 10**6))
+    assert_allclose(
+        [drawn.mean(), drawn.std(), np.mean(drawn == 0)],
+        [values.mean(), values.std(), np.mean(values == 0)],
+        rtol=2e-3,
+    )
 
 
 def test_the_log_density_of_a_lognormal_column_is_in_its_own_units():

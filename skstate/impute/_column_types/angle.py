@@ -121,13 +121,13 @@ def _along_tangent(samples: Samples, errors: Floats) -> Floats:
 
 
 def looks_like_angle(column: Packed) -> bool:
-    """Whether a column fills a circle, and jumps between its ends more often than across it."""
+    """Whether a column fills a circle, and jumps between its ends more often than by chance."""
     angle = Angle.learn(0, column.values)
     turns = (column.values - angle.origin) / angle.period
     is_near = [-SLACK <= end <= NEAR_END for end in (np.nanmin(turns), 1 - np.nanmax(turns))]
     if not all(is_near) or len(np.unique(turns[column.observed])) < MIN_DISTINCT:
         return False
     jumps = np.abs(turns - Observations(column.with_values(turns), causal=True).previous)
-    # For independent values, jumps of about half a turn are four times as common as the long ones.
-    n_crossings = np.sum(jumps > 0.75)
-    return bool(n_crossings >= MIN_CROSSINGS and n_crossings > np.sum(np.abs(jumps - 0.5) < 0.125))
+    # Independent values would jump by about half a turn four times for each crossing.
+    n_half_turns = np.sum(np.abs(jumps - 0.5) < 0.125)
+    return bool(np.sum(jumps > 0.75) >= max(MIN_CROSSINGS, n_half_turns / 2))

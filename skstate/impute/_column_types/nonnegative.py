@@ -1,4 +1,4 @@
-"""Positive, non-negative and count columns: a Box-Cox scale, censored at 0."""
+"""Positive, non-negative and count columns: a Box-Cox scale, with a hurdle at 0."""
 
 from dataclasses import dataclass
 
@@ -9,15 +9,15 @@ from ..._runtime.progress import chunks
 from ..._saving.records import saved
 from ..._stats.scaling import Scaling
 from ..._typing import Booleans, Floats, Integers
-from .censoring import censored_moments, floored_mean, latent_normal, latent_widening
+from .hurdle import Hurdle, learn_log_odds_shift
 from .observations import Observations
 from .protocol import Context, Samples
-from .scales import from_scale, log_derivative, small_unit, to_scale
+from .scales import from_scale, is_intermittent, log_derivative, small_unit, to_scale
 
 #: The rules: no value is negative, none is 0, and each is whole.
 NEGATIVE, ZERO, FRACTION = range(3)
-#: A column with this fraction of zeros is intermittent.
-MIN_ZEROS = 0.2
+#: A linear model's mean may be negative. It is raised to this fraction of what its std implies.
+MIN_MEAN = 0.25
 
 
 @saved("types.nonnegative")
@@ -35,8 +35,8 @@ class NonNegative:
     is_positive: Booleans
     is_whole: Booleans
     is_intermittent: Booleans
-    #: See `latent_widening`.
-    max_widening: Floats
+    #: See `learn_log_odds_shift`.
+    log_odds_shift: Floats
     #: The largest encoded value in training.
     knee: Floats
     #: The training data's mean and standard deviation, before and after encoding.
@@ -58,8 +58,8 @@ class NonNegative:
             unit,
             is_positive=np.array(type_names) == "positive",
             is_whole=np.array(type_names) == "count",
-            is_intermittent=np.array([np.mean(_known(c) == 0) >= MIN_ZEROS for c in values.T]),
-            max_widening=np.array([latent_widening(_known(column)) for column in encoded.T]),
+            is_intermittent=np.array([is_intermittent(_known(c)) for c in values.T]),
+            log_odds_shift=np.array([learn_log_odds_shift(_known(c)) for c in encoded.T]),
             knee=np.fmax.reduce(encoded),
             original=Scaling.learn(values),
             encoded=Scaling.learn(encoded),
@@ -94,14 +94,15 @@ class NonNegative:
         return np.sum(logs, axis=1, where=~np.isnan(values))
 
     def moments(self, context: Context, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
-        if self.scale == "linear":
-            decoded = floored_mean(mean, std)
-            variance = std**2
-        else:
-            likely_std = self._likely_std(mean, std)
-            decoded, variance = self._curved_moments(mean, likely_std)
-            margin = std / np.maximum(likely_std, 1e-300)
-            variance *= np.where(self.is_intermittent, 1, margin**2)
+        decoded, own_std = self._plausible(mean, std)
+        variance = own_std**2
+        if self.scale != "linear":
+            # The model's std has a margin of safety, which a curve would turn into a biased mean.
+            likely_std = np.where(
+                self.is_intermittent, own_std, own_std.clip(0, self.encoded.scale)
+            )
+            decoded, variance = self._curved_moments(decoded, likely_std)
+            variance *= (own_std / np.maximum(likely_std, 1e-300)) ** 2
         decoded = np.where(self._stays_positive(context), self._above_zero(decoded), decoded)
         is_real = context.violated[..., NEGATIVE]
         if is_real.any():
@@ -110,20 +111,13 @@ class NonNegative:
         return decoded, variance
 
     def decode(self, context: Context, samples: Samples) -> Floats:
-        mean = samples.mean[:, None]
-        std = samples.std[:, None]
-        deviations = samples.values - mean
-        if self.scale != "linear":
-            likely_std = np.where(self.is_intermittent, self._likely_std(mean, std), std)
-            deviations *= likely_std / np.maximum(std, 1e-300)
-            std = likely_std
-        latent_mean, latent_std = latent_normal(mean, std, self.max_widening)
-        # The calibrated errors owe their peak and tails to the zeros, which censoring now models.
-        uncensored = erf(np.maximum(latent_mean, 0) / np.maximum(latent_std, 1e-300) / np.sqrt(2))
-        errors = uncensored * deviations + (1 - uncensored) * std * samples.normal
-        latent = latent_mean + errors * (latent_std / np.maximum(std, 1e-300))
-        knee = np.maximum(self.knee, mean)
-        values = from_scale(self.scale, np.maximum(latent, 0), self.unit, knee)
+        mean, std = self._plausible(samples.mean[:, None], samples.std[:, None])
+        hurdle = Hurdle.matching(mean, std, self.log_odds_shift)
+        errors = (samples.values - samples.mean[:, None]) / np.maximum(samples.std[:, None], 1e-300)
+        # The calibrated errors owe their peak and tails to the zeros, which the hurdle now models.
+        weight = erf(np.maximum(hurdle.threshold, 0) / np.sqrt(2))
+        encoded = hurdle.at(weight * errors + (1 - weight) * samples.normal)
+        values = from_scale(self.scale, encoded, self.unit, np.maximum(self.knee, mean))
         values = np.where(self._stays_positive(context)[:, None], self._above_zero(values), values)
         is_real = context.violated[:, None, :, NEGATIVE]
         values = np.where(is_real, self._along_line(samples.values), values)
@@ -135,13 +129,16 @@ class NonNegative:
     def errors(self, estimate: Floats, truth: Floats) -> Floats:
         return (estimate - truth) / self.original.scale
 
-    def _likely_std(self, mean: Floats, std: Floats) -> Floats:
-        """At most the column's own, or more in proportion where the mean is above the usual.
+    def _plausible(self, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
+        """Moments that the column could have: a mean near 0 allows no rare and enormous values.
 
-        The model's has a margin of safety, which a curved scale would turn into a bias of the mean.
+        An intermittent column's variance is at most its own, in proportion to the mean.
         """
-        wetter = np.where(self.is_intermittent, mean / np.maximum(self.encoded.center, 1e-300), 1)
-        return np.minimum(std, self.encoded.scale * np.sqrt(np.maximum(wetter, 1)))
+        relative_std = np.minimum(std / self.encoded.scale, 1)
+        implied = np.where(self.is_intermittent, self.encoded.center * relative_std**2, std)
+        mean = np.maximum(mean, MIN_MEAN * implied)
+        max_std = self.encoded.scale * np.sqrt(mean / np.maximum(self.encoded.center, 1e-300))
+        return mean, np.where(self.is_intermittent, np.minimum(std, max_std), std)
 
     def _curved_moments(self, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
         """By quadrature, on the cells that are uncertain."""
@@ -155,10 +152,9 @@ class NonNegative:
 
     def _integrate(self, mean: Floats, std: Floats, column: Integers) -> tuple[Floats, Floats]:
         knee = np.maximum(self.knee[column], mean)
-        return censored_moments(
-            lambda encoded: from_scale(self.scale, encoded, self.unit[column], knee),
-            *latent_normal(mean, std, self.max_widening[column]),
-        )
+        hurdle = Hurdle.matching(mean, std, self.log_odds_shift[column])
+        unit = self.unit[column]
+        return hurdle.moments(lambda encoded: from_scale(self.scale, encoded, unit, knee))
 
     def _along_line(self, encoded: Floats) -> Floats:
         return self.original.center + (encoded - self.encoded.center) * self.slope

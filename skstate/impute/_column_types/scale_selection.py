@@ -13,7 +13,7 @@ from ..._sequences.gaps import interpolate
 from ..._sequences.packed import Packed, sample_segments
 from ..._stats.scaling import Scaling
 from ..._typing import Floats, Integers
-from .scales import SCALES, from_scale, small_unit, to_scale
+from .scales import SCALES, from_scale, is_intermittent, small_unit, to_scale
 
 #: The rows that are looked at, and the cells of a column that are predicted.
 MAX_ROWS = 12_000
@@ -57,7 +57,10 @@ def select_scales(training: Packed, columns: Integers) -> list[str]:
     chosen = {}
     for column in curved:
         companions = np.argsort(-similarity[column], kind="stable")[:-1][:N_COMPANIONS]
-        losses = _losses(packed, column, companions, candidates, unit[column], candidates[0].std)
+        values = packed.values[packed.observed[:, column], column]
+        # On a log scale, a hurdle's normal tail is far too heavy.
+        own = candidates[:-1] if is_intermittent(values) else candidates
+        losses = _losses(packed, column, companions, own, unit[column], candidates[0].std)
         losses[1:] /= MARGIN
         chosen[column] = SCALES[int(np.argmin(losses))]
     return [chosen.get(column, "linear") for column in columns]

@@ -5,6 +5,8 @@ import numpy as np
 from ..._typing import Floats
 
 SCALES = ("linear", "sqrt", "log")
+#: A column with this fraction of zeros is intermittent.
+MIN_ZEROS = 0.2
 
 
 def to_scale(scale: str, values: Floats, unit: Floats | float) -> Floats:
@@ -35,6 +37,11 @@ def log_derivative(scale: str, values: Floats, unit: Floats) -> Floats:
     if scale == "sqrt":
         return -np.log(2 * unit * np.sqrt(np.where(values > 0, values / unit, 1.0)))
     return -np.log(values + unit)
+
+
+def is_intermittent(values: Floats) -> bool:
+    """Whether observed values are often exactly 0."""
+    return bool(np.mean(values == 0) >= MIN_ZEROS)
 
 
 def small_unit(values: Floats) -> float:
