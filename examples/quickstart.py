@@ -42,11 +42,13 @@ print(f"Column types: {search.best_estimator_.column_types_}")
 print(f"RMSE on the {erased.sum().sum()} erased cells, in each column's units:")
 print(errors.round(2))
 
-figure = Figure(figsize=(9, 4.6), layout="constrained")
-for ax, column in zip(figure.subplots(2, sharex=True), ["temp_max", "temp_min"], strict=True):
+figure = Figure(figsize=(9, 6.4), layout="constrained")
+units = {"temp_max": "°C", "temp_min": "°C", "precipitation": "mm"}
+for ax, column in zip(figure.subplots(3, sharex=True), units, strict=True):
     FillDisplay.from_estimator(search, table, truth, column=column, ax=ax)
-    ax.set(xlim=pd.to_datetime(["2014-01-01", "2014-12-31"]), ylabel=f"{column} (°C)")
+    ax.set(xlim=pd.to_datetime(["2014-01-01", "2014-12-31"]), ylabel=f"{column} ({units[column]})")
     ax.label_outer()
-ax.get_legend().remove()
+for ax in figure.axes[1:]:
+    ax.get_legend().remove()
 figure.savefig("quickstart.png", dpi=90)
 print("Saved quickstart.png")

@@ -231,6 +231,13 @@ def test_a_meter_that_is_reset_within_a_gap_falls_just_once():
     assert np.median(np.abs(filled - truth)[290:310]) < 4
 
 
+def test_a_logger_that_writes_zero_now_and_then_does_not_teach_a_meter_to_leap():
+    truth = 9000 + np.random.default_rng(0).gamma(1, 1, 600).cumsum()
+    X = column(np.where(np.arange(600) % 97 == 50, 0, truth))
+    ahead = KalmanImputer().fit(X).forecast(X, 100).mean[-1, 0]
+    assert ahead - truth[-1] == pytest.approx(100, rel=0.2)
+
+
 def test_a_meter_that_is_read_only_now_and_then():
     truth = np.random.default_rng(0).gamma(0.05, 20, 1500).cumsum()
     X = column(truth, np.arange(1500) % 10 > 0)

@@ -1,8 +1,7 @@
 """Cumulative columns, modelled by their increments.
 
 The readings on either side of a gap fix its total, which is shared out in proportion to the
-estimated increments: pro-rata benchmarking. Their sum is taken to be a gamma variable, and so its
-share of the total a beta variable.
+estimated increments: pro-rata benchmarking.
 """
 
 from dataclasses import dataclass
@@ -10,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
-from scipy.special import betaincinv, gammaincinv, ndtr
+from scipy.special import ndtr
 
-from ..._runtime.compilation import kernel
 from ..._saving.records import saved
 from ..._sequences.packed import Packed
 from ..._stats.scaling import Scaling
@@ -20,9 +18,19 @@ from ..._typing import Booleans, Floats, Integers
 from .nonnegative import NonNegative
 from .observations import Observations
 from .protocol import Context, Samples
+from .running_sums import (
+    Sums,
+    beta_quantile,
+    bridge_variance,
+    first_fraction,
+    gamma_quantile,
+    sum_runs,
+)
 
 #: A fall is a reset if it loses this fraction of the reading.
 RESET_FRACTION = 0.5
+#: An increment of this many times the 90% quantile of the rises is beyond any ordinary tail.
+GLITCH_FACTOR = 50
 #: A detected meter rises at least this often, and this many times for each reset.
 MIN_RISES = 5
 #: Noise as large as its increments' would have made it fall this often. A mere trend fails that.
@@ -30,20 +38,13 @@ MIN_EXPECTED_FALLS = 8
 NOISE_WINDOW = 21
 
 
-class _Sums(NamedTuple):
-    """The mean and variance of a sum of increments, of shape (n_steps, n_samples)."""
-
-    mean: Floats
-    variance: Floats
-
-
 class _Gaps(NamedTuple):
     """For each missing step: the nearest readings, and the increments ``since`` and ``until``."""
 
     before: Floats
     after: Floats
-    since: _Sums
-    until: _Sums
+    since: Sums
+    until: Sums
     #: Which readings tell its value. The rest rise from ``before``.
     is_between: Booleans
     is_backward: Booleans
@@ -58,6 +59,8 @@ class Meter:
     #: Whether the readings are so sparse that each stands for the mean increment since the last.
     uses_rates: bool
     is_whole: bool
+    #: A larger increment is a glitch, as when a logger writes 0 and then the reading again.
+    max_increment: float
     #: Between the errors of successive increments.
     correlation: float
     #: Of the readings in training, for a sequence that has none.
@@ -74,11 +77,15 @@ class Meter:
         readings = packed.values[packed.observed]
         uses_rates = 2 * np.sum(packed.observed & (observations.elapsed == 1)) < len(readings)
         increments = _increments(observations, bool(uses_rates))
+        rises = increments[increments > 0]
+        max_increment = GLITCH_FACTOR * np.quantile(rises, 0.9) if len(rises) else np.inf
+        increments[increments > max_increment] = np.nan
         known = increments if (increments >= 0).any() else np.zeros((1, 1))
         return cls(
             NonNegative.learn(np.array([column]), "linear", known, ["nonnegative"]),
             bool(uses_rates),
             bool((readings == np.rint(readings)).all()),
+            float(max_increment),
             _autocorrelation(increments[~np.isnan(increments)]),
             Scaling.learn(packed.values),
         )
@@ -98,7 +105,8 @@ class Meter:
         return np.dstack([falls, np.zeros(falls.shape, bool), values > np.floor(values)])
 
     def encode(self, context: Context) -> Floats:
-        return _increments(context.observations, self.uses_rates, context.violated[..., 0])
+        increments = _increments(context.observations, self.uses_rates, context.violated[..., 0])
+        return np.where(np.abs(increments) > self.max_increment, np.nan, increments)
 
     def log_jacobian(self, context: Context) -> float:
         return 0.0
@@ -106,7 +114,7 @@ class Meter:
     def moments(self, context: Context, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
         increments, variance = self.increments.moments(context, mean, std)
         gaps = self._gaps(context, increments, np.sqrt(variance))
-        fraction, fraction_variance = _fraction(gaps)
+        fraction, fraction_variance = first_fraction(gaps.since, gaps.until)
         readings = self._place(context, gaps, gaps.since.mean, gaps.until.mean, fraction)
         variance = np.select(
             [context.observations.packed.observed, gaps.is_between, gaps.is_backward],
@@ -119,7 +127,7 @@ class Meter:
         if samples.are_paths:
             increments = self.increments.decode(context, samples)[..., 0]
             gaps = self._gaps(context, increments, np.zeros(increments.shape))
-            sums = gaps.since.mean, gaps.until.mean, _fraction(gaps)[0]
+            sums = gaps.since.mean, gaps.until.mean, first_fraction(gaps.since, gaps.until)[0]
             readings = self._place(context, gaps, *sums)
         else:
             readings = self._quantiles(context, samples)
@@ -135,12 +143,11 @@ class Meter:
         increments, variance = self.increments.moments(context, samples.mean, samples.std)
         gaps = self._gaps(context, increments, np.sqrt(variance))
         normal = samples.normal[..., 0]
-        fraction, fraction_variance = _fraction(gaps)
-        # Each is made to hold the mean, which a very skewed distribution's interval would not.
+        fraction, fraction_variance = first_fraction(gaps.since, gaps.until)
         quantiles = [
-            _beside(gaps.since.mean, _gamma_quantile(gaps.since, normal), normal),
-            _beside(gaps.until.mean, _gamma_quantile(gaps.until, -normal), -normal),
-            _beside(fraction, _beta_quantile(fraction, fraction_variance, normal), normal),
+            gamma_quantile(gaps.since, normal),
+            gamma_quantile(gaps.until, -normal),
+            beta_quantile(fraction, fraction_variance, normal),
         ]
         readings = self._place(context, gaps, *quantiles)
         mean, variance = self.moments(context, samples.mean, samples.std)
@@ -158,9 +165,9 @@ class Meter:
         memory = observations.memory
         carried = np.zeros((3, std.shape[1])) if memory is None else memory.sums
         restarts = ~missing | ((packed.age == 0) & (memory is None))
-        since = _sum_runs(increments, std, restarts, missing, self.correlation, carried)
+        since = sum_runs(increments, std, restarts, missing, self.correlation, carried)
         # Backwards, a step's sum takes the increment of the step after it.
-        until = _sum_runs(
+        until = sum_runs(
             np.roll(increments[::-1], 1, axis=0),
             np.roll(std[::-1], 1, axis=0),
             (~missing | (packed.remaining == 0))[::-1].copy(),
@@ -174,19 +181,19 @@ class Meter:
         was_reset = _is_reset(before, after) & ~context.violated[..., 0]
         is_backward = (np.isnan(before) & ~np.isnan(after)) | (was_reset & (until[0] <= after))
         is_between = ~np.isnan(before + after) & ~was_reset
-        return _Gaps(before, after, _Sums(*since), _Sums(*until), is_between, is_backward)
+        return _Gaps(before, after, Sums(*since), Sums(*until), is_between, is_backward)
 
     def _place(
         self, context: Context, gaps: _Gaps, since: Floats, until: Floats, fraction: Floats
     ) -> Floats:
         """The readings, given the sums of the increments and the first one's share of both."""
-        before, after = gaps.before, gaps.after
+        before = gaps.before
+        after = gaps.after
         may_fall = context.violated[..., 0]
         between = np.minimum(before + (after - before) * fraction, after)
         if may_fall.any():  # increments of either sign share the surprise evenly instead
-            elapsed = gaps.since.variance / (gaps.since.variance + gaps.until.variance + 1e-300)
-            elapsed = np.where(elapsed > 0, elapsed, _elapsed_fraction(context.observations))
-            evenly = before + since + elapsed * (after - before - since - until)
+            surprise = after - before - since - until
+            evenly = before + since + _elapsed_fraction(context.observations) * surprise
             between = np.where(may_fall, evenly, between)
         backward = np.maximum(after - until, np.where((after >= 0) & ~may_fall, 0.0, -np.inf))
         forward = np.where(np.isnan(before), self.readings.center, before) + since
@@ -197,7 +204,7 @@ class Meter:
     @staticmethod
     def _between_variance(context: Context, gaps: _Gaps, fraction_variance: Floats) -> Floats:
         pro_rata = fraction_variance * (gaps.after - gaps.before) ** 2
-        return np.where(context.violated[..., 0], _bridge_variance(gaps), pro_rata)
+        return np.where(context.violated[..., 0], bridge_variance(gaps.since, gaps.until), pro_rata)
 
 
 def _is_reset(before: Floats, after: Floats) -> Booleans:
@@ -229,72 +236,6 @@ def _autocorrelation(values: Floats) -> float:
         return 0.0
     centered = (values - values.mean()) / np.ptp(values)
     return max(float(centered[1:] @ centered[:-1] / (centered @ centered)), 0.0)
-
-
-def _bridge_variance(gaps: _Gaps) -> Floats:
-    since, until = gaps.since.variance, gaps.until.variance
-    return since * (until / (since + until + 1e-300))
-
-
-def _fraction(gaps: _Gaps) -> tuple[Floats, Floats]:
-    """The mean and variance of the share of a gap's total that has been used up."""
-    since = np.maximum(gaps.since.mean, 0) + 1e-150
-    until = np.maximum(gaps.until.mean, 0) + 1e-150
-    fraction = 1 / (1 + until / since)  # which no rounding makes fall
-    # A beta variable's is fraction * (1 - fraction) / (1 + the shape of the whole gamma sum).
-    total_variance = gaps.since.variance + gaps.until.variance
-    return fraction, fraction * (1 - fraction) * total_variance / (
-        total_variance + (since + until) ** 2
-    )
-
-
-def _gamma_quantile(sums: _Sums, normal: Floats) -> Floats:
-    mean = np.maximum(sums.mean, 0)
-    shape = np.clip(mean**2 / (sums.variance + 1e-12 * mean**2 + 1e-300), 1e-3, 1e12)
-    return mean * gammaincinv(shape, ndtr(normal)) / shape
-
-
-def _beta_quantile(mean: Floats, variance: Floats, normal: Floats) -> Floats:
-    most = mean * (1 - mean)
-    concentration = np.clip(most / (variance + 1e-9 * most + 1e-300) - 1, 1e-2, 1e9)
-    shapes = (np.maximum(each * concentration, 1e-3) for each in (mean, 1 - mean))
-    return betaincinv(*shapes, ndtr(normal))
-
-
-def _beside(mean: Floats, quantile: Floats, normal: Floats) -> Floats:
-    """The mean also stands for the median, whose approximation could fall from step to step."""
-    below = np.where(normal < 0, np.minimum(quantile, mean), mean)
-    return np.where(normal > 0, np.maximum(quantile, mean), below)
-
-
-@kernel
-def _sum_runs(
-    increments: Floats,
-    std: Floats,
-    restarts: Booleans,
-    counted: Booleans,
-    correlation: float,
-    carried: Floats,
-) -> Floats:
-    """The mean and variance of running sums, whose errors are a first-order autoregression.
-
-    ``carried`` has those of the step before, and the sum's covariance with that step's standardised
-    error. It is kept up to date.
-    """
-    sums = np.empty((2, len(increments), increments.shape[1]))
-    for t in range(len(increments)):
-        for j in range(increments.shape[1]):
-            if restarts[t]:
-                for i in range(3):
-                    carried[i, j] = 0.0
-            if counted[t]:
-                covariance = correlation * carried[2, j]
-                carried[0, j] += increments[t, j]
-                carried[1, j] += std[t, j] * (std[t, j] + 2 * covariance)
-                carried[2, j] = covariance + std[t, j]
-            sums[0, t, j] = carried[0, j]
-            sums[1, t, j] = carried[1, j]
-    return sums
 
 
 def falls(column: Packed) -> Booleans:
