@@ -1,4 +1,4 @@
-"""Ordinary scikit-learn transformers on sequences."""
+"""Tables of sequences put on a regular grid, and ordinary scikit-learn transformers on them."""
 
 from typing import Any, Self
 
@@ -8,9 +8,61 @@ from sklearn.base import clone
 from sklearn.utils import Tags, get_tags
 
 from ._core.base import TableEstimator
+from ._sequences.regular import regularize_table
 from ._typing import AnyArray
 
-__all__ = ["RowWise"]
+__all__ = ["RowWise", "regularize"]
+
+
+def regularize(
+    X: Any,
+    time_step: Any = "auto",
+    *,
+    id_column: Any = None,
+    time_column: Any = None,
+    aggregate: Any = "mean",
+) -> Any:
+    """Give each sequence exactly one row for each step, from its first stamp to its last.
+
+    Absent rows are added, empty but for their ids and stamp. Jittered stamps go to the nearest
+    step, and rows that share a step are merged. Stamps that are much closer than ``time_step``, or
+    keep no beat of it, go to the start of their step instead, as in pandas' ``resample``.
+
+    Parameters
+    ----------
+    X : table of shape (n_rows, n_columns), list of tables or 3-D array
+        It is not changed. An empty row with no stamp or id is left out.
+    time_step : "auto", "opening_hours", str, timedelta, offset or float, default="auto"
+        The time between two steps, such as "1h" or any pandas offset. "auto" learns it. So does
+        "opening_hours", which adds no row at the hours and weekdays that never have one.
+    id_column : label or list of labels, optional
+        The columns or index levels that tell the sequences apart. So do the outer levels of a
+        MultiIndex.
+    time_column : label, optional
+        The column or index level that holds time. By default, a date, period or timedelta index.
+    aggregate : {"mean", "median", "sum", "min", "max", "first", "last"} or dict, default="mean"
+        How the observed cells of one step are merged. A dict gives it by column, with "mean" for
+        the others. Text, categories and dates take the last cell unless it is "first", and so do
+        booleans, unless it is "min" or "max".
+
+    Returns
+    -------
+    table of shape (n_steps, n_columns), or list of tables
+        Of the kind of ``X``, by sequence in order of first appearance, and then by time. A cell
+        that is not merged keeps every digit, and a column its dtype, but pandas' integers and
+        booleans become nullable if they need to, and integers become floats if a mean does.
+
+    Examples
+    --------
+    >>> log = np.array([[0.0, 1.0], [10.0, 2.0], [10.0, 4.0], [20.4, 5.0], [40.0, 7.0]])
+    >>> regularize(log, 10, time_column=0)
+    array([[ 0.,  1.],
+           [10.,  3.],
+           [20.,  5.],
+           [30., nan],
+           [40.,  7.]])
+    """
+    return regularize_table(X, time_step, id_column, time_column, aggregate)
 
 
 class RowWise(TableEstimator):

@@ -204,13 +204,14 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             raise
         mean, variance, observation_mean, observation_variance = moments
         arrange = table.layout.per_sequence
-        return Forecast(
+        forecast = Forecast(
             mean=arrange(mean[future]),
             std=arrange(standard_deviations(variance)[future]),
             observation_mean=arrange(observation_mean[future]),
             observation_std=arrange(standard_deviations(observation_variance)[future]),
             sequence_ids=table.layout.labels(),
         )
+        return self._label_forecast(forecast, table)
 
     def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
         """Simulate one sequence. Without ``random_state``, the estimator's own is used.

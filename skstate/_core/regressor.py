@@ -50,6 +50,11 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         """The features that the state stands for, if it is no state of its own."""
         raise NotImplementedError
 
+    def _hidden_state_names(self) -> list[Any]:
+        if self._knows_columns and self._denoised_features() is not None:
+            return []
+        return self.get_feature_names_out().tolist()
+
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns of ``y``, or of those denoised; other states are numbered."""
         columns = self._input_feature_names(input_features)

@@ -1,7 +1,10 @@
 """What inference returns. Each array comes in the caller's container and row order."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
+
+from .._saving.codec import decode
+from .result_frames import forecast_frame, numbered_labels
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,3 +65,25 @@ class Forecast:
     observation_mean: Any
     observation_std: Any
     sequence_ids: Any = None
+
+    #: What `to_frame` needs, in the saved format. An estimator sets it on its own forecasts.
+    _labels: ClassVar[Any] = None
+
+    def to_frame(self) -> Any:
+        """The forecast as one frame, with a row for each future step of each sequence.
+
+        Returns
+        -------
+        frame
+            Of the library of ``X``; for an array, of pandas or else polars. The ids and the
+            future stamps are columns or index levels, as they were in ``X``. Without a time step
+            the steps are numbered, in ``step``, on from each sequence's own.
+
+            A column ``a`` of ``X`` gives ``a``, its mean, and ``a_std``. A column of labels gives
+            its likeliest one, and from a `DiscreteHMM` each ``a_proba_<symbol>``. Hidden states
+            follow, named as by ``transform`` and each with its ``_std``, unless they are those
+            columns without their noise. Discrete states or regimes give ``proba_<label>``. A new
+            name that is already taken gets a trailing underscore.
+        """
+        labels, future = numbered_labels(self) if self._labels is None else decode(self._labels)
+        return forecast_frame(self, labels, future)

@@ -9,13 +9,18 @@ import numpy as np
 from .._runtime.parallel import Shared, running
 from .._runtime.shards import concatenate_shards, make_shards
 from .._runtime.user_warnings import warn
+from .._saving.codec import describe_record, encode
+from .._sequences.closures import warn_of_closures
+from .._sequences.future import column_label, read_future
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema
 from .._sequences.table import Table
 from .._typing import AnyArray, Floats
 from .base import TableEstimator
-from .checks import check_choice, make_generator
+from .checks import check_choice, is_among, make_generator
 from .errors import naming_rows
+from .result_frames import ColumnLabels
+from .results import Forecast
 
 #: The metadata that scikit-learn routes to every method without being asked.
 _ROUTED = {"sequence_ids": True}
@@ -52,6 +57,8 @@ class SequenceEstimator(TableEstimator):
         )
         clock = self._schema.clock
         self.time_step_ = None if clock is None else clock.describe()
+        if is_among(self.time_step, ("auto",)):
+            warn_of_closures(table)
         return table
 
     @contextmanager
@@ -123,6 +130,43 @@ class SequenceEstimator(TableEstimator):
         table = self._read_table(X, sequence_ids)
         log_density = self._in_shards(self._log_density, table.packed)
         return table.layout.restore(log_density, blank=0.0)
+
+    def _observed_places(self, table: Table) -> list[int]:
+        """The places among the features of the columns that a forecast has."""
+        return list(range(table.rows.shape[1]))
+
+    def _hidden_state_names(self) -> list[Any]:
+        """The names of the continuous states; none if they are the features without noise."""
+        return []
+
+    def _label_forecast(
+        self,
+        forecast: Forecast,
+        table: Table,
+        classes: Any = (),
+        symbols: dict[int, AnyArray] | None = None,
+    ) -> Forecast:
+        """Give a new forecast what its ``to_frame`` needs, and return it; see `ColumnLabels`."""
+        layout = table.layout
+        schema = layout.schema
+        positions = [schema.features[place] for place in self._observed_places(table)]
+        names = [schema.names[position] for position in positions]
+        labels = ColumnLabels(
+            features=[column_label(layout, name) for name in names],
+            categories={
+                place: schema.labels[position]
+                for place, position in enumerate(positions)
+                if position in schema.labels
+            },
+            symbols=symbols or {},
+            states=self._hidden_state_names(),
+            classes=np.asarray(classes).tolist(),
+        )
+        future = read_future(layout)
+        if future["library"] is None and self._output != "default":
+            future["library"] = self._output
+        object.__setattr__(forecast, "_labels", encode((labels, future), describe_record))
+        return forecast
 
     def _stream_schema(self) -> Schema:
         """The schema by which a `Stream` reads its rows."""

@@ -1,6 +1,7 @@
 """Where each of the caller's rows sits among the packed steps, and the way back."""
 
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .._runtime.memory import check_memory
 from .._typing import AnyArray, Booleans, Floats, Integers
-from .clock import Clock, learn_step, show
+from .clock import Clock, resolve_step, show
 from .columns import Column
 from .misread import warn_of_swapped_dates
 from .packed import Packed, bounds_of
@@ -36,6 +37,9 @@ class Layout:
     ids: list[Column]
     #: None if the rows are taken as consecutive steps.
     clock: Clock | None
+    #: The stamp of each row, if there is time, and the schema that the table was read by.
+    time: Column | None
+    schema: Schema
 
     def label(self, sequence: int) -> Any:
         """What the caller calls a sequence: its id, a tuple of its ids, or else its number."""
@@ -61,6 +65,13 @@ class Layout:
         starts = bounds_of(self.source.lengths)
         sequence = np.searchsorted(starts, row, side="right") - 1
         return f"row {row - starts[sequence]} of sequence {sequence}"
+
+    def in_time_order(self) -> tuple[Integers, Integers, Integers]:
+        """The rows that have a step, by sequence and time; their steps; and their sequences."""
+        of_row = np.arange(self.source.n_rows) if self.steps is None else self.steps
+        rows = np.argsort(of_row, kind="stable")[np.count_nonzero(of_row < 0) :]
+        steps = of_row[rows]
+        return rows, steps, np.searchsorted(self.bounds[self.last + 1], steps, side="right")
 
     def pack(self, rows: Floats) -> Packed:
         """From (n_rows, n_features) to (n_steps, n_features), with NaN at absent stamps."""
@@ -128,16 +139,17 @@ def arrange(
     ``values``, of shape (n_rows, n_features), only tells which rows are empty.
     """
     clock = schema.clock
+    layout = partial(Layout, source, ids=ids, time=time, schema=schema)
     if not ids and time is None:
         zero = np.zeros(1, np.int64)
-        return Layout(source, None, bounds_of(np.array([source.n_rows])), zero, zero, ids, clock)
+        return layout(None, bounds_of(np.array([source.n_rows])), zero, zero, clock=clock)
     if len(ids) == 1 and source.lengths is not None and time is None:  # already in order
         bounds = bounds_of(source.lengths)
-        return Layout(source, None, bounds, np.arange(len(bounds) - 1), bounds[:-1], ids, clock)
+        return layout(None, bounds, np.arange(len(bounds) - 1), bounds[:-1], clock=clock)
 
     keys = ids if time is None else [*ids, time]
-    placed = np.flatnonzero(_placeable(keys, values))
-    rows, within, first_rows = _sort_rows(ids, time, placed)
+    placed = np.flatnonzero(placeable_rows(keys, values))
+    rows, within, first_rows = sort_rows(ids, time, placed)
     reordered = rows is not placed
     rows_unchanged = not reordered and len(rows) == source.n_rows
 
@@ -146,7 +158,7 @@ def arrange(
     if time is not None and schema.timed:
         stamps = time if rows_unchanged else time.take(rows)
         _refuse_repeats(stamps, within)
-        clock = clock or learn_step(stamps, within)
+        clock = resolve_step(clock, stamps, within)
         if clock is not None:
             advance = clock.steps(stamps, within)
     # A packed sequence ends where the caller's does, and at a hole too long to bridge.
@@ -157,7 +169,7 @@ def arrange(
 
     if rows_unchanged and (cut | (advance == 1)).all():
         bounds = np.concatenate([[0], np.flatnonzero(cut) + 1, [len(rows)]])
-        return Layout(source, None, bounds, last, first_rows, ids, clock)
+        return layout(None, bounds, last, first_rows, clock=clock)
     positions = bounds_of(np.where(cut, 1, advance))
     check_memory(
         32.0 * positions[-1] * len(source.names),
@@ -167,7 +179,7 @@ def arrange(
     bounds = np.concatenate([[0], positions[1:][cut], [positions[-1] + 1]])
     steps = np.full(source.n_rows, -1)
     steps[rows] = positions
-    return Layout(source, steps, bounds, last, first_rows, ids, clock)
+    return layout(steps, bounds, last, first_rows, clock=clock)
 
 
 def _python_scalar(cell: Any) -> Any:
@@ -175,7 +187,7 @@ def _python_scalar(cell: Any) -> Any:
     return cell.item() if isinstance(cell, np.generic) else cell
 
 
-def _placeable(keys: list[Column], values: Floats) -> Booleans:
+def placeable_rows(keys: list[Column], values: Floats) -> Booleans:
     """Which rows have all their keys. Only an empty row may lack one."""
     placeable = np.ones(len(values), bool)
     for key in keys:
@@ -192,7 +204,7 @@ def _placeable(keys: list[Column], values: Floats) -> Booleans:
     return placeable
 
 
-def _sort_rows(
+def sort_rows(
     ids: list[Column], time: Column | None, placed: Integers
 ) -> tuple[Integers, Booleans, Integers]:
     """Sort the ``placed`` rows by sequence, in order of first appearance, and then by time.
@@ -243,6 +255,6 @@ def _refuse_repeats(stamps: Column, within: Booleans) -> None:
             f"{stamps.name!r} has the same stamp twice in one sequence: {examples} "
             f"({len(repeats)} in all). If the table holds several series, name their label in "
             "id_column. If the clock went back an hour, give the stamps their time zone. "
-            "If the time of day is in another column, add it. Otherwise drop the repeats, or "
-            "set time_step=None to make each row one step."
+            "If the time of day is in another column, add it. Otherwise merge the repeats with "
+            "skstate.preprocessing.regularize, or set time_step=None to make each row one step."
         )

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from .columns import is_pandas
 
 Fields = dict[str, Any]
@@ -39,10 +41,7 @@ def _pandas_fields(value: Any) -> tuple[str, Fields] | None:
     if is_pandas(value, "Interval"):
         return "pandas.Interval", {"left": value.left, "right": value.right, "closed": value.closed}
     if isinstance(value, pandas.offsets.BaseOffset):
-        # The calendar of a custom offset only caches its weekmask and holidays.
-        options = {name: option for name, option in value.kwds.items() if name != "calendar"}
-        options |= {"n": value.n, "normalize": value.normalize}
-        return "pandas.offset", {"kind": type(value).__name__, "options": options}
+        return "pandas.offset", {"kind": type(value).__name__, "options": _offset_options(value)}
     if is_pandas(value, "MultiIndex"):
         levels = [value.get_level_values(level) for level in range(value.nlevels)]
         return "pandas.MultiIndex", {"levels": levels}
@@ -55,6 +54,18 @@ def _pandas_fields(value: Any) -> tuple[str, Fields] | None:
             return "pandas.Index", fields
         return "pandas.Series", fields | {"index": value.index}
     return None
+
+
+def _offset_options(offset: Any) -> Fields:
+    """The arguments that make the offset. A calendar becomes its week mask and holidays."""
+    options = offset.kwds | {"n": offset.n, "normalize": offset.normalize}
+    calendar = options.pop("calendar", None)
+    if calendar is not None:
+        if not np.array_equal(np.busdaycalendar(offset.weekmask).weekmask, calendar.weekmask):
+            options["weekmask"] = "".join(str(int(is_open)) for is_open in calendar.weekmask)
+        holidays = np.array(offset.holidays or calendar.holidays, "datetime64[D]")
+        options["holidays"] = holidays.astype(str).tolist()
+    return options
 
 
 def _is_named_by_text(dtype: Any) -> bool:

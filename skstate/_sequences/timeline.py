@@ -4,16 +4,15 @@ import datetime
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
-from zoneinfo import ZoneInfo
 
-import narwhals as nw
 import numpy as np
 
-from .._typing import AnyArray, Floats, Integers
-from .columns import Column, is_pandas
+from .._typing import AnyArray, Booleans, Floats, Integers
+from .columns import Column
+from .grid import Grid
 from .layout import Layout
 from .schema import Schema, find_keys
-from .source import Source
+from .zones import Zone, declared_zone
 
 #: An error message lists the labels of this many sequences.
 _N_EXAMPLES = 5
@@ -57,8 +56,13 @@ def read_timeline(layout: Layout, schema: Schema, sequence: Any, hole_points: in
     row_of_step = layout.pack(np.arange(layout.source.n_rows, dtype=np.float64)[:, None]).values
     rows = np.where(steps < 0, np.nan, row_of_step[steps, 0])
     time = _with_absent_stamps(stamps.values, rows, steps < 0)
+    zone = declared_zone(layout.source, stamps)
+    if layout.clock is not None and layout.clock.rule is not None:
+        logged = stamps.take(rows[~np.isnan(rows)].astype(np.int64))
+        grid = Grid(layout.clock, Zone(logged, zone))
+        time = _place_on_calendar(time, np.isnan(rows), steps < 0, grid)
     if stamps.wall is not None:
-        zone = _zone(layout.source, stamps)
+        zone = zone or _first_offset(stamps)
         naive = time.astype("datetime64[us]").tolist()
         time = np.array([each.replace(tzinfo=datetime.UTC).astimezone(zone) for each in naive])
     named = isinstance(stamps.name, str) and stamps.name != "the index"
@@ -129,20 +133,19 @@ def _with_absent_stamps(stamps: AnyArray, rows: Floats, long_holes: AnyArray) ->
     return np.asarray(time)
 
 
-def _zone(source: Source, stamps: Column) -> datetime.tzinfo:
-    """The time zone that the column declares, or else the offset of its first stamp."""
-    table = source.table
+def _place_on_calendar(
+    time: AnyArray, absent: Booleans, long_holes: Booleans, grid: Grid
+) -> AnyArray:
+    """Move the absent stamps, which are evenly spaced, to the steps of the calendar."""
+    points = np.flatnonzero(absent & ~long_holes)
+    if len(points):
+        previous = np.maximum.accumulate(np.where(absent, 0, np.arange(len(time))))[points]
+        time[points] = grid.shift(time[previous], points - previous)
+    return time
+
+
+def _first_offset(stamps: Column) -> datetime.tzinfo:
+    """The offset from UTC of the first stamp, as a time zone."""
     row = int(np.argmin(stamps.missing))
-    zone = None
-    if is_pandas(table, "DataFrame"):
-        names = source.level_names
-        level = names.index(stamps.name) if stamps.name in names else -1
-        cells = table.get(stamps.name, table.index.get_level_values(level))
-        zone = getattr(cells.array[row], "tzinfo", None)
-    elif source.is_frame:
-        name = getattr(nw.from_native(table, eager_only=True).schema[stamps.name], "time_zone", "")
-        with suppress(KeyError, ValueError):
-            zone = ZoneInfo(name)
-    assert stamps.wall is not None
-    offset = (stamps.wall[row] - stamps.values[row]).astype("timedelta64[us]").item()
-    return zone or datetime.timezone(offset)
+    offset = stamps.local[row] - stamps.values[row]
+    return datetime.timezone(offset.astype("timedelta64[us]").item())

@@ -73,8 +73,10 @@ class DiscreteHMM(EMEstimator):
         The columns or index levels that tell the sequences apart.
     time_column : label, optional
         The column or index level that holds time. By default, a date, period or timedelta index.
-    time_step : "auto", None, str, timedelta or float, default="auto"
-        The time between two steps. "auto" learns it at `fit`; None makes each row one step.
+    time_step : "auto", "opening_hours", None, str, timedelta, offset or float, default="auto"
+        The time between two steps, such as "1h" or any pandas offset. "auto" learns it at `fit`.
+        So does "opening_hours", for which the hours and weekdays that never have a row are no
+        steps. None makes each row one step.
     random_state : int, numpy random generator or None, default=None
         Seeds the starts of EM, `sample` and `sample_posterior`.
 
@@ -453,7 +455,7 @@ class DiscreteHMM(EMEstimator):
         mean, std = model.observation_moments(predicted, n_columns)
         names = self._schema.feature_names
         per_sequence = table.layout.per_sequence
-        return Forecast(
+        forecast = Forecast(
             proba=per_sequence(predicted),
             symbol_proba={
                 names[column]: per_sequence(predicted @ probabilities)
@@ -463,6 +465,8 @@ class DiscreteHMM(EMEstimator):
             observation_std=per_sequence(std),
             sequence_ids=table.layout.labels(),
         )
+        symbols = {column: self.symbols_[names[column]] for column in model.symbol_distributions()}
+        return self._label_forecast(forecast, table, self.classes_, symbols)
 
     def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
         """Simulate the observations ``X`` and the labels ``y`` of one sequence."""

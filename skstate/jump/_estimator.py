@@ -82,8 +82,10 @@ class JumpFilter(StateRegressor):
         The columns or index levels that tell the sequences apart.
     time_column : label, optional
         The column or index level that holds time. By default, a date, period or timedelta index.
-    time_step : "auto", None, str, timedelta or float, default="auto"
-        The time between two steps. "auto" learns it at `fit`; None makes each row one step.
+    time_step : "auto", "opening_hours", None, str, timedelta, offset or float, default="auto"
+        The time between two steps, such as "1h" or any pandas offset. "auto" learns it at `fit`.
+        So does "opening_hours", for which the hours and weekdays that never have a row are no
+        steps. None makes each row one step.
     random_state : int, numpy random generator or None, default=None
         Seeds the starts of EM, `sample` and `sample_posterior`.
 
@@ -424,7 +426,8 @@ class JumpFilter(StateRegressor):
             name: layout.per_sequence(np.array([getattr(each, name) for each in forecasts]))
             for name in SequenceForecast._fields
         }
-        return Forecast(**fields, sequence_ids=layout.labels())
+        forecast = Forecast(**fields, sequence_ids=layout.labels())
+        return self._label_forecast(forecast, table, self.regimes_)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         """States from the posterior, by forward filtering and backward sampling."""

@@ -92,8 +92,10 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
         The columns or index levels that tell the sequences apart.
     time_column : label, optional
         The column or index level that holds time. By default, a date, period or timedelta index.
-    time_step : "auto", None, str, timedelta or float, default="auto"
-        The time between two steps. "auto" learns it at `fit`; None makes each row one step.
+    time_step : "auto", "opening_hours", None, str, timedelta, offset or float, default="auto"
+        The time between two steps, such as "1h" or any pandas offset. "auto" learns it at `fit`.
+        So does "opening_hours", for which the hours and weekdays that never have a row are no
+        steps. None makes each row one step.
     random_state : int, numpy random generator or None, default=None
         Seeds the random starts, `sample` and `sample_posterior`.
 
@@ -237,6 +239,10 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
         future_controls = self._check_controls(controls, *future.shape)
         extended.values[future[..., None], self._control_indexes] = future_controls
         return self._forecast(table, extended, future)
+
+    def _observed_places(self, table: Table) -> list[int]:
+        """The controls are not forecast."""
+        return np.delete(np.arange(table.rows.shape[1]), self._control_indexes).tolist()
 
     def sample(
         self, n_steps: int, *, random_state: Any = None, controls: Any = None

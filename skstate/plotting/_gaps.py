@@ -112,8 +112,10 @@ class GapDisplay:
         time_column : label, optional
             The column or index level that holds time. By default, a date, period or timedelta
             index.
-        time_step : "auto", None, str, timedelta or float, default="auto"
-            The time between two steps. "auto" learns it from ``X``; None makes each row one step.
+        time_step : "auto", "opening_hours", None, str, timedelta, offset or float, default="auto"
+            The time between two steps, such as "1h" or any pandas offset. "auto" learns it from
+            ``X``. So does "opening_hours", for which the hours and weekdays that never have a row
+            are no steps. None makes each row one step.
         sequence_ids : array-like of shape (n_rows,), optional
             The sequence that each row belongs to.
         sequence : label, optional

@@ -21,6 +21,13 @@ def steps_of(index, **options):
     return table.layout.rows(np.arange(len(table.packed)), blank=-1), table.layout.clock
 
 
+def sessions(n_days, tz=None):
+    """Seven hourly bars on each weekday, from a week before New York's clocks change."""
+    openings = pd.bdate_range("2024-03-04", periods=n_days) + pd.Timedelta("570min")
+    bars = openings.repeat(7) + pd.to_timedelta(np.tile(np.arange(7), n_days), "h")
+    return bars.tz_localize(tz)
+
+
 KEPT = np.delete(np.arange(60), [3, 10, 11, 12, 30, 41, 42])
 INDEXES = {
     "1h": pd.date_range("2021-01-01", periods=60, freq="h"),
@@ -29,6 +36,7 @@ INDEXES = {
     "30min": pd.date_range("2021-10-30 12:00", periods=60, freq="30min", tz="Europe/Paris"),
     "2h": pd.date_range("2021-03-26 01:00", periods=60, freq="2h").tz_localize("Europe/Paris"),
     "3h": pd.date_range("2021-03-26", periods=60, freq="3h", tz="Europe/Paris"),
+    "4h": pd.date_range("2021-03-26 01:00", periods=60, freq="4h").tz_localize("Europe/Paris"),
     "1B": pd.bdate_range("2021-01-01", periods=60),
     "1W": pd.date_range("2021-01-01", periods=60, freq="W"),
     "4W": pd.date_range("2021-01-01", periods=60, freq="28D"),
@@ -125,7 +133,7 @@ def test_a_clock_change_in_polars():
 @pytest.mark.parametrize(
     ("index", "options", "message"),
     [
-        (INDEXES["1h"][[0, 1, 1, 2]], {}, r"2021-01-01 01.*id_column.*time_step=None"),
+        (INDEXES["1h"][[0, 1, 1, 2]], {}, r"2021-01-01 01.*id_column.*regularize.*time_step=None"),
         (pd.to_datetime([0, 10, 20, 34, 41, 59], unit="s"), {}, r"00:00:\d\d to.*time_step=None"),
         (pd.to_datetime([*range(0, 600, 10), 101], unit="s"), {}, "regular step of 10s"),
         (INDEXES["1h"].insert(2, pd.NaT), {}, "Row 2 has values"),

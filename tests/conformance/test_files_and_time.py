@@ -1,14 +1,22 @@
+import dataclasses
 import io
+import pickle
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
 
-from skstate import DiscreteHMM, JumpFilter, KalmanImputer, PairwiseKalman
+from skstate import DiscreteHMM, Forecast, JumpFilter, KalmanImputer, PairwiseKalman
+from skstate.plotting import GapDisplay
 
-from ..data import frame, gappy, waves
+from .._sequences.test_time import sessions
+from ..data import frame, gappy, long_frame, waves
 from ..estimators import IMPUTERS, LEARNERS, answers, assert_same, fit
+from ..saved_models import WAYS, dump, load
 from .conftest import TABLE, X
 
 RNG = np.random.default_rng(0)
@@ -191,3 +199,127 @@ def test_denoised_columns_keep_their_names(make):
         "b",
         "c",
     ]
+
+
+SIX_DAYS = pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu Fri", holidays=["2021-04-05"])
+CALENDARS = {
+    "opening hours": ("opening_hours", sessions(36, tz="America/New_York")),
+    "offset": (SIX_DAYS, pd.date_range("2021-03-01", periods=252, freq=SIX_DAYS)),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_a_calendar_gives_the_result_of_consecutive_steps(make, calendar):
+    step, index = CALENDARS[calendar]
+    kept = np.delete(np.arange(240), [6, 7, 8, 100])
+    blanked = TABLE.iloc[kept].reindex(TABLE.index)
+    expected = answers(fit(make(), blanked), blanked)
+    table = TABLE.set_axis(index[:240]).iloc[kept]
+    model = fit(make(time_step=step), table)
+    assert_same(answers(model, table), {name: each[kept] for name, each in expected.items()})
+    assert list(model.forecast(table, 12).to_frame().index) == list(index[240:])
+    stream = model.stream()
+    for _, row in table[:30].iterrows():
+        latest = stream.update(row)
+    assert latest.log_likelihood == pytest.approx(model.score_samples(table[:30]).sum())
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_calendars_and_their_forecasts_are_saved(way, calendar, tmp_path):
+    step, index = CALENDARS[calendar]
+    table = TABLE.set_axis(index[:240])
+    model = fit(LEARNERS["kalman"](time_step=step), table)
+    dump((model, model.forecast(table, 12)), way, tmp_path / way)
+    opened, forecast = load(way, tmp_path / way)
+    assert opened.time_step_ == model.time_step_
+    assert_frame_equal(forecast.to_frame(), opened.forecast(table, 12).to_frame())
+    assert list(forecast.to_frame().index) == list(index[240:])
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_plots_put_absent_stamps_on_the_calendar(calendar):
+    step, index = CALENDARS[calendar]
+    table = TABLE.set_axis(index[:240]).drop(index[[4, 5, 6, 7, 8]])
+    model = KalmanImputer(1, time_step=step).fit(table)
+    display = GapDisplay.from_estimator(model, table, ax=Figure().subplots())
+    assert list(pd.to_datetime(display.time)) == list(index[:240])
+
+
+def test_a_stream_and_filter_agree_outside_the_hours():
+    table = TABLE.set_axis(sessions(36)[:240])
+    model = KalmanImputer(1, time_step="opening_hours").fit(table)
+    later = table[:10].rename({table.index[7]: pd.Timestamp("2024-03-04 19:00")})
+    stream = model.stream()
+    with pytest.warns(UserWarning, match="outside the days and hours"):
+        means = [stream.update(row).mean for _, row in later.iterrows()]
+        assert np.allclose(means, model.filter(later).mean)
+
+
+def test_nights_that_matter_are_reported_once_at_fit():
+    table = pd.DataFrame({"a": np.random.default_rng(0).normal(size=840).cumsum()}, sessions(120))
+    with pytest.warns(UserWarning, match="time_step='opening_hours'") as caught:
+        model = KalmanImputer(1).fit(table)
+        model.transform(table)
+        KalmanImputer(1, time_step="1h").fit(table)
+    assert len(caught) == 1
+
+
+def test_a_forecast_frame_has_the_callers_keys_and_labels(make):
+    panel = long_frame([X[:100], X[100:]])
+    model = fit(make(), panel)
+    forecast = model.forecast(panel, 2)
+    ahead = forecast.to_frame()
+    assert ahead.index.names == ["site", "date"]
+    assert list(ahead.loc["s1"].index) == list(TABLE.index[140:142])
+    assert_array_equal(ahead[[*"abc"]], forecast.observation_mean.reshape(4, 3))
+    assert_array_equal(ahead.b_std, forecast.observation_std[..., 1].ravel())
+    if forecast.proba is not None:
+        assert_array_equal(ahead.proba_1, forecast.proba[..., 1].ravel())
+    model = fit(make(id_column="site", time_column="date"), panel.reset_index())
+    assert_frame_equal(model.forecast(panel.reset_index(), 2).to_frame(), ahead.reset_index())
+    in_polars = model.forecast(pl.from_pandas(panel.reset_index()), 2).to_frame()
+    assert in_polars.equals(pl.from_pandas(ahead.reset_index()))
+
+
+def test_a_forecast_frame_without_time_numbers_its_steps(make):
+    model = fit(make(), X)
+    ahead = model.forecast([X[:5], X[:9]], 2).to_frame()
+    assert ahead.index.names == ["sequence", "step"]
+    assert list(ahead.index) == [(0, 5), (0, 6), (1, 9), (1, 10)]
+    assert list(ahead.columns[:2]) == ["x0", "x0_std"]
+
+
+def test_a_forecast_frame_names_states_symbols_and_categories():
+    table = TABLE.rename(columns={"b": "a_std"}).assign(c=1.0 + np.arange(240) % 2)
+    model = fit(LEARNERS["kalman"](control_columns=["c"]), table, TABLE[["a"]].add_prefix("true_"))
+    forecast = model.forecast(table, 1, controls=[1.0])
+    assert list(forecast.to_frame()) == [
+        "a",
+        "a_std_",
+        "a_std",
+        "a_std_std",
+        "true_a",
+        "true_a_std",
+    ]
+    assert_array_equal(forecast.to_frame().true_a, forecast.mean[:, 0])
+
+    weather = TABLE[["a"]].assign(sky=["sun", "rain"] * 120)
+    ahead = (
+        fit(LEARNERS["hmm"](n_components=2), weather, weather.sky).forecast(weather, 2).to_frame()
+    )
+    assert list(ahead)[2:] == ["sky", "sky_proba_rain", "sky_proba_sun", "proba_rain", "proba_sun"]
+    assert list(ahead.sky) == ["sun", "rain"]
+    numbered = pd.DataFrame({"sky": [10, 20, 30] * 40})
+    assert "sky_proba_10" in fit(LEARNERS["hmm"](), numbered).forecast(numbered, 1).to_frame()
+    imputer = KalmanImputer(1, column_types={"sky": "category"}).fit(weather)
+    assert list(imputer.forecast(weather, 2).to_frame().sky) == ["sun", "rain"]
+
+
+def test_a_forecast_keeps_no_table_and_no_private_class(model):
+    short, long = (model.forecast(TABLE[:n_rows], 3) for n_rows in (50, 240))
+    assert len(pickle.dumps(short)) == len(pickle.dumps(long))
+    assert b"skstate._" not in pickle.dumps(long) and b"pandas.core" not in pickle.dumps(long)
+    assert "_labels" not in repr(long)
+    rebuilt = Forecast(**dataclasses.asdict(long))
+    assert_array_equal(rebuilt.to_frame().x1, long.to_frame().b)
