@@ -296,6 +296,10 @@ def _from_narwhals(name: Any, series: nw.Series[Any]) -> Column:
     if dtype.is_nested():
         raise ValueError(f"Column {name!r} has the nested type {dtype}. Unnest it or drop it.")
     categorical = dtype in (nw.Categorical, nw.Enum)
+    if categorical and series.implementation.is_pyarrow():
+        # Converted as they are, a dictionary's nulls would become its last label.
+        native = series.to_native()
+        series = nw.from_native(native.cast(native.type.value_type), series_only=True)
     return Column(
         name, series.to_numpy(), categorical=categorical, declared_text=dtype == nw.String
     )

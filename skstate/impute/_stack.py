@@ -129,7 +129,7 @@ class Stack:
         mean, std = np.empty((2, n_steps, n_columns))
         for span in chunks("weights", n_steps, 1, max_rows=CHUNK_CELLS // n_columns):
             mean[span], std[span] = self._stack_chunk(predictions.part(span), filtered[span])
-        return mean, std
+        return mean, std.clip(max=1e100, out=std)  # which keeps its square finite
 
     def _stack_chunk(
         self, predictions: BasePredictions, filtered: Booleans

@@ -139,6 +139,14 @@ def test_a_skewed_column_gets_a_curved_scale_a_skewed_interval_and_an_unbiased_m
     assert mean.mean() == pytest.approx(truth.mean(), rel=0.15)
 
 
+def test_a_wild_value_in_a_related_column_is_not_exponentiated():
+    level = wander(np.random.default_rng(0), 1000)
+    X = np.column_stack([level, np.exp(level + 0.1 * np.random.default_rng(1).normal(size=1000))])
+    model = KalmanImputer().fit(X)
+    X[500:510] = [200, np.nan]
+    assert model.transform(X)[500:510, 1].max() < 1e6
+
+
 def test_a_linear_relation_keeps_its_scale():
     rng = np.random.default_rng(0)
     parts = np.exp(np.column_stack([wander(rng, 1000), wander(rng, 1000)]))

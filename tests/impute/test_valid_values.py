@@ -120,3 +120,25 @@ def test_samples_are_valid(name):
     for values in fitted(name).sample(300, random_state=0):
         assert_valid(values)
         assert_never_falls(values)
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e-12, 1e12, 1e100, -1e100])
+def test_later_data_on_any_scale_gets_finite_answers(name, scale):
+    model = copy.copy(fitted(name))
+    model._given_types = ["auto"] * len(TYPES)
+    table = typed_table(40, seed=1) * scale
+    table = table.mask(np.random.default_rng(0).random(table.shape) < 0.3)
+    answers = [model.transform(table), *model.predict_interval(table)]
+    answers += [model.sample_posterior(table, random_state=0), model.forecast(table, 3).mean]
+    assert all(np.isfinite(each).all() for each in answers)
+    assert not np.isnan(model.smooth(table, return_covariance=True).covariance).any()
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_the_units_of_a_column_do_not_matter(name, scale):
+    table = typed_table(150)[["real", "positive", "nonnegative", "cumulative"]]
+    table = table.mask(np.random.default_rng(0).random(table.shape) < 0.1)
+    model = IMPUTERS[name](column_types={column: column for column in table})
+    assert_allclose(
+        model.fit_transform(table * scale) / scale, model.fit_transform(table), rtol=1e-3, atol=1e-4
+    )

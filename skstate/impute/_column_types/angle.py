@@ -116,7 +116,7 @@ class Angle:
 def _along_tangent(samples: Samples, errors: Floats) -> Floats:
     """The standardised error across the mean direction, of shape (n_steps, n_samples)."""
     weights = samples.mean[:, ::-1] * np.array([-1, 1]) * samples.std
-    weights /= np.linalg.norm(weights, axis=1, keepdims=True) + 1e-300
+    weights /= np.hypot(*weights.T)[:, None] + 1e-300
     return np.einsum("tsc,tc->ts", errors, weights)
 
 

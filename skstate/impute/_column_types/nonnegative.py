@@ -1,6 +1,7 @@
 """Positive, non-negative and count columns: a Box-Cox scale, with a hurdle at 0."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import erf
@@ -12,12 +13,14 @@ from ..._typing import Booleans, Floats, Integers
 from .hurdle import Hurdle, learn_log_odds_shift
 from .observations import Observations
 from .protocol import Context, Samples
-from .scales import from_scale, is_intermittent, log_derivative, small_unit, to_scale
+from .scales import MAX_VALUE, from_scale, is_intermittent, log_derivative, small_unit, to_scale
 
 #: The rules: no value is negative, none is 0, and each is whole.
 NEGATIVE, ZERO, FRACTION = range(3)
 #: A linear model's mean may be negative. It is raised to this fraction of what its std implies.
 MIN_MEAN = 0.25
+#: A curve goes on for this many standard deviations beyond the data, which is about its own range.
+EXTRAPOLATION_REACH = 4.0
 
 
 @saved("types.nonnegative")
@@ -38,7 +41,7 @@ class NonNegative:
     #: See `learn_log_odds_shift`.
     log_odds_shift: Floats
     #: The largest encoded value in training.
-    knee: Floats
+    max_encoded: Floats
     #: The training data's mean and standard deviation, before and after encoding.
     original: Scaling
     encoded: Scaling
@@ -60,7 +63,7 @@ class NonNegative:
             is_whole=np.array(type_names) == "count",
             is_intermittent=np.array([is_intermittent(_known(c)) for c in values.T]),
             log_odds_shift=np.array([learn_log_odds_shift(_known(c)) for c in encoded.T]),
-            knee=np.fmax.reduce(encoded),
+            max_encoded=np.fmax.reduce(encoded),
             original=Scaling.learn(values),
             encoded=Scaling.learn(encoded),
         )
@@ -97,12 +100,7 @@ class NonNegative:
         decoded, own_std = self._plausible(mean, std)
         variance = own_std**2
         if self.scale != "linear":
-            # The model's std has a margin of safety, which a curve would turn into a biased mean.
-            likely_std = np.where(
-                self.is_intermittent, own_std, own_std.clip(0, self.encoded.scale)
-            )
-            decoded, variance = self._curved_moments(decoded, likely_std)
-            variance *= (own_std / np.maximum(likely_std, 1e-300)) ** 2
+            decoded, variance = self._curved_moments(decoded, own_std, self._knee(context, decoded))
         decoded = np.where(self._stays_positive(context), self._above_zero(decoded), decoded)
         is_real = context.violated[..., NEGATIVE]
         if is_real.any():
@@ -117,7 +115,9 @@ class NonNegative:
         # The calibrated errors owe their peak and tails to the zeros, which the hurdle now models.
         weight = erf(np.maximum(hurdle.threshold, 0) / np.sqrt(2))
         encoded = hurdle.at(weight * errors + (1 - weight) * samples.normal)
-        values = from_scale(self.scale, encoded, self.unit, np.maximum(self.knee, mean))
+        values = from_scale(
+            self.scale, encoded, self.unit, self._knee(context, mean[:, 0])[:, None]
+        )
         values = np.where(self._stays_positive(context)[:, None], self._above_zero(values), values)
         is_real = context.violated[:, None, :, NEGATIVE]
         values = np.where(is_real, self._along_line(samples.values), values)
@@ -140,21 +140,39 @@ class NonNegative:
         max_std = self.encoded.scale * np.sqrt(mean / np.maximum(self.encoded.center, 1e-300))
         return mean, np.where(self.is_intermittent, np.minimum(std, max_std), std)
 
-    def _curved_moments(self, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
-        """By quadrature, on the cells that are uncertain."""
-        decoded = from_scale(self.scale, np.maximum(mean, 0), self.unit, np.inf)
-        variance = np.zeros(mean.shape)
-        rows, columns = np.nonzero(std > 1e-12 * np.abs(mean))
-        for span in chunks("scales", len(rows), 300, most=2**13):
-            cells = rows[span], columns[span]
-            decoded[cells], variance[cells] = self._integrate(mean[cells], std[cells], cells[1])
-        return decoded, variance
+    def _knee(self, context: Context, mean: Floats) -> Floats:
+        """Where the curve turns straight: at the mean, if that is beyond the training data.
 
-    def _integrate(self, mean: Floats, std: Floats, column: Integers) -> tuple[Floats, Floats]:
-        knee = np.maximum(self.knee[column], mean)
-        hurdle = Hurdle.matching(mean, std, self.log_odds_shift[column])
-        unit = self.unit[column]
-        return hurdle.moments(lambda encoded: from_scale(self.scale, encoded, unit, knee))
+        But it stays within reach of the column's own data, or a wild value in a related column
+        would be exponentiated.
+        """
+        reach = EXTRAPOLATION_REACH * self.encoded.scale
+        limit = self.max_encoded + reach
+        if (mean > limit).any():
+            observations = context.observations
+            nearby = np.fmax(np.fmax(observations.previous, observations.following), 0)
+            limit = np.maximum(limit, to_scale(self.scale, nearby, self.unit) + reach)
+        return np.maximum(self.max_encoded, np.minimum(mean, limit))
+
+    def _curved_moments(self, mean: Floats, std: Floats, knee: Floats) -> tuple[Floats, Floats]:
+        """By quadrature, on the cells that are uncertain.
+
+        The model's std has a margin of safety, which a curve would turn into a bias of the mean. So
+        no more than the column's own goes into the quadrature.
+        """
+        likely_std = np.where(self.is_intermittent, std, np.minimum(std, self.encoded.scale))
+        decoded = from_scale(self.scale, mean, self.unit, knee)
+        variance = np.zeros(mean.shape)
+        rows, columns = np.nonzero(likely_std > 1e-12 * mean)
+        for span in chunks("scales", len(rows), 300, max_rows=2**13):
+            column = columns[span]
+            cells = rows[span], column
+            hurdle = Hurdle.matching(mean[cells], likely_std[cells], self.log_odds_shift[column])
+            curve = partial(from_scale, self.scale, unit=self.unit[column], knee=knee[cells])
+            decoded[cells], likely_variance = hurdle.moments(curve)
+            decoded_std = np.sqrt(likely_variance) * (std[cells] / likely_std[cells])
+            variance[cells] = np.minimum(decoded_std, MAX_VALUE) ** 2
+        return decoded, variance
 
     def _along_line(self, encoded: Floats) -> Floats:
         return self.original.center + (encoded - self.encoded.center) * self.slope

@@ -7,6 +7,8 @@ from ..._typing import Floats
 SCALES = ("linear", "sqrt", "log")
 #: A column with this fraction of zeros is intermittent.
 MIN_ZEROS = 0.2
+#: Keeps a variance finite.
+MAX_VALUE = 1e150
 
 
 def to_scale(scale: str, values: Floats, unit: Floats | float) -> Floats:
@@ -24,10 +26,13 @@ def from_scale(scale: str, encoded: Floats, unit: Floats | float, knee: Floats |
     if scale == "linear":
         return encoded
     below = np.minimum(encoded, knee)
-    if scale == "sqrt":
-        return unit * below * (2 * encoded - below)
-    below = np.minimum(below, 600)  # so that it cannot overflow
-    return unit * (np.expm1(below) + np.exp(below) * (encoded - below))
+    with np.errstate(over="ignore"):
+        if scale == "sqrt":
+            values = unit * below * (2 * encoded - below)
+        else:
+            below = np.minimum(below, 700)  # or infinity would meet 0
+            values = unit * (np.expm1(below) + np.exp(below) * (encoded - below))
+    return np.minimum(values, MAX_VALUE)
 
 
 def log_derivative(scale: str, values: Floats, unit: Floats) -> Floats:
