@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats, Integers
+from .initialisation import complete, sparse_columns
 from .lags import max_candidate_lag, select_lags
 from .process import VARProcess
 from .regression import DESIGN_ENTRIES, choose_shrinkage, design_matrix, fit_process, gram_matrix
@@ -52,9 +52,8 @@ def learn_var_process(
     held_out = np.zeros(len(sampled), bool) if held_out is None else held_out[sampled]
     n_features = packed.values.shape[1]
     rng = np.random.default_rng(0)
-    completed = _CompletedData(
-        packed, noise, np.zeros(n_features, bool) if exempt is None else exempt
-    )
+    exempt = np.zeros(n_features, bool) if exempt is None else exempt
+    completed = _CompletedData(packed, noise, exempt, rng)
     n_iterations = _n_iterations(completed.observed_fraction, noise)
     candidates = np.arange(1, max_candidate_lag(packed) + 1) if lags is None else lags
 
@@ -86,17 +85,20 @@ def learn_var_process(
 class _CompletedData:
     """The training table as the latest E step completed it, with a weight for each step."""
 
-    def __init__(self, packed: Packed, noise: Floats | None, exempt: Booleans) -> None:
+    def __init__(
+        self, packed: Packed, noise: Floats | None, exempt: Booleans, rng: np.random.Generator
+    ) -> None:
         self.packed = packed
-        self.robust = np.flatnonzero(~exempt)
+        # A sparse column is mostly drawn. Weighing its large draws down would shrink its variance
+        # at every iteration, with few observations to restore it.
+        self.robust = np.flatnonzero(~exempt & ~sparse_columns(packed))
         self.noise = noise
         self.nonempty = packed.observed.any(axis=1)
         #: Of the cells of the rows that are not empty.
         self.observed_fraction = 1.0
         if self.nonempty.any():
             self.observed_fraction = float(packed.observed[self.nonempty].mean())
-        self.mean = interpolate(packed)
-        self.deviation: Floats | None = None
+        self.mean, self.deviation = complete(packed, rng)
         self.weights = np.where(self.nonempty, 1.0, EMPTY_ROW_WEIGHT)
 
     def regression_steps(self, lags: Integers) -> Integers:
