@@ -2,19 +2,21 @@
 
 The E step completes the table with its posterior mean and one posterior deviation, whose Gram
 matrices add up to an unbiased estimate of the expected one. Rows are weighted as under Student's t,
-so that a few jumps do not set the coefficients.
+so that a few jumps do not set the coefficients. EM starts from linear interpolation, but for the
+columns that are mostly missing: see `sparse_columns`.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
+from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats, Integers
-from .initialisation import complete, sparse_columns
 from .lags import max_candidate_lag, select_lags
 from .process import VARProcess
 from .regression import DESIGN_ENTRIES, choose_shrinkage, design_matrix, fit_process, gram_matrix
+from .sparse_columns import complete_columns, find_sparse_columns
 
 #: Of the Student's t distribution that weights the rows.
 DEGREES_OF_FREEDOM = 6.0
@@ -25,6 +27,9 @@ MAX_STEPS = 60_000
 MAX_SEGMENTS = 12
 #: The shrinkage is cross-validated on so many contiguous folds.
 N_FOLDS = 3
+#: A sparse column with fewer cells for each coefficient of its equation cannot steer EM, which
+#: would fit its own draws and can run away. Each E step then completes it as the start does.
+MIN_CELLS_PER_COEFFICIENT = 10
 
 #: EM runs for ``MIN_ITERATIONS + EXTRA_ITERATIONS * (the fraction of missing cells)`` iterations,
 #: since it converges more slowly as more is missing. The fraction is capped, and noisy data counts
@@ -89,16 +94,20 @@ class _CompletedData:
         self, packed: Packed, noise: Floats | None, exempt: Booleans, rng: np.random.Generator
     ) -> None:
         self.packed = packed
+        self.sparse = find_sparse_columns(packed)
         # A sparse column is mostly drawn. Weighing its large draws down would shrink its variance
         # at every iteration, with few observations to restore it.
-        self.robust = np.flatnonzero(~exempt & ~sparse_columns(packed))
+        self.robust = np.flatnonzero(~exempt & ~self.sparse)
         self.noise = noise
         self.nonempty = packed.observed.any(axis=1)
         #: Of the cells of the rows that are not empty.
         self.observed_fraction = 1.0
         if self.nonempty.any():
             self.observed_fraction = float(packed.observed[self.nonempty].mean())
-        self.mean, self.deviation = complete(packed, rng)
+        self.mean = interpolate(packed)
+        self.deviation: Floats | None = None
+        if self.sparse.any():
+            self.mean, self.deviation = complete_columns(packed, self.mean, self.sparse, rng)
         self.weights = np.where(self.nonempty, 1.0, EMPTY_ROW_WEIGHT)
 
     def regression_steps(self, lags: Integers) -> Integers:
@@ -122,6 +131,11 @@ class _CompletedData:
             self.mean = posterior.mean
             self.deviation = posterior.deviations[:, 0]
         draw = self.mean if self.deviation is None else self.mean + self.deviation
+        min_cells = MIN_CELLS_PER_COEFFICIENT * process.coefficients.shape[2]
+        scarce = self.sparse & (self.packed.observed.sum(axis=0) < min_cells)
+        if scarce.any():
+            self.mean, self.deviation = complete_columns(self.packed, draw, scarce, rng)
+            draw = self.mean + self.deviation
         mahalanobis = _mahalanobis(process, draw, steps, self.robust)
         weights = (DEGREES_OF_FREEDOM + len(self.robust)) / (DEGREES_OF_FREEDOM + mahalanobis)
         self.weights[steps] = weights / weights.mean()

@@ -1,14 +1,15 @@
 """The predictive distribution: normalised errors of validation, as in split conformal prediction.
 
 An error is ``scale * model_std * local_volatility ** exponent * quantile(z)``, for a standard
-normal z. The scale and the exponent vary with the difficulty of the gap.
+normal z. The scale and the exponent vary with the difficulty of the gap. Validation may narrow the
+model's own intervals only as far as it saw enough gaps of the kind, in data that was not calm.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri, stdtrit
 
 from .._saving.records import saved
 from .._typing import Floats
@@ -19,6 +20,17 @@ from ._difficulty import DRIFT, N_KNOTS, POOLING, DifficultySpline, GradedCells
 NORMAL_SCORES = np.linspace(0, 2.75, 23)
 #: The exponents of the local volatility that are tried.
 EXPONENTS = np.linspace(0, 1, 5)
+#: A column's own errors count as much as a prior scale once it has this many gaps at a knot.
+PRIOR_GAPS = POOLING / 2
+#: Scales are matched to the model's own at the bound of a 90% interval.
+MATCHED_SCORE = ndtri(0.95)
+#: A fitted model's errors exceed its own standard deviation by about this factor even on Gaussian
+#: data, since its rows were weighted as under Student's t.
+ROBUST_FIT_FACTOR = 1.15
+#: A short column's regression spends about so many degrees of freedom: a mean, its own past, and
+#: what shrinkage leaves of the other columns. At least so many are left, for a finite variance.
+N_PARAMETERS = 3
+MIN_DEGREES_OF_FREEDOM = 3
 
 
 @saved("impute.errors")
@@ -35,14 +47,24 @@ class ErrorDistribution:
     quantiles: Floats
 
     @classmethod
-    def default(cls, n_columns: int) -> "ErrorDistribution":
-        """The base models' own Gaussian errors, for a table that is too short to validate on."""
-        spline = DifficultySpline.default(n_columns)
-        return cls(spline, np.zeros(N_KNOTS), np.ones((n_columns, N_KNOTS)), NORMAL_SCORES)
+    def default(cls, n_observed: Floats) -> "ErrorDistribution":
+        """For a table that is too short to validate on, with so many cells in each column.
+
+        As for a regression, the error of the parameters makes the distribution Student's t, with
+        the variance of Akaike's final prediction error.
+        """
+        degrees_of_freedom = np.maximum(n_observed - N_PARAMETERS, MIN_DEGREES_OF_FREEDOM)
+        scale = ROBUST_FIT_FACTOR * np.sqrt(1 + 2 * N_PARAMETERS / degrees_of_freedom)
+        quantiles = stdtrit(np.median(degrees_of_freedom), ndtr(NORMAL_SCORES))
+        quantiles[0] = 0.0
+        spline = DifficultySpline.default(len(n_observed))
+        return cls(spline, np.zeros(N_KNOTS), np.outer(scale, np.ones(N_KNOTS)), quantiles)
 
     @classmethod
-    def learn(cls, graded: GradedCells, errors: Floats, model_std: Floats) -> "ErrorDistribution":
-        """``errors`` are those of the stacked estimate, in absolute value."""
+    def learn(
+        cls, graded: GradedCells, errors: Floats, model_std: Floats, relative_change: Floats
+    ) -> "ErrorDistribution":
+        """``errors`` are the stacked estimate's, in absolute value. See `HoldOut` for the last."""
         relative = errors / model_std + 1e-9
         exponent = np.zeros(N_KNOTS)
         scale = np.ones(graded.n_gaps.shape)
@@ -55,7 +77,11 @@ class ErrorDistribution:
         quantiles = np.quantile(normalised, 2 * ndtr(NORMAL_SCORES) - 1) * inflation
         quantiles = np.maximum(quantiles, 0.05 * NORMAL_SCORES)
         quantiles[0] = 0.0
-        return replace(distribution, quantiles=quantiles)
+        matched_quantile = np.interp(MATCHED_SCORE, NORMAL_SCORES, quantiles)
+        model_scale = ROBUST_FIT_FACTOR * MATCHED_SCORE / matched_quantile
+        scale = _allow_for_few_gaps(scale, model_scale, graded)
+        scale = _allow_for_calm(scale, model_scale, relative_change[:, None] ** (1 - exponent))
+        return replace(distribution, scale=scale, quantiles=quantiles)
 
     def std(self, cells: Cells, model_std: Floats) -> Floats:
         """The standard deviation of each cell's error."""
@@ -84,6 +110,21 @@ class ErrorDistribution:
         return float(np.sqrt(self._quantile(grid) ** 2 @ density / density.sum()))
 
 
+def _allow_for_few_gaps(scale: Floats, model_scale: float, graded: GradedCells) -> Floats:
+    """Shrink towards the model's own scale: upwards, and for a sparse column downwards too."""
+    shrinkage = PRIOR_GAPS / (graded.n_distinct_gaps + PRIOR_GAPS)
+    applies = graded.sparse[:, None] | (scale < model_scale)
+    return scale + applies * shrinkage * (model_scale - scale)
+
+
+def _allow_for_calm(scale: Floats, model_scale: float, calmness: Floats) -> Floats:
+    """Undo the narrowing that is due to calm held-out steps, up to the model's own scale.
+
+    ``calmness`` is the part of their relative change that the local volatility leaves out.
+    """
+    return np.maximum(scale, np.minimum(scale / calmness, model_scale))
+
+
 def _fit_knot(graded: GradedCells, knot: int, errors: Floats) -> tuple[float, Floats]:
     """The likeliest exponent for Laplace errors, and each column's scale, pooled towards all."""
     weight = graded.basis[:, knot] + 1e-9
@@ -97,5 +138,4 @@ def _fit_knot(graded: GradedCells, knot: int, errors: Floats) -> tuple[float, Fl
         for own in graded.by_column
     ]
     n_gaps = graded.n_gaps[:, knot]
-    prior_gaps = POOLING / 2
-    return EXPONENTS[best], (n_gaps * by_column + prior_gaps * pooled) / (n_gaps + prior_gaps)
+    return EXPONENTS[best], (n_gaps * by_column + PRIOR_GAPS * pooled) / (n_gaps + PRIOR_GAPS)

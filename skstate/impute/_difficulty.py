@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._saving.records import saved
-from .._typing import Floats, Integers
+from .._typing import Booleans, Floats, Integers
 from ._base_models import Cells
 
 #: The knots, evenly spaced from the easiest cells of validation to the hardest.
@@ -71,13 +71,24 @@ class GradedCells(NamedTuple):
     by_column: Sequence[Integers]
     #: (n_columns, N_KNOTS): the effective sample size, since the cells of one gap err together.
     n_gaps: Floats
+    #: The same, if a cell that validation hid in several copies counts only once.
+    n_distinct_gaps: Floats
+    #: (n_columns,): which are mostly missing, and so cannot be expected to err like the others.
+    sparse: Booleans
 
     @classmethod
-    def of(cls, cells: Cells, truth: Floats, gap_length: Integers, n_columns: int) -> "GradedCells":
-        """``gap_length`` is that of the gap that each cell is in."""
+    def of(
+        cls, cells: Cells, truth: Floats, gap_length: Integers, origin: Integers, sparse: Booleans
+    ) -> "GradedCells":
+        """Each cell is in a gap of ``gap_length``, and in a copy of the step ``origin``."""
+        n_columns = len(sparse)
         by_column = [np.flatnonzero(cells.column == column) for column in range(n_columns)]
         spline = DifficultySpline.learn(cells, by_column)
         basis = spline.basis(cells)
         part_of_gap = 1 / np.maximum(gap_length, 1)
         n_gaps = np.array([part_of_gap[own] @ basis[own] for own in by_column])
-        return cls(cells, truth, spline, basis, by_column, n_gaps)
+        original = origin * n_columns + cells.column
+        n_copies = np.column_stack([np.bincount(original, weight)[original] for weight in basis.T])
+        once = basis / np.maximum(n_copies, 1)
+        n_distinct_gaps = np.array([part_of_gap[own] @ once[own] for own in by_column])
+        return cls(cells, truth, spline, basis, by_column, n_gaps, n_distinct_gaps, sparse)

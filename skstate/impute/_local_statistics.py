@@ -30,6 +30,13 @@ def typical_change(packed: Packed) -> Floats:
     return np.maximum(np.nan_to_num(_mean_change(packed, lag=1, power=1), nan=1.0), 1e-9)
 
 
+def relative_change(packed: Packed, other: Packed) -> Floats:
+    """Each column's typical change over that in ``other``, or 1 where either is unknown."""
+    change = _mean_change(packed, lag=1, power=1) + 1e-9
+    other_change = _mean_change(other, lag=1, power=1) + 1e-9
+    return np.nan_to_num(change / other_change, nan=1.0)
+
+
 def absolute_changes(packed: Packed, typical: Floats) -> Floats:
     """Each cell's distance from the one before, as a multiple of the typical; NaN if unknown."""
     changes = np.abs(np.diff(packed.values, axis=0, prepend=np.nan)) / typical

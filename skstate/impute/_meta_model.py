@@ -7,6 +7,7 @@ import numpy as np
 from .._runtime.parallel import map_tasks
 from .._saving.records import saved
 from .._sequences.gaps import gap_lengths
+from .._typing import Floats
 from ._base_models import AnalogSmoother, BaseModels, Query
 from ._calibration import ErrorDistribution
 from ._difficulty import GradedCells
@@ -23,10 +24,12 @@ class MetaModel:
     errors: ErrorDistribution
 
     @classmethod
-    def default(cls, n_columns: int, estimates: Estimates) -> "MetaModel":
-        """For a table that is too short to validate on."""
+    def default(
+        cls, n_columns: int, estimates: Estimates, n_observed: Floats | float = np.inf
+    ) -> "MetaModel":
+        """For a table that is too short to validate on, with so many cells in each column."""
         stacking = StackingWeights.default(n_columns, estimates)
-        return cls(stacking, ErrorDistribution.default(n_columns))
+        return cls(stacking, ErrorDistribution.default(np.full(n_columns, n_observed)))
 
 
 def fit_meta_models(base: BaseModels, hold_out: HoldOut) -> list[MetaModel]:
@@ -38,28 +41,30 @@ def fit_meta_models(base: BaseModels, hold_out: HoldOut) -> list[MetaModel]:
         # Sparse sensors are where the analog pays. Known noise makes every cell cost the smoother.
         smoothing_patterns = patterns + ["sparse"] * (1 if analog.refined.local is None else 2)
         effort = 3 if base.linear.noise is None else 10
-    observed_too = hold_out.added_noise is not None
     tasks = [
-        (base, hold_out.mask(smoothing_patterns, effort, base.linear), False, observed_too),
-        (base, hold_out.mask(patterns, effort / 2, base.linear), True, observed_too),
+        (base, hold_out, hold_out.mask(smoothing_patterns, effort, base.linear), False),
+        (base, hold_out, hold_out.mask(patterns, effort / 2, base.linear), True),
     ]
     return map_tasks("validation", _fit_meta_model, tasks, local=True)
 
 
 def _fit_meta_model(
-    base: BaseModels, validation: MaskedValidation, causal: bool, observed_too: bool
+    base: BaseModels, hold_out: HoldOut, validation: MaskedValidation, causal: bool
 ) -> MetaModel:
-    """With ``observed_too``, the truth of the observed cells is known: their noise was added."""
     n_columns = base.linear.n_columns
     predictions = base.predict(validation.masked, Query(causal))
+    # The truth of the observed cells is known too, if their noise was added.
+    observed_too = hold_out.added_noise is not None
     chosen = validation.hidden | (validation.masked.observed & observed_too)
     if chosen.sum() < MIN_CELLS:
         return MetaModel.default(n_columns, base.estimates)
     cells = predictions.cells(chosen, causal)
     gap_length = gap_lengths(validation.hidden, validation.masked.bounds)[chosen]
-    graded = GradedCells.of(cells, validation.truth[chosen], gap_length, n_columns)
+    origin = validation.origin[np.nonzero(chosen)[0]]
+    graded = GradedCells.of(cells, validation.truth[chosen], gap_length, origin, hold_out.sparse)
     available = np.array([estimate.name in predictions.means for estimate in base.estimates])
     stacking = StackingWeights.learn(graded, base.estimates, available)
     errors = np.abs(stacking.predict(cells, base.estimates) - graded.truth)
     model_std = stacking.model_std(cells, base.estimates)
-    return MetaModel(stacking, ErrorDistribution.learn(graded, errors, model_std))
+    distribution = ErrorDistribution.learn(graded, errors, model_std, hold_out.relative_change)
+    return MetaModel(stacking, distribution)

@@ -1,7 +1,8 @@
 """Stacking: convex weights on the base estimates, fitted to cells that were hidden from them.
 
 The weights vary by column and with the difficulty of the gap. They minimise a Huber loss, by
-iteratively reweighted non-negative least squares, and each column's are pooled towards all.
+iteratively reweighted non-negative least squares, and each column's are pooled towards all. The
+other columns say little about a sparse one, whose weights are shrunk towards the reference.
 """
 
 from dataclasses import dataclass, replace
@@ -101,6 +102,10 @@ def _fit_weights(
     weights = np.zeros((len(graded.by_column), N_KNOTS, len(estimates)))
     for knot in range(N_KNOTS):
         weights[:, knot, available] = _fit_knot(graded, knot, relative, recalling)
+    n_gaps = graded.n_distinct_gaps.sum(axis=1)
+    credibility = np.where(graded.sparse, n_gaps / (n_gaps + N_KNOTS * POOLING), 1)
+    weights *= credibility[:, None, None]
+    weights[:, :, _reference(estimates)] += 1 - credibility[:, None]
     floored = [at for at in np.flatnonzero(available) if estimates[at].min_weight]
     if not floored:
         return weights

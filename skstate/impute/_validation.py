@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._autoregression.sparse_columns import find_sparse_columns
 from .._sequences.gaps import Runs, paint, sample_gap_mask
 from .._sequences.packed import Packed, join, sample_segments
 from .._typing import Booleans, Floats, Integers
 from ._base_models import LinearSmoother
+from ._local_statistics import relative_change
 
 #: A table of fewer rows cannot spare any.
 MIN_ROWS = 60
@@ -31,6 +33,8 @@ class MaskedValidation(NamedTuple):
     masked: Packed
     truth: Floats
     hidden: Booleans
+    #: (n_steps,): the held-out step that each is a copy of.
+    origin: Integers
 
 
 class HoldOut(NamedTuple):
@@ -41,6 +45,10 @@ class HoldOut(NamedTuple):
     #: The sensors' noise, as the training data has it or else as validation must add it.
     training_noise: Floats | None
     added_noise: Floats | None
+    #: (n_columns,): which are mostly missing in the training data.
+    sparse: Booleans
+    #: (n_columns,): the typical change in the segments, over that in the other steps.
+    relative_change: Floats
 
     @property
     def usable(self) -> bool:
@@ -57,10 +65,19 @@ def make_hold_out(training: Packed, noise: Floats | None, max_nugget: Floats) ->
     steps = held_out_steps(training)
     is_held_out = np.zeros(len(training), bool)
     is_held_out[steps] = True
+    segments = training.at(steps)
+    hold_out = HoldOut(
+        is_held_out,
+        segments,
+        training_noise=noise,
+        added_noise=None,
+        sparse=find_sparse_columns(training),
+        relative_change=relative_change(segments, training.masked(is_held_out[:, None])),
+    )
     # A catalog is often cleaner than the sensors that it will serve.
     if noise is not None and np.mean(max_nugget / noise.diagonal()) < CLEAN_FRACTION:
-        return HoldOut(is_held_out, training.at(steps), training_noise=None, added_noise=noise)
-    return HoldOut(is_held_out, training.at(steps), training_noise=noise, added_noise=None)
+        return hold_out._replace(training_noise=None, added_noise=noise)
+    return hold_out
 
 
 def held_out_steps(training: Packed) -> Integers:
@@ -87,22 +104,25 @@ def mask_segments(
     n_copies = int(np.clip(TARGET_ROWS // len(segments), 1, 5))
     parts = []
     masks = []
+    origins = []
     for number, pattern in enumerate(patterns):
         # Each pattern starts from another segment, in case it cannot afford them all.
         first = segments.bounds[number * len(segments.lengths) // len(patterns)]
-        part = join([segments.at(np.roll(np.arange(len(segments)), -first))] * n_copies)
+        steps = np.roll(np.arange(len(segments)), -first)
+        part = join([segments.at(steps)] * n_copies)
         mask = PATTERNS[pattern](part, rng) & part.observed
         unknown = mask | ~part.observed | (noise is not None)
         n_steps = _affordable_steps(unknown, max_lag, effort * BUDGET)
         parts.append(part.at(np.arange(min(n_steps, len(part)))))
         masks.append(mask[:n_steps])
+        origins.append(np.tile(steps, n_copies)[:n_steps])
     truth = join(parts)
     hidden = np.concatenate(masks)
     masked = truth.masked(hidden)
     if added_noise is not None:
         errors = rng.standard_normal(hidden.shape) @ np.linalg.cholesky(added_noise).T
         masked = masked.with_values(masked.values + errors)
-    return MaskedValidation(masked, truth.values, hidden)
+    return MaskedValidation(masked, truth.values, hidden, np.concatenate(origins))
 
 
 def _affordable_steps(unknown: Booleans, max_lag: int, budget: float) -> int:

@@ -1,10 +1,9 @@
-"""The completed table from which EM starts.
+"""Completion of the *sparse* columns, those that are mostly missing, by Chow and Lin's method.
 
-Linear interpolation serves for a column that is mostly observed. It would make a *sparse* column,
-one that is mostly missing, look smooth and unrelated to the others, and EM would hardly move from
-there: its rate is the fraction of the information that is observed. So a sparse column is completed
-as by Chow and Lin (1971): a regression on the denser columns, with AR(1) residuals, fitted by
-generalised least squares at the steps where it is observed.
+Linear interpolation would make such a column look smooth and unrelated to the others, and EM would
+hardly move from there: its rate is the fraction of the information that is observed. Instead the
+column is regressed on the denser ones, with AR(1) residuals, by generalised least squares at the
+steps where it is observed.
 """
 
 from typing import NamedTuple
@@ -12,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
 from .process import VARProcess
@@ -38,8 +36,8 @@ class Completion(NamedTuple):
     """A table without gaps. Both arrays have shape (n_steps, n_features)."""
 
     mean: Floats
-    #: One posterior draw less the mean, or None if that is 0.
-    deviation: Floats | None
+    #: One posterior draw less the mean.
+    deviation: Floats
 
 
 class _Regressors(NamedTuple):
@@ -70,23 +68,25 @@ class _Fit(NamedTuple):
     variance: float
 
 
-def sparse_columns(packed: Packed) -> Booleans:
+def find_sparse_columns(packed: Packed) -> Booleans:
     """Which columns are mostly missing."""
     return packed.observed.mean(axis=0) <= MAX_OBSERVED_FRACTION
 
 
-def complete(packed: Packed, rng: np.random.Generator) -> Completion:
-    """Fill every gap. The sparse columns go from the densest on, each with those before it."""
-    mean = interpolate(packed)
-    counts = packed.observed.sum(axis=0)
-    pending = sparse_columns(packed) & (counts >= MIN_CELLS)
-    if not pending.any():
-        return Completion(mean, None)
+def complete_columns(
+    packed: Packed, filled: Floats, columns: Booleans, rng: np.random.Generator
+) -> Completion:
+    """Replace those ``columns`` of ``filled``, which is ``packed`` with some fill in every gap.
+
+    They go from the densest on, and each may be a regressor of the later ones.
+    """
+    mean = filled.copy()
     deviation = np.zeros(mean.shape)
+    counts = packed.observed.sum(axis=0)
     sums = np.cumsum(np.vstack([np.zeros(len(counts)), mean]), axis=0)
-    ready = ~sparse_columns(packed)
+    ready = ~columns
     for column in np.argsort(-counts, kind="stable"):
-        if pending[column]:
+        if columns[column] and counts[column] >= MIN_CELLS:
             target = packed.with_values(packed.values[:, [column]])
             mean[:, column], deviation[:, column] = _chow_lin(target, sums, ready, rng)
             sums[1:, column] = np.cumsum(mean[:, column])
