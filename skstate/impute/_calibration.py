@@ -67,7 +67,7 @@ class ErrorDistribution:
         """``errors`` are the stacked estimate's, in absolute value. See `HoldOut` for the last."""
         relative = errors / model_std + 1e-9
         exponent = np.zeros(N_KNOTS)
-        scale = np.ones(graded.n_gaps.shape)
+        scale: Floats = np.ones(graded.n_gaps.shape)
         for knot in range(N_KNOTS):
             exponent[knot], scale[:, knot] = _fit_knot(graded, knot, relative)
         distribution = cls(graded.spline, exponent, scale, NORMAL_SCORES)

@@ -57,7 +57,8 @@ def fit_stack(training: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         if settings.candidates:
             fits, selection = _add_analog(training, settings, hold_out, fits)
             advance(1)
-        smoothing = filtering = MetaModel.default(n_columns, fits.final.estimates)
+        n_observed = training.observed.sum(axis=0)
+        smoothing = filtering = MetaModel.default(n_columns, fits.final.estimates, n_observed)
         if fits.validation is not None:
             smoothing, filtering = fit_meta_models(fits.validation, hold_out)
         advance(1)
@@ -70,6 +71,7 @@ def fit_stack(training: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         np.nan_to_num(training_range),
         stacks_observed=hold_out.added_noise is not None and fits.validation is not None,
         intermittent=settings.intermittent,
+        fills_widen_row=False,
     )
     return stack, selection
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._runtime.compilation import kernel
+from .._sequences.gaps import distances_to_data
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 
@@ -42,6 +43,16 @@ def absolute_changes(packed: Packed, typical: Floats) -> Floats:
     changes = np.abs(np.diff(packed.values, axis=0, prepend=np.nan)) / typical
     changes[packed.bounds[:-1]] = np.nan
     return changes
+
+
+def outage_depth(packed: Packed, causal: bool) -> Integers:
+    """The steps from each row to the nearest one with any data, or if causal the latest one."""
+    rows = np.where(packed.observed.any(axis=1, keepdims=True), 0.0, np.nan)
+    to_previous, to_next = (each[:, 0] for each in distances_to_data(packed.with_values(rows)))
+    depth = np.where(to_previous < 0, packed.age + 1, to_previous)
+    if causal:
+        return depth
+    return np.where((to_next >= 0) & ((to_next < depth) | (to_previous < 0)), to_next, depth)
 
 
 def local_mean(amounts: Packed, causal: bool) -> Floats:

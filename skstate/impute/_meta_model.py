@@ -8,11 +8,17 @@ from .._runtime.parallel import map_tasks
 from .._saving.records import saved
 from .._sequences.gaps import gap_lengths
 from .._typing import Floats
-from ._base_models import AnalogSmoother, BaseModels, Query
-from ._calibration import ErrorDistribution
+from ._base_models import AnalogSmoother, BaseModels, Cells, Query
+from ._calibration import ROBUST_FIT_FACTOR, ErrorDistribution
 from ._difficulty import GradedCells
-from ._stacking import Estimates, StackingWeights
+from ._stacking import Estimates, StackingWeights, reference_index
 from ._validation import MIN_CELLS, HoldOut, MaskedValidation
+
+#: Validation vouches for outages as deep as this quantile of its own: beyond, it has a gap or two.
+DEPTH_QUANTILE = 0.9
+#: Estimates part by more of the reference's standard deviations only on data far from the training
+#: range, for which the stack widens its intervals anyway.
+MAX_DEPARTURE = 3.0
 
 
 @saved("impute.meta_model")
@@ -22,6 +28,8 @@ class MetaModel:
 
     stacking: StackingWeights
     errors: ErrorDistribution
+    #: The greatest `outage_depth` that validation vouches for.
+    validated_depth: float = np.inf
 
     @classmethod
     def default(
@@ -30,6 +38,24 @@ class MetaModel:
         """For a table that is too short to validate on, with so many cells in each column."""
         stacking = StackingWeights.default(n_columns, estimates)
         return cls(stacking, ErrorDistribution.default(np.full(n_columns, n_observed)))
+
+    def predict(self, cells: Cells, estimates: Estimates) -> tuple[Floats, Floats]:
+        """The stacked estimate of each cell, and the standard deviation of its error.
+
+        Deeper in an outage than validation went, the variance rises towards the mean squared
+        error that the reference expects of that estimate.
+        """
+        mean = self.stacking.predict(cells, estimates)
+        std = self.errors.std(cells, self.stacking.model_std(cells, estimates))
+        deep = np.flatnonzero(cells.outage_depth > self.validated_depth)
+        departure = mean[deep] - cells.means[deep, reference_index(estimates)]
+        reference_std = ROBUST_FIT_FACTOR * np.sqrt(cells.reference_variance[deep])
+        departure = np.minimum(np.abs(departure), MAX_DEPARTURE * reference_std)
+        expected = reference_std**2 + departure**2
+        shortfall = np.maximum(expected - std[deep] ** 2, 0)
+        novelty = 1 - (self.validated_depth / cells.outage_depth[deep]) ** 2
+        std[deep] = np.sqrt(std[deep] ** 2 + novelty * shortfall)
+        return mean, std
 
 
 def fit_meta_models(base: BaseModels, hold_out: HoldOut) -> list[MetaModel]:
@@ -67,4 +93,6 @@ def _fit_meta_model(
     errors = np.abs(stacking.predict(cells, base.estimates) - graded.truth)
     model_std = stacking.model_std(cells, base.estimates)
     distribution = ErrorDistribution.learn(graded, errors, model_std, hold_out.relative_change)
-    return MetaModel(stacking, distribution)
+    depths = cells.outage_depth[cells.outage_depth > 1]
+    validated_depth = float(np.quantile(depths, DEPTH_QUANTILE)) if len(depths) else 1.0
+    return MetaModel(stacking, distribution, validated_depth)

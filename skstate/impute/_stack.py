@@ -51,6 +51,8 @@ class Stack:
     stacks_observed: bool
     #: See `StackSettings`.
     intermittent: Booleans | None = None
+    #: Whether a fill beyond the training range widens the whole row, as an observed value does.
+    fills_widen_row: bool = True
 
     @property
     def noise(self) -> Floats | None:
@@ -147,22 +149,21 @@ class Stack:
             chosen = stacked & (filtered == causal)[:, None]
             if chosen.any():
                 cells = predictions.cells(chosen, causal)
-                mean[chosen] = meta.stacking.predict(cells, self.base.estimates)
-                model_std = meta.stacking.model_std(cells, self.base.estimates)
-                std[chosen] = meta.errors.std(cells, model_std)
+                mean[chosen], std[chosen] = meta.predict(cells, self.base.estimates)
         if self.intermittent is not None:
             # Held-out errors in a dry spell say little of the rare jumps, which the reference has
             # seen. Their variance is in proportion to the mean's height above the resting level.
             resting = np.minimum(self.training_range[0], -1e-9)
             floor = np.sqrt(variance * np.maximum(1 - mean / resting, 0))
             std = np.where(self.intermittent, np.maximum(std, floor), std)
-        return mean, std * np.where(stacked, self._extrapolation_factor(mean)[:, None], 1)
+        return mean, std * np.where(stacked, self._extrapolation_factor(mean, observed), 1)
 
-    def _extrapolation_factor(self, mean: Floats) -> Floats:
+    def _extrapolation_factor(self, mean: Floats, observed: Booleans) -> Floats:
         """Validation never left the training range, so errors beyond grow with the distance."""
         minimum, maximum = self.training_range
-        distance = np.maximum(minimum - mean, mean - maximum).max(axis=1).clip(0)
-        return np.hypot(1, distance / EXTRAPOLATION_SCALE)
+        distance = np.maximum(minimum - mean, mean - maximum).clip(0)
+        shared = (distance * (observed | self.fills_widen_row)).max(axis=1, keepdims=True)
+        return np.hypot(1, np.maximum(distance, shared) / EXTRAPOLATION_SCALE)
 
     def _standard_errors(self, normal: Floats, packed: Packed, filtered: Booleans) -> Floats:
         """From standard normal values of shape (n_steps, n_draws, n_columns) to the errors'."""

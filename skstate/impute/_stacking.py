@@ -44,7 +44,7 @@ class StackingWeights:
     def default(cls, n_columns: int, estimates: Estimates) -> "StackingWeights":
         """The prior weights, for a table that is too short to validate on."""
         weights = np.array([estimate.prior_weight for estimate in estimates])
-        weights[_reference(estimates)] = 1 - weights.sum()
+        weights[reference_index(estimates)] = 1 - weights.sum()
         return cls(
             DifficultySpline.default(n_columns),
             np.tile(weights, (n_columns, N_KNOTS, 1)),
@@ -86,11 +86,12 @@ class StackingWeights:
         recalling = [at for at, estimate in enumerate(estimates) if estimate.recalls_training]
         if recalling:
             weights[:, recalling] /= np.maximum(cells.surprisal[:, None] / MAX_SURPRISAL, 1) ** 2
-        weights[:, _reference(estimates)] += 1 - weights.sum(axis=1)
+        weights[:, reference_index(estimates)] += 1 - weights.sum(axis=1)
         return weights
 
 
-def _reference(estimates: Estimates) -> int:
+def reference_index(estimates: Estimates) -> int:
+    """Where the reference is among the estimates."""
     return [estimate.is_reference for estimate in estimates].index(True)
 
 
@@ -105,7 +106,7 @@ def _fit_weights(
     n_gaps = graded.n_distinct_gaps.sum(axis=1)
     credibility = np.where(graded.sparse, n_gaps / (n_gaps + N_KNOTS * POOLING), 1)
     weights *= credibility[:, None, None]
-    weights[:, :, _reference(estimates)] += 1 - credibility[:, None]
+    weights[:, :, reference_index(estimates)] += 1 - credibility[:, None]
     floored = [at for at in np.flatnonzero(available) if estimates[at].min_weight]
     if not floored:
         return weights

@@ -11,7 +11,13 @@ from ..._core.continuous import variances
 from ..._saving.records import saved
 from ..._sequences.packed import Packed
 from ..._typing import Booleans, Floats, Integers
-from .._local_statistics import absolute_changes, fading_sums, local_mean, mean_from_sums
+from .._local_statistics import (
+    absolute_changes,
+    fading_sums,
+    local_mean,
+    mean_from_sums,
+    outage_depth,
+)
 from .._outliers import find_spikes
 from .linear import LinearSmoother
 from .protocol import BaseModel, Estimate, Prediction, Query
@@ -32,6 +38,9 @@ class Cells(NamedTuple):
     #: The column's nearby changes, and the rows' nearby surprisal. Both are usually about 1.
     local_volatility: Floats
     surprisal: Floats
+    #: The reference's own variance, whatever the dynamics, and the row's `outage_depth`.
+    reference_variance: Floats
+    outage_depth: Integers
 
 
 class BasePredictions(NamedTuple):
@@ -42,6 +51,8 @@ class BasePredictions(NamedTuple):
     predictions: list[Prediction]
     #: (n_steps, n_columns + 1): the local volatility of each column, and then the local surprisal.
     local_statistics: Floats
+    #: (n_steps,)
+    outage_depth: Integers
 
     @property
     def means(self) -> dict[str, Floats]:
@@ -75,7 +86,11 @@ class BasePredictions(NamedTuple):
         """Those steps, without a copy."""
         predictions = [each.part(span) for each in self.predictions]
         return BasePredictions(
-            self.values[span], self.estimates, predictions, self.local_statistics[span]
+            self.values[span],
+            self.estimates,
+            predictions,
+            self.local_statistics[span],
+            self.outage_depth[span],
         )
 
     def cells(self, chosen: Booleans, causal: bool) -> Cells:
@@ -87,6 +102,7 @@ class BasePredictions(NamedTuple):
         reference = self.reference
         other = _last_offered(each.covariance for each in self.predictions if each is not reference)
         other_variance = variance if other is None else other[chosen]
+        reference_variance = variance
         if not causal and any(each.nonlinear for each in self.predictions):
             variance = np.sqrt(variance * other_variance)
         row, column = np.nonzero(chosen)
@@ -97,6 +113,8 @@ class BasePredictions(NamedTuple):
             other_variance,
             local_volatility=self.local_statistics[row, column],
             surprisal=self.local_statistics[row, -1],
+            reference_variance=reference_variance,
+            outage_depth=self.outage_depth[row],
         )
 
 
@@ -138,12 +156,15 @@ class BaseModels:
         predictions = [model.predict(clean, query) for model in self.models]
         amounts = _with_surprisal(absolute_changes(clean, self.typical_change), predictions)
         local_statistics = local_mean(packed.with_values(amounts), query.causal)
-        return BasePredictions(packed.values, self.estimates, predictions, local_statistics)
+        depth = outage_depth(packed, query.causal)
+        return BasePredictions(packed.values, self.estimates, predictions, local_statistics, depth)
 
 
 @saved("impute.online_base_models")
 class OnlineBaseModels:
     """`BaseModels.predict`, causal, a step at a time. ``sums`` are as in `fading_sums`."""
+
+    outage_depth = 0
 
     def __init__(self, base: BaseModels) -> None:
         self.base = base
@@ -154,6 +175,7 @@ class OnlineBaseModels:
         """Make the next step the first of a sequence."""
         n_columns = len(self.base.typical_change)
         self.age = 0
+        self.outage_depth = 0
         self.previous_row: Floats = np.full(n_columns, np.nan)
         self.sums = np.zeros((2, n_columns + 1))
         for each in self.filters:
@@ -167,7 +189,10 @@ class OnlineBaseModels:
         sums = fading_sums(amounts, np.array([self.age]), self.sums)
         self.previous_row = row
         self.age += 1
-        return BasePredictions(row[None], self.base.estimates, predictions, mean_from_sums(sums))
+        self.outage_depth = self.outage_depth + 1 if np.isnan(row).all() else 0
+        depth = np.array([self.outage_depth])
+        estimates = self.base.estimates
+        return BasePredictions(row[None], estimates, predictions, mean_from_sums(sums), depth)
 
 
 def _reference_name(estimates: tuple[Estimate, ...]) -> str:
