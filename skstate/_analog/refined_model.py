@@ -95,11 +95,17 @@ class RefinedAnalog:
         pruning = choose_pruning(self.max_states, len(self.catalog.values), auto_max_states)
         return self.catalog.make_hmm(self.emission_cov, pruning)
 
-    def estimates(self, packed: Packed, causal: bool) -> AnalogEstimates:
-        """Run the HMM and, unless ``causal``, the refinements."""
+    def estimates(
+        self, packed: Packed, causal: bool, original: Packed | None = None
+    ) -> AnalogEstimates:
+        """Run the HMM and, unless ``causal``, the refinements.
+
+        ``original`` is the table in the matcher's units, if those are not the catalog's.
+        """
         excluded_states: Integers = NO_EXCLUDED_STATES
         if self.matcher is not None:
-            excluded_states = self.matcher.states_to_exclude(self.matcher.training_matches(packed))
+            matches = self.matcher.training_matches(packed if original is None else original)
+            excluded_states = self.matcher.states_to_exclude(matches)
         inference = ForwardBackward(self.hmm, packed, excluded_states, fixed_lag=self.coarse)
         state, variance = estimate_states(self.catalog, inference, causal, self.estimate)
         corrected = local = None
@@ -140,9 +146,9 @@ class OnlineRefinedFilter:
         #: The training step that the latest row matched, or -1.
         self.last_match = -1
 
-    def step(self, row: Floats) -> AnalogEstimates:
-        """Take one row, and return estimates of one step."""
-        self.recent_rows = [*self.recent_rows[-MIN_MATCHING_CELLS:], row]
+    def step(self, row: Floats, original: Floats) -> AnalogEstimates:
+        """Take one row, also in the matcher's units, and return estimates of one step."""
+        self.recent_rows = [*self.recent_rows[-MIN_MATCHING_CELLS:], original]
         recent = Packed.single(np.array(self.recent_rows))
         matcher = self.model.matcher
         excluded_states: Integers = NO_EXCLUDED_STATES

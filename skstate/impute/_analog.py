@@ -230,6 +230,7 @@ class AnalogHMMImputer(BaseImputer):
             settings = candidates[0]
             self._model = AnalogModel.learn(training, settings, noise, self._causal())
             hmm = self._model.hmm
+            emission_cov = hmm.emission.noise
             self.validation_ = self.candidates_ = None
         else:
             self._training = training
@@ -240,12 +241,14 @@ class AnalogHMMImputer(BaseImputer):
             assert selection is not None
             settings = selection.settings
             hmm = _analog_of(self._model).refined.hmm
+            scale = self._model.typical_scale
+            emission_cov = hmm.emission.noise * np.outer(scale, scale)
             self.validation_ = self._validation_report(self._model)
             self.candidates_ = [_describe(*pair) for pair in selection.errors.items()]
         self.n_states_, self.n_neighbors_ = hmm.graph.targets.shape
         self.sigma_ = settings.sigma
         self.n_lags_ = settings.n_lags
-        noise = self._scaler.restore_covariance(hmm.emission.noise[None])[0]
+        noise = self._scaler.restore_covariance(emission_cov[None])[0]
         self.observation_noise_ = self._types.decode_noise(noise)
         if not isinstance(self.n_neighbors, str) and self.n_neighbors_ < self.n_neighbors:
             warn(

@@ -26,7 +26,7 @@ from .._runtime.parallel import map_tasks
 from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats
 from ._base_models import LinearSmoother
-from ._validation import MaskedValidation
+from ._validation import HoldOut, MaskedValidation
 
 #: A candidate needs this many transitions outside the held-out segments.
 MIN_TRANSITIONS = 5
@@ -57,11 +57,16 @@ class Selection(NamedTuple):
 
 
 class CatalogSelector:
-    """Builds catalogs of the training data, whose gaps the linear smoother fills."""
+    """Builds catalogs of the training data, whose gaps the linear smoother fills.
+
+    ``original`` is ``training`` before its sequences were normalised. Rows are recognised by it,
+    since their normalised values depend on the rows around them.
+    """
 
     def __init__(
         self,
         training: Packed,
+        original: Packed,
         linear: LinearSmoother,
         training_noise: Floats | None,
         candidates: tuple[CatalogSettings, ...],
@@ -70,6 +75,7 @@ class CatalogSelector:
     ) -> None:
         self.steps = sample_segments(training, _max_catalog_size(training, candidates[0]))
         self.training = training.at(self.steps)
+        self.original = original.at(self.steps)
         self.candidates = candidates
         self.noise_variance = 0.0 if training_noise is None else training_noise.diagonal()
         self._refine = partial(
@@ -82,13 +88,16 @@ class CatalogSelector:
 
     def select(
         self,
+        hold_out: HoldOut,
         segments: Packed,
-        held_out: Booleans,
         linear: LinearSmoother,
         validation: MaskedValidation,
     ) -> Selection:
-        """The candidate that adds most to the linear estimate, with the refinements that help."""
-        excluded = self._excluded_steps(segments, held_out)
+        """The candidate that adds most to the linear estimate, with the refinements that help.
+
+        ``segments`` and ``validation`` are those of ``hold_out``, normalised.
+        """
+        excluded = self._excluded_steps(hold_out.segments, hold_out.steps)
         candidates = [each for each in self.candidates if self._is_feasible(each, excluded)]
         if not candidates or not validation.hidden.any():
             return Selection(self.candidates[0], {})
@@ -119,7 +128,7 @@ class CatalogSelector:
         catalog = self._build(selection.settings, nothing)
         margin = selection.settings.n_lags + decorrelation_time(self.filled)
         matcher = TrainingMatcher.learn(
-            self.training, excluded_state_ranges(self.training, catalog, margin)
+            self.original, excluded_state_ranges(self.training, catalog, margin)
         )
         refined = self._refine(catalog, matcher=matcher)
         validated = selection.refined
@@ -143,7 +152,7 @@ class CatalogSelector:
         margin = min(len(segments) // 36, int(segments.lengths.max()) // 6)
         excluded = maximum_filter1d(held_out, 2 * margin + 1)[self.steps]
         if len(self.training.lengths) > 1:
-            excluded |= cells_in_training(segments, segments.observed, self.training).any(axis=1)
+            excluded |= cells_in_training(segments, segments.observed, self.original).any(axis=1)
         return excluded
 
     def _is_feasible(self, settings: CatalogSettings, excluded: Booleans) -> bool:

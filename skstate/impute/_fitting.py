@@ -17,7 +17,10 @@ from ._level_shift import LevelShift
 from ._local_statistics import nugget_range, typical_change
 from ._meta_model import MetaModel, fit_meta_models
 from ._outliers import spike_limits
+from ._panel_selection import normalise_validation, select_sequence_scaler
+from ._sequence_scaler import SequenceScaler
 from ._stack import Denoiser, Stack
+from ._trend_selection import select_trend
 from ._validation import HoldOut, make_hold_out
 
 #: An observed cell always keeps a tenth of its own value.
@@ -45,23 +48,33 @@ class _Fits(NamedTuple):
     validation: BaseModels | None
 
 
-def fit_stack(training: Packed, settings: StackSettings) -> tuple[Stack, Selection | None]:
+def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selection | None]:
     """The stack for data in standard units, and which analog catalog was selected."""
-    n_columns = training.values.shape[1]
-    nugget, max_nugget = nugget_range(training)
-    hold_out = make_hold_out(training, settings.noise, max_nugget)
+    n_columns = original.values.shape[1]
+    intermittent = settings.intermittent
+    if intermittent is None:
+        intermittent = np.zeros(n_columns, bool)
+    nugget, max_nugget = nugget_range(original)
+    hold_out = make_hold_out(original, settings.noise, max_nugget)
     selection = None
     with task_progress("fit", 3 if settings.candidates else 2, "stages") as advance:
-        fits = _fit_linear(training, settings, hold_out)
+        scaler = select_sequence_scaler(original, hold_out, settings.noise, intermittent)
+        training = _normalise(original, scaler)
+        fits = _fit_linear(training, settings, hold_out, intermittent)
+        trend = select_trend(original, scaler, fits.final.linear)
         advance(1)
         if settings.candidates:
-            fits, selection = _add_analog(training, settings, hold_out, fits)
+            fits, selection = _add_analog(training, original, scaler, settings, hold_out, fits)
             advance(1)
         n_observed = training.observed.sum(axis=0)
         smoothing = filtering = MetaModel.default(n_columns, fits.final.estimates, n_observed)
         if fits.validation is not None:
             smoothing, filtering = fit_meta_models(fits.validation, hold_out)
         advance(1)
+    if scaler is not None:
+        nugget = nugget_range(training)[0]
+        smoothing = _with_typical_rmse(smoothing, scaler)
+        filtering = _with_typical_rmse(filtering, scaler)
     training_range = [np.fmin.reduce(training.values), np.fmax.reduce(training.values)]
     stack = Stack(
         fits.final,
@@ -72,14 +85,25 @@ def fit_stack(training: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         stacks_observed=hold_out.added_noise is not None and fits.validation is not None,
         intermittent=settings.intermittent,
         fills_widen_row=False,
+        scaler=scaler,
+        trend=trend,
     )
     return stack, selection
 
 
-def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) -> _Fits:
-    intermittent = settings.intermittent
-    if intermittent is None:
-        intermittent = np.zeros(training.values.shape[1], bool)
+def _normalise(packed: Packed, scaler: SequenceScaler | None) -> Packed:
+    return packed if scaler is None else scaler.estimate(packed, causal=False).normalise(packed)
+
+
+def _with_typical_rmse(meta: MetaModel, scaler: SequenceScaler) -> MetaModel:
+    """The errors that ``validation_`` shows are those of a typical sequence."""
+    rmse = meta.stacking.rmse * scaler.typical_scale[:, None, None]
+    return replace(meta, stacking=replace(meta.stacking, rmse=rmse))
+
+
+def _fit_linear(
+    training: Packed, settings: StackSettings, hold_out: HoldOut, intermittent: Booleans
+) -> _Fits:
     process, validation_process = learn_var_process(
         training, hold_out.training_noise, settings.lags, hold_out.steps, intermittent
     )
@@ -91,11 +115,17 @@ def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) ->
 
 
 def _add_analog(
-    training: Packed, settings: StackSettings, hold_out: HoldOut, fits: _Fits
+    training: Packed,
+    original: Packed,
+    scaler: SequenceScaler | None,
+    settings: StackSettings,
+    hold_out: HoldOut,
+    fits: _Fits,
 ) -> tuple[_Fits, Selection]:
     """Put interpolation and the analog model on either side of the linear smoother."""
     selector = CatalogSelector(
         training,
+        original,
         fits.final.linear,
         hold_out.training_noise,
         settings.candidates,
@@ -106,7 +136,9 @@ def _add_analog(
     if fits.validation is not None:
         linear = fits.validation.linear
         validation = hold_out.mask(["rows", "columns", "sparse"], 3, linear)
-        selection = selector.select(hold_out.segments, hold_out.steps, linear, validation)
+        validation = normalise_validation(validation, scaler, causal=False)
+        segments = _normalise(hold_out.segments, scaler)
+        selection = selector.select(hold_out, segments, linear, validation)
 
     def with_analog(base: BaseModels, analog: AnalogSmoother) -> BaseModels:
         return replace(base, models=(Interpolation(base.linear.n_columns), *base.models, analog))

@@ -1,6 +1,10 @@
-"""The stacked model: base models, their weights, and the calibrated error of the result."""
+"""The stacked model: base models, their weights, and the calibrated error of the result.
+
+These see each sequence normalised by its own level and scale. Trends overrule them at its ends.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +17,17 @@ from .._typing import Booleans, Floats
 from ._base_models import AnalogSmoother, BaseModels, BasePredictions, OnlineBaseModels, Query
 from ._column_types import Samples
 from ._meta_model import MetaModel
+from ._outliers import find_spikes
+from ._sequence_scaler import SequenceScaler, SequenceScaling
+from ._trend import Extrapolation, OnlineTrend, Trend
 
 #: Stacking works on about so many cells at a time, to bound its memory.
 CHUNK_CELLS = 2**16
 #: Errors double at about 1.7 times this distance beyond the training range, in standard units.
 EXTRAPOLATION_SCALE = 2.0
+#: Within that range the stack knows better than a trend that has moved by less than this many
+#: standard deviations, as a year's warming does over a gap of hours.
+MIN_DRIFT = 0.05
 
 
 @saved("impute.denoiser")
@@ -34,6 +44,41 @@ class Denoiser:
         correction = 0.0 if target is None else self.gain * (target - values)
         limit = 3 * np.sqrt(self.variance / (1 - self.gain))
         return values + np.clip(correction, -limit, limit)
+
+
+class _Posterior(NamedTuple):
+    """The ``mean`` and ``std`` of each cell in standard units, and what they were made from."""
+
+    mean: Floats
+    std: Floats
+    predictions: BasePredictions
+    scaling: SequenceScaling | None
+
+    def moments(self) -> Moments:
+        """The calibrated variances, with the reference's correlations if it gave any."""
+        log_density = self.predictions.log_density
+        assert log_density is not None
+        if self.scaling is not None:
+            observed = ~np.isnan(self.predictions.values)
+            log_density = log_density + self.scaling.log_jacobian(observed)
+        return Moments(self.mean, self.covariance(), log_density)
+
+    def covariance(self) -> Floats:
+        reference = self.predictions.reference_covariance
+        if reference.ndim == 2:
+            return self.std**2
+        factor = self.std / np.sqrt(np.maximum(variances(reference), 1e-300))
+        if self.scaling is not None:
+            factor *= np.sqrt(1 - self.unseen_share())
+        covariance = reference * (factor[:, None] * factor[:, :, None]).clip(max=1e300)
+        columns = np.arange(self.mean.shape[1])
+        covariance[:, columns, columns] = self.std**2
+        return covariance
+
+    def unseen_share(self) -> Floats:
+        """The fraction of each variance that is of a level which the sequence has not shown."""
+        assert self.scaling is not None
+        return np.minimum(self.scaling.unseen_variance / np.maximum(self.std**2, 1e-300), 1)
 
 
 @saved("impute.stack")
@@ -53,6 +98,9 @@ class Stack:
     intermittent: Booleans | None = None
     #: Whether a fill beyond the training range widens the whole row, as an observed value does.
     fills_widen_row: bool = True
+    #: Present only where they pay. With a scaler, the fields above are in normalised units.
+    scaler: SequenceScaler | None = None
+    trend: Trend | None = None
 
     @property
     def noise(self) -> Floats | None:
@@ -62,18 +110,35 @@ class Stack:
     def step_cost(self) -> float:
         return self.base.models[-1].step_cost
 
+    @property
+    def typical_scale(self) -> Floats:
+        """(n_columns,): the unit of the base models in a typical sequence."""
+        if self.scaler is None:
+            return np.ones(self.base.linear.n_columns)
+        return self.scaler.typical_scale
+
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
-        predictions = self.base.predict(packed, Query(causal, full))
-        mean, covariance = self.mean_and_covariance(predictions, _is_filtered(packed, causal))
-        log_density = predictions.log_density
+        posterior = self._posterior(packed, Query(causal, full))
+        if causal:
+            return posterior.moments()
+        covariance = posterior.covariance()
+        if self.scaler is not None:  # see `_end_as_filter`; a density, too, must be causal
+            filtered = self.moments(packed, True, full)
+            last = packed.bounds[1:] - 1
+            posterior.mean[last] = filtered.mean[last]
+            covariance[last] = filtered.covariance[last]
+            return Moments(posterior.mean, covariance, filtered.log_density)
+        log_density = posterior.predictions.log_density
         if log_density is None:  # the linear smoother runs no filter
             log_density = self.base.linear.predict(packed, Query(causal=True)).log_density
         assert log_density is not None
-        return Moments(mean, covariance, log_density)
+        return Moments(posterior.mean, covariance, log_density)
 
     def point_estimate(self, packed: Packed, causal: bool) -> tuple[Floats, Floats]:
-        predictions = self.base.predict(packed, Query(causal))
-        return self._mean_and_std(predictions, _is_filtered(packed, causal))
+        mean, std, *_ = self._posterior(packed, Query(causal))
+        if not causal:
+            self._end_as_filter(packed, mean, std)
+        return mean, std
 
     def quantiles(self, packed: Packed, causal: bool, normal: Floats) -> Samples:
         mean, std = self.point_estimate(packed, causal)
@@ -84,13 +149,19 @@ class Stack:
 
     def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Samples:
         """A Gaussian copula: the reference's posterior, with the calibrated marginals."""
-        predictions = self.base.predict(packed, Query(causal=False, n_draws=n_draws, rng=rng))
+        posterior = self._posterior(packed, Query(causal=False, n_draws=n_draws, rng=rng))
+        mean, std, predictions, scaling = posterior
+        self._end_as_filter(packed, mean, std)
         filtered = _is_filtered(packed, causal=False)
-        mean, std = self._mean_and_std(predictions, filtered)
         reference_std = np.sqrt(np.maximum(predictions.reference_covariance, 1e-300))
         deviations = predictions.reference.deviations
         assert deviations is not None
         normal = deviations / reference_std[:, None]
+        if scaling is not None:  # a level that is unknown is drawn once for its sequence
+            levels = rng.standard_normal((len(packed.lengths), *normal.shape[1:]))
+            share = posterior.unseen_share()[:, None]
+            normal *= np.sqrt(1 - share)
+            normal += np.sqrt(share) * np.repeat(levels, packed.lengths, axis=0)
         values = mean[:, None] + std[:, None] * self._standard_errors(normal, packed, filtered)
         return Samples(mean, std, values, normal, are_paths=True)
 
@@ -100,6 +171,13 @@ class Stack:
         return self.noise.diagonal()
 
     def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        observations, states = self._simulate_normalised(n_steps, rng)
+        if self.scaler is None:
+            return observations, states
+        level, scale = self.scaler.draw(rng)
+        return level + scale * observations, level + scale * states
+
+    def _simulate_normalised(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         analog = self.base.find(AnalogSmoother)
         if analog is None:
             return self.base.linear.simulate(n_steps, rng)
@@ -109,33 +187,62 @@ class Stack:
     def online_filter(self) -> "OnlineStack":
         return OnlineStack(self)
 
-    def mean_and_covariance(
-        self, predictions: BasePredictions, filtered: Booleans
-    ) -> tuple[Floats, Floats]:
-        """The calibrated variances, with the reference's correlations if it gave any."""
-        mean, std = self._mean_and_std(predictions, filtered)
-        reference = predictions.reference_covariance
-        if reference.ndim == 2:
-            return mean, std**2
-        factor = std / np.sqrt(np.maximum(variances(reference), 1e-300))
-        covariance = reference * (factor[:, None] * factor[:, :, None]).clip(max=1e300)
-        columns = np.arange(mean.shape[1])
-        covariance[:, columns, columns] = std**2
-        return mean, covariance
-
-    def _mean_and_std(
-        self, predictions: BasePredictions, filtered: Booleans
-    ) -> tuple[Floats, Floats]:
+    def combine(
+        self,
+        predictions: BasePredictions,
+        filtered: Booleans,
+        scaling: SequenceScaling | None,
+        extrapolations: list[Extrapolation],
+    ) -> _Posterior:
         """``filtered`` marks the rows that had no later ones to use."""
         n_steps, n_columns = predictions.values.shape
-        mean, std = np.empty((2, n_steps, n_columns))
+        mean, std, widening = np.empty((3, n_steps, n_columns))
         for span in chunks("weights", n_steps, 1, max_rows=CHUNK_CELLS // n_columns):
-            mean[span], std[span] = self._stack_chunk(predictions.part(span), filtered[span])
-        return mean, std.clip(max=1e100, out=std)  # which keeps its square finite
+            part = predictions.part(span)
+            mean[span], std[span], widening[span] = self._stack_chunk(part, filtered[span])
+        if scaling is not None:
+            mean = scaling.level + scaling.scale * mean
+            std = np.hypot(scaling.scale * std, np.sqrt(scaling.unseen_variance) / widening)
+        for gaps, continued, variance, drift in extrapolations:
+            cells = gaps & ((drift > MIN_DRIFT * std) | (widening > 1))
+            mean[cells] = continued[cells]
+            std[cells] = np.maximum(std[cells], np.sqrt(variance[cells]))
+            widening[cells] = 1.0  # it is no surprise that a trend leaves the training range
+        std = np.minimum(std * widening, 1e100)  # which keeps its square finite
+        return _Posterior(mean, std, predictions, scaling)
+
+    def _posterior(self, packed: Packed, query: Query) -> _Posterior:
+        scaling = None
+        normalised = packed
+        if self.scaler is not None:
+            scaling = self.scaler.estimate(packed, query.causal)
+            normalised = scaling.normalise(packed)
+            query = query._replace(original=packed)
+        predictions = self.base.predict(normalised, query)
+        extrapolations = []
+        if self.trend is not None:
+            if not query.causal:
+                packed = packed.masked(find_spikes(normalised, self.base.spike_limits))
+            extrapolations = self.trend.extrapolate(packed, scaling, query.causal)
+        filtered = _is_filtered(packed, query.causal)
+        return self.combine(predictions, filtered, scaling, extrapolations)
+
+    def _end_as_filter(self, packed: Packed, mean: Floats, std: Floats) -> None:
+        """Give each sequence's last row the filter's answer, which a running level changes."""
+        if self.scaler is None:
+            return
+        last = packed.bounds[1:] - 1
+        chosen = np.flatnonzero(std[last].any(axis=1))
+        if len(chosen):
+            sequences = packed.pieces(packed.bounds[chosen], packed.lengths[chosen])
+            filtered = self._posterior(sequences, Query(causal=True))
+            mean[last[chosen]] = filtered.mean[sequences.bounds[1:] - 1]
+            std[last[chosen]] = filtered.std[sequences.bounds[1:] - 1]
 
     def _stack_chunk(
         self, predictions: BasePredictions, filtered: Booleans
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, Floats, Floats]:
+        """The mean, the calibrated standard deviation, and a factor for leaving the known range."""
         observed = ~np.isnan(predictions.values)
         mean = predictions.reference_mean.copy()
         variance = variances(predictions.reference_covariance)
@@ -156,7 +263,7 @@ class Stack:
             resting = np.minimum(self.training_range[0], -1e-9)
             floor = np.sqrt(variance * np.maximum(1 - mean / resting, 0))
             std = np.where(self.intermittent, np.maximum(std, floor), std)
-        return mean, std * np.where(stacked, self._extrapolation_factor(mean, observed), 1)
+        return mean, std, np.where(stacked, self._extrapolation_factor(mean, observed), 1)
 
     def _extrapolation_factor(self, mean: Floats, observed: Booleans) -> Floats:
         """Validation never left the training range, so errors beyond grow with the distance."""
@@ -180,19 +287,34 @@ class Stack:
 class OnlineStack:
     """The causal stack, a step at a time."""
 
+    scaler_state: tuple[Floats, Floats] | None = None
+    trend: OnlineTrend | None = None
+
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
         self.base = OnlineBaseModels(stack.base)
+        if stack.scaler is not None:
+            self.scaler_state = stack.scaler.initial_state()
+        if stack.trend is not None:
+            self.trend = OnlineTrend(stack.trend)
 
     def restart(self) -> None:
-        self.base.restart()
+        self.base.restart()  # at age 0, the scaler starts afresh
+        if self.trend is not None:
+            self.trend.restart()
 
     def step(self, row: Floats) -> tuple[Floats, Floats, float]:
-        predictions = self.base.step(row)
-        mean, covariance = self.stack.mean_and_covariance(predictions, np.ones(1, bool))
-        log_density = predictions.log_density
-        assert log_density is not None
-        return mean[0], covariance[0], float(log_density[0])
+        age = np.array([self.base.age])
+        scaling = None
+        normalised = row
+        if self.stack.scaler is not None and self.scaler_state is not None:
+            scaling = self.stack.scaler.resume(row[None], age, self.scaler_state)
+            normalised = scaling.normalise(Packed.single(row[None])).values[0]
+        predictions = self.base.step(normalised, row)
+        extrapolations = [] if self.trend is None else [self.trend.step(row, age, scaling)]
+        posterior = self.stack.combine(predictions, np.ones(1, bool), scaling, extrapolations)
+        moments = posterior.moments()
+        return moments.mean[0], moments.covariance[0], float(moments.log_density[0])
 
 
 def _is_filtered(packed: Packed, causal: bool) -> Booleans:

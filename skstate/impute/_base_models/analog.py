@@ -29,7 +29,8 @@ class AnalogSmoother:
         return self.refined.catalog.step_cost
 
     def predict(self, packed: Packed, query: Query) -> Prediction:
-        return _as_prediction(self.refined, self.refined.estimates(packed, query.causal))
+        estimates = self.refined.estimates(packed, query.causal, query.original)
+        return _as_prediction(self.refined, estimates)
 
     def online_filter(self) -> "OnlineAnalogSmoother":
         return OnlineAnalogSmoother(self.refined)
@@ -45,8 +46,8 @@ class OnlineAnalogSmoother:
     def restart(self) -> None:
         self.filter.restart()
 
-    def step(self, row: Floats) -> Prediction:
-        return _as_prediction(self.filter.model, self.filter.step(row))
+    def step(self, row: Floats, original: Floats) -> Prediction:
+        return _as_prediction(self.filter.model, self.filter.step(row, original))
 
 
 def _as_prediction(refined: RefinedAnalog, estimates: AnalogEstimates) -> Prediction:

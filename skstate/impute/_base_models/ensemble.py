@@ -152,7 +152,10 @@ class BaseModels:
         """Run every model. Spikes are left out, unless the pass is causal and cannot tell them."""
         clean = packed
         if not query.causal:
-            clean = packed.masked(find_spikes(packed, self.spike_limits))
+            spikes = find_spikes(packed, self.spike_limits)
+            clean = packed.masked(spikes)
+            if query.original is not None:
+                query = query._replace(original=query.original.masked(spikes))
         predictions = [model.predict(clean, query) for model in self.models]
         amounts = _with_surprisal(absolute_changes(clean, self.typical_change), predictions)
         local_statistics = local_mean(packed.with_values(amounts), query.causal)
@@ -181,9 +184,9 @@ class OnlineBaseModels:
         for each in self.filters:
             each.restart()
 
-    def step(self, row: Floats) -> BasePredictions:
+    def step(self, row: Floats, original: Floats) -> BasePredictions:
         """Take the next row, and predict that one step."""
-        predictions = [each.step(row) for each in self.filters]
+        predictions = [each.step(row, original) for each in self.filters]
         changes = np.abs(row[None] - self.previous_row) / self.base.typical_change
         amounts = _with_surprisal(changes, predictions)
         sums = fading_sums(amounts, np.array([self.age]), self.sums)

@@ -27,12 +27,14 @@ class Estimate(NamedTuple):
 
 
 class Query(NamedTuple):
-    """What is wanted of the base models. Only the reference answers the last three."""
+    """What is wanted of the base models. Only the reference gives covariances and draws."""
 
     causal: bool
     full_covariance: bool = False
     n_draws: int = 0
     rng: np.random.Generator | None = None
+    #: The table before its sequences were normalised, by which training rows are recognised.
+    original: Packed | None = None
 
 
 class Prediction(NamedTuple):
@@ -69,8 +71,8 @@ class OnlineBaseModel(Protocol):
     def restart(self) -> None:
         """Make the next step the first of a sequence."""
 
-    def step(self, row: Floats) -> Prediction:
-        """Take the next row, and predict that one step."""
+    def step(self, row: Floats, original: Floats) -> Prediction:
+        """Take the next row, and predict that one step. See `Query` for ``original``."""
 
 
 class BaseModel(Protocol):
