@@ -69,7 +69,7 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         n_observed = training.observed.sum(axis=0)
         smoothing = filtering = MetaModel.default(n_columns, fits.final.estimates, n_observed)
         if fits.validation is not None:
-            smoothing, filtering = fit_meta_models(fits.validation, hold_out)
+            smoothing, filtering = fit_meta_models(fits.validation, hold_out, scaler)
         advance(1)
     if scaler is not None:
         nugget = nugget_range(training)[0]
