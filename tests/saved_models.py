@@ -1,7 +1,13 @@
-"""The saved models that are kept as fixtures. Run this to write those of a new format."""
+"""The saved models that are kept as fixtures.
+
+To write a folder of them:
+
+    python -m tests.saved_models format_2 fitted_models
+"""
 
 import gzip
 import pickle
+import sys
 from pathlib import Path
 
 import joblib
@@ -18,6 +24,7 @@ from skstate.preprocessing import RowWise
 
 from .custom_emission import Exponential
 from .data import frame, gappy, waves
+from .impute.typed_data import typed_table
 
 FOLDER = Path(__file__).parent / "saved"
 WAYS = {"pickle": "models.pickle.gz", "joblib": "models.joblib.gz", "skops": "models.skops"}
@@ -88,7 +95,7 @@ def resumed(stream, X):
 
 
 def fitted_models():
-    """Each name, with a model and the array of its input. Together they hold every saved class."""
+    """Each name, with a model and the array of its input. Together they cover every family."""
     truth = waves(200)
     X = gappy(truth[:, :2])
     y = truth[:, 2]
@@ -122,6 +129,18 @@ def fitted_models():
     yield "jump_given", given, X[30:70, :1]
 
 
+def staged_models():
+    """Imputers with every column type, with sequences of their own level and scale, and a trend."""
+    table = typed_table(150).to_numpy()
+    typed = KalmanImputer(column_types={5: "category"}).fit(gappy(table))
+    yield "typed", typed, gappy(table[60:100], 0.3)
+    noise = 0.3 * np.random.default_rng(0).normal(size=(3, 40, 1))
+    panel = np.array([0, 100, 200])[:, None, None] + np.arange(40)[:, None] + noise
+    rows = gappy(panel[1], 0.2)
+    rows[-4:] = np.nan
+    yield "panel", KalmanImputer(column_types="real").fit(panel), rows
+
+
 def companions():
     """The other public objects that people save beside a model."""
     X = waves(20)
@@ -137,11 +156,11 @@ def companions():
     }
 
 
-def write(folder):
+def write(folder, models):
     folder.mkdir()  # the files of a format never change
     saved = {"models": {}, "streams": {}, "companions": companions()}
     arrays = {}
-    for name, model, values in fitted_models():
+    for name, model, values in models:
         X = as_table(name, values)
         stream = model.stream(lag=2) if name == "hmm" else model.stream()
         for row in rows_of(X)[:N_STREAMED]:
@@ -159,4 +178,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(FOLDER / f"format_{KalmanImputer().__getstate__()['_format_version']}")
+    write(FOLDER / sys.argv[1], globals()[sys.argv[2]]())

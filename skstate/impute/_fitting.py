@@ -18,8 +18,9 @@ from ._local_statistics import nugget_range, typical_change
 from ._meta_model import MetaModel, fit_meta_models
 from ._outliers import spike_limits
 from ._panel_selection import normalise_validation, select_sequence_scaler
+from ._posterior import Denoiser
 from ._sequence_scaler import SequenceScaler
-from ._stack import Denoiser, Stack
+from ._stack import Stack
 from ._trend_selection import select_trend
 from ._validation import HoldOut, make_hold_out
 
@@ -55,12 +56,12 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
     if intermittent is None:
         intermittent = np.zeros(n_columns, bool)
     nugget, max_nugget = nugget_range(original)
-    hold_out = make_hold_out(original, settings.noise, max_nugget)
+    hold_out = make_hold_out(original, settings.noise, max_nugget, intermittent)
     selection = None
     with task_progress("fit", 3 if settings.candidates else 2, "stages") as advance:
-        scaler = select_sequence_scaler(original, hold_out, settings.noise, intermittent)
+        scaler = select_sequence_scaler(original, hold_out, settings.noise)
         training = _normalise(original, scaler)
-        fits = _fit_linear(training, settings, hold_out, intermittent)
+        fits = _fit_linear(training, settings, hold_out)
         trend = select_trend(original, scaler, fits.final.linear)
         advance(1)
         if settings.candidates:
@@ -101,14 +102,14 @@ def _with_typical_rmse(meta: MetaModel, scaler: SequenceScaler) -> MetaModel:
     return replace(meta, stacking=replace(meta.stacking, rmse=rmse))
 
 
-def _fit_linear(
-    training: Packed, settings: StackSettings, hold_out: HoldOut, intermittent: Booleans
-) -> _Fits:
+def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) -> _Fits:
     process, validation_process = learn_var_process(
-        training, hold_out.training_noise, settings.lags, hold_out.steps, intermittent
+        training, hold_out.training_noise, settings.lags, hold_out.steps, hold_out.intermittent
     )
     linear = LinearSmoother(process, settings.noise, LevelShift.learn(training))
-    final = BaseModels((linear,), spike_limits(training, intermittent), typical_change(training))
+    final = BaseModels(
+        (linear,), spike_limits(training, hold_out.intermittent), typical_change(training)
+    )
     if not hold_out.usable:
         return _Fits(final, None)
     return _Fits(final, final.replacing(replace(linear, process=validation_process)))

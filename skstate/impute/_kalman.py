@@ -58,8 +58,10 @@ class KalmanImputer(BaseImputer):
         The columns or index levels that tell the sequences apart.
     time_column : label, optional
         The column or index level that holds time. By default, a date, period or timedelta index.
-    time_step : "auto", None, str, timedelta or float, default="auto"
-        The time between two steps. "auto" learns it at `fit`; None makes each row one step.
+    time_step : "auto", "opening_hours", None, str, timedelta, offset or float, default="auto"
+        The time between two steps, such as "1h" or any pandas offset. "auto" learns it at `fit`.
+        So does "opening_hours", for which the hours and weekdays that never have a row are no
+        steps. None makes each row one step.
     random_state : int, numpy random generator or None, default=None
         Seeds `sample` and `sample_posterior`. Everything else is deterministic.
 
@@ -75,8 +77,8 @@ class KalmanImputer(BaseImputer):
     validation_ : dict of arrays
         For each ``column``, kind of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
         the hidden cells. Pass it to ``DataFrame``.
-    time_step_ : str, float or None
-        The step, if the table has time.
+    time_step_ : str, offset, float or None
+        The step, as ``time_step`` takes it, if the table has time.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
 

@@ -98,7 +98,7 @@ def _fit_meta_model(
     origin = validation.origin[np.nonzero(chosen)[0]]
     graded = GradedCells.of(cells, validation.truth[chosen], gap_length, origin, hold_out.sparse)
     available = np.array([estimate.name in predictions.means for estimate in base.estimates])
-    stacking = StackingWeights.learn(graded, base.estimates, available)
+    stacking = StackingWeights.learn(graded, base.estimates, available, hold_out.intermittent)
     errors = np.abs(stacking.predict(cells, base.estimates) - graded.truth)
     model_std = stacking.model_std(cells, base.estimates)
     distribution = ErrorDistribution.learn(graded, errors, model_std, hold_out.relative_change)

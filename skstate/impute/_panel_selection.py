@@ -39,14 +39,14 @@ MAX_OBVIOUS_LOSS = 0.05
 
 
 def select_sequence_scaler(
-    training: Packed, hold_out: HoldOut, noise: Floats | None, intermittent: Booleans
+    training: Packed, hold_out: HoldOut, noise: Floats | None
 ) -> SequenceScaler | None:
     """None if no column gains."""
     if len(training.lengths) == 1 or (~training.observed).sum(axis=1).mean() > MAX_MISSING_COLUMNS:
         return None
     scaler = SequenceScaler.learn(training, rescales=noise is None)
     if scaler.active.any() and hold_out.usable:
-        scaler = scaler.only(_columns_that_gain(scaler, training, hold_out, noise, intermittent))
+        scaler = scaler.only(_columns_that_gain(scaler, training, hold_out, noise))
     else:
         scaler = scaler.only(_levels_are_obvious(scaler))
     return scaler if scaler.active.any() else None
@@ -61,7 +61,6 @@ def _columns_that_gain(
     training: Packed,
     hold_out: HoldOut,
     noise: Floats | None,
-    intermittent: Booleans,
 ) -> Booleans:
     n_columns = len(scaler.active)
     steps = _sample_steps(training, hold_out.steps)
@@ -78,7 +77,9 @@ def _columns_that_gain(
     losses: list[float] = []
     for candidate in (scaler.only(np.zeros(n_columns, bool)), scaler):
         sample = candidate.estimate(training, causal=False).normalise(training).at(steps)
-        process = learn_var_process(sample, hold_out.training_noise, lags, None, intermittent)[0]
+        process = learn_var_process(
+            sample, hold_out.training_noise, lags, None, hold_out.intermittent
+        )[0]
         # A running level can spoil smooth dynamics that a fixed one leaves alone.
         passes = [
             _errors(process, candidate, validation, noise, causal) for causal in (False, True)

@@ -4,7 +4,6 @@ These see each sequence normalised by its own level and scale. Trends overrule t
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from ._base_models import AnalogSmoother, BaseModels, BasePredictions, OnlineBas
 from ._column_types import Samples
 from ._meta_model import MetaModel
 from ._outliers import find_spikes
+from ._posterior import Denoiser, Posterior
 from ._sequence_scaler import SequenceScaler, SequenceScaling
 from ._trend import Extrapolation, OnlineTrend, Trend
 
@@ -28,57 +28,6 @@ EXTRAPOLATION_SCALE = 2.0
 #: Within that range the stack knows better than a trend that has moved by less than this many
 #: standard deviations, as a year's warming does over a gap of hours.
 MIN_DRIFT = 0.05
-
-
-@saved("impute.denoiser")
-@dataclass(frozen=True)
-class Denoiser:
-    """For observed cells whose noise is unknown: a Wiener gain towards the denoised estimate."""
-
-    #: (n_columns,): the gain, and the variance that is left.
-    gain: Floats
-    variance: Floats
-
-    def apply(self, values: Floats, target: Floats | None) -> Floats:
-        """Far from the training data the target is no guide, so no cell moves over three sigma."""
-        correction = 0.0 if target is None else self.gain * (target - values)
-        limit = 3 * np.sqrt(self.variance / (1 - self.gain))
-        return values + np.clip(correction, -limit, limit)
-
-
-class _Posterior(NamedTuple):
-    """The ``mean`` and ``std`` of each cell in standard units, and what they were made from."""
-
-    mean: Floats
-    std: Floats
-    predictions: BasePredictions
-    scaling: SequenceScaling | None
-
-    def moments(self) -> Moments:
-        """The calibrated variances, with the reference's correlations if it gave any."""
-        log_density = self.predictions.log_density
-        assert log_density is not None
-        if self.scaling is not None:
-            observed = ~np.isnan(self.predictions.values)
-            log_density = log_density + self.scaling.log_jacobian(observed)
-        return Moments(self.mean, self.covariance(), log_density)
-
-    def covariance(self) -> Floats:
-        reference = self.predictions.reference_covariance
-        if reference.ndim == 2:
-            return self.std**2
-        factor = self.std / np.sqrt(np.maximum(variances(reference), 1e-300))
-        if self.scaling is not None:
-            factor *= np.sqrt(1 - self.unseen_share())
-        covariance = reference * (factor[:, None] * factor[:, :, None]).clip(max=1e300)
-        columns = np.arange(self.mean.shape[1])
-        covariance[:, columns, columns] = self.std**2
-        return covariance
-
-    def unseen_share(self) -> Floats:
-        """The fraction of each variance that is of a level which the sequence has not shown."""
-        assert self.scaling is not None
-        return np.minimum(self.scaling.unseen_variance / np.maximum(self.std**2, 1e-300), 1)
 
 
 @saved("impute.stack")
@@ -97,6 +46,7 @@ class Stack:
     #: See `StackSettings`.
     intermittent: Booleans | None = None
     #: Whether a fill beyond the training range widens the whole row, as an observed value does.
+    #: Only a model saved by version 0.1 has that.
     fills_widen_row: bool = True
     #: Present only where they pay. With a scaler, the fields above are in normalised units.
     scaler: SequenceScaler | None = None
@@ -193,7 +143,7 @@ class Stack:
         filtered: Booleans,
         scaling: SequenceScaling | None,
         extrapolations: list[Extrapolation],
-    ) -> _Posterior:
+    ) -> Posterior:
         """``filtered`` marks the rows that had no later ones to use."""
         n_steps, n_columns = predictions.values.shape
         mean, std, widening = np.empty((3, n_steps, n_columns))
@@ -209,9 +159,9 @@ class Stack:
             std[cells] = np.maximum(std[cells], np.sqrt(variance[cells]))
             widening[cells] = 1.0  # it is no surprise that a trend leaves the training range
         std = np.minimum(std * widening, 1e100)  # which keeps its square finite
-        return _Posterior(mean, std, predictions, scaling)
+        return Posterior(mean, std, predictions, scaling)
 
-    def _posterior(self, packed: Packed, query: Query) -> _Posterior:
+    def _posterior(self, packed: Packed, query: Query) -> Posterior:
         scaling = None
         normalised = packed
         if self.scaler is not None:

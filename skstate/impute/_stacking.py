@@ -53,13 +53,17 @@ class StackingWeights:
 
     @classmethod
     def learn(
-        cls, graded: GradedCells, estimates: Estimates, available: Booleans
+        cls, graded: GradedCells, estimates: Estimates, available: Booleans, squared: Booleans
     ) -> "StackingWeights":
-        """Only the ``available`` estimates get weight."""
+        """Only the ``available`` estimates get weight. The ``squared`` columns get a squared loss.
+
+        A robust loss would fit the median of a column that is mostly 0, and so bias its mean.
+        """
         stacking = replace(cls.default(len(graded.by_column), estimates), spline=graded.spline)
         errors = graded.cells.means - graded.truth[:, None]
         if available.sum() > 1:
-            stacking = replace(stacking, weights=_fit_weights(graded, errors, estimates, available))
+            weights = _fit_weights(graded, errors, estimates, available, squared)
+            stacking = replace(stacking, weights=weights)
         stacked_errors = stacking.predict(graded.cells, estimates) - graded.truth
         squares = np.column_stack([np.where(available, errors, np.nan), stacked_errors]) ** 2
         basis = graded.basis
@@ -96,13 +100,19 @@ def reference_index(estimates: Estimates) -> int:
 
 
 def _fit_weights(
-    graded: GradedCells, errors: Floats, estimates: Estimates, available: Booleans
+    graded: GradedCells,
+    errors: Floats,
+    estimates: Estimates,
+    available: Booleans,
+    squared: Booleans,
 ) -> Floats:
-    relative = errors[:, available] / _error_unit(graded, errors, available)[:, None]
+    unit = _error_unit(graded, errors, available)
+    unit = np.where(squared[graded.cells.column], np.sqrt(graded.cells.variance), unit)
+    relative = errors[:, available] / unit[:, None]
     recalling = np.array([estimate.recalls_training for estimate in estimates])[available]
     weights = np.zeros((len(graded.by_column), N_KNOTS, len(estimates)))
     for knot in range(N_KNOTS):
-        weights[:, knot, available] = _fit_knot(graded, knot, relative, recalling)
+        weights[:, knot, available] = _fit_knot(graded, knot, relative, recalling, squared)
     n_gaps = graded.n_distinct_gaps.sum(axis=1)
     credibility = np.where(graded.sparse, n_gaps / (n_gaps + N_KNOTS * POOLING), 1)
     weights *= credibility[:, None, None]
@@ -124,8 +134,10 @@ def _error_unit(graded: GradedCells, errors: Floats, available: Booleans) -> Flo
     return np.sqrt(std * (attainable + 0.1 * std))
 
 
-def _fit_knot(graded: GradedCells, knot: int, errors: Floats, recalling: Booleans) -> Floats:
-    """Of shape (n_columns, n_available): the weights with the least Huber loss at one knot."""
+def _fit_knot(
+    graded: GradedCells, knot: int, errors: Floats, recalling: Booleans, squared: Booleans
+) -> Floats:
+    """Of shape (n_columns, n_available): the weights with the least loss at one knot."""
     basis = graded.basis[:, knot]
     n_gaps = graded.n_gaps[:, knot]
     n_columns = len(n_gaps)
@@ -141,12 +153,19 @@ def _fit_knot(graded: GradedCells, knot: int, errors: Floats, recalling: Boolean
         for column, own in enumerate(graded.by_column):
             near = own[basis[own] > 0]
             if len(near):
-                grams[column] = _huber_gram(errors[near], basis[near], weights[column])
+                gram_of = _squared_gram if squared[column] else _huber_gram
+                grams[column] = gram_of(errors[near], basis[near], weights[column])
         pooled = np.tensordot(n_gaps, grams, 1) / max(n_gaps.sum(), 1e-9)
         for column in range(n_columns):
             gram = n_gaps[column] * grams[column] + POOLING * pooled
             weights[column] = _convex_weights(gram, penalty)
     return weights
+
+
+def _squared_gram(errors: Floats, sample_weight: Floats, weights: Floats) -> Floats:
+    """The Gram matrix for a squared loss, scaled like `_huber_gram` so that the two pool."""
+    gram = errors.T * sample_weight @ errors
+    return gram / (weights @ gram @ weights + 1e-24)
 
 
 def _huber_gram(errors: Floats, sample_weight: Floats, weights: Floats) -> Floats:

@@ -47,6 +47,8 @@ class HoldOut(NamedTuple):
     added_noise: Floats | None
     #: (n_columns,): which are mostly missing in the training data.
     sparse: Booleans
+    #: (n_columns,): see `StackSettings`.
+    intermittent: Booleans
     #: (n_columns,): the typical change in the segments, over that in the other steps.
     relative_change: Floats
 
@@ -61,7 +63,9 @@ class HoldOut(NamedTuple):
         )
 
 
-def make_hold_out(training: Packed, noise: Floats | None, max_nugget: Floats) -> HoldOut:
+def make_hold_out(
+    training: Packed, noise: Floats | None, max_nugget: Floats, intermittent: Booleans
+) -> HoldOut:
     steps = held_out_steps(training)
     is_held_out = np.zeros(len(training), bool)
     is_held_out[steps] = True
@@ -72,6 +76,7 @@ def make_hold_out(training: Packed, noise: Floats | None, max_nugget: Floats) ->
         training_noise=noise,
         added_noise=None,
         sparse=find_sparse_columns(training),
+        intermittent=intermittent,
         relative_change=relative_change(segments, training.masked(is_held_out[:, None])),
     )
     # A catalog is often cleaner than the sensors that it will serve.

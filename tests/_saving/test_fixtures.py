@@ -18,7 +18,8 @@ from skstate._saving.codec import TAG
 
 from ..saved_models import FOLDER, WAYS, answers, as_table, load, resumed
 
-VERSIONS = range(1, versioned.FORMAT_VERSION + 1)
+#: What follows "format_" in each folder's name: a format's number, and maybe more.
+VERSIONS = sorted(folder.name.removeprefix("format_") for folder in FOLDER.glob("format_*"))
 
 # RowWise holds a scikit-learn transformer, which notes the version that saved it.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -123,8 +124,11 @@ def tags_in(state):
 
 
 def test_the_fixtures_of_the_latest_format_hold_every_saved_class():
-    saved = opened(versioned.FORMAT_VERSION)
-    things = [*saved["models"].values(), *saved["streams"].values()]
+    things = []
+    for version in VERSIONS:
+        if version.partition("_")[0] == str(versioned.FORMAT_VERSION):
+            saved = opened(version)
+            things += [*saved["models"].values(), *saved["streams"].values()]
     assert tags_in([thing.__getstate__() for thing in things]) >= set(records.CLASSES)
 
 

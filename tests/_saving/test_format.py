@@ -20,13 +20,24 @@ from skstate._saving.codec import TAG
 
 from ..data import frame, gappy, long_frame, waves
 from ..estimators import ESTIMATORS, fit
-from ..saved_models import N_STREAMED, WAYS, answers, as_table, dump, fitted_models, load, rows_of
+from ..saved_models import (
+    N_STREAMED,
+    WAYS,
+    answers,
+    as_table,
+    dump,
+    fitted_models,
+    load,
+    rows_of,
+    staged_models,
+)
 
 
 @pytest.fixture(scope="module")
 def fresh():
     """Each model with its input and a stream that has begun."""
-    cases = [(model, as_table(name, values)) for name, model, values in fitted_models()]
+    named = [*fitted_models(), *staged_models()]
+    cases = [(model, as_table(name, values)) for name, model, values in named]
     table = long_frame([gappy(waves(60, seed)) for seed in range(2)])
     cases += [(fit(make(), table), table[:40]) for make in ESTIMATORS.values()]
     found = []

@@ -178,8 +178,8 @@ class NonNegative:
         return self.original.center + (encoded - self.encoded.center) * self.slope
 
     def _above_zero(self, values: Floats) -> Floats:
-        """What censoring left at 0 becomes a thousandth of the column's small unit."""
-        return np.where(values > 0, values, self.unit / 1000)
+        """What censoring left at 0 becomes a tenth of the column's small unit."""
+        return np.where(values > 0, values, self.unit / 10)
 
     def _stays_positive(self, context: Context) -> Booleans:
         return self.is_positive & ~context.violated[..., ZERO]

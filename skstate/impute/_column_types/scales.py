@@ -28,7 +28,7 @@ def from_scale(scale: str, encoded: Floats, unit: Floats | float, knee: Floats |
     below = np.minimum(encoded, knee)
     with np.errstate(over="ignore"):
         if scale == "sqrt":
-            values = unit * below * (2 * encoded - below)
+            values: Floats = unit * below * (2 * encoded - below)
         else:
             below = np.minimum(below, 700)  # or infinity would meet 0
             values = unit * (np.expm1(below) + np.exp(below) * (encoded - below))
@@ -50,8 +50,8 @@ def is_intermittent(values: Floats) -> bool:
 
 
 def small_unit(values: Floats) -> float:
-    """Half the least of positive values; with zeros among them, the others' lower quartile."""
+    """A hundredth of the least value; or if there are zeros, the lower quartile of the others."""
     positive = values[values > 0]
     if len(positive) == len(values):
-        return float(positive.min() / 2)
+        return float(positive.min() / 100)
     return float(np.quantile(positive, 0.25)) if len(positive) else 1.0

@@ -1,0 +1,63 @@
+"""What the stack makes of its base predictions: denoised observations, and calibrated moments."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.continuous import Moments, variances
+from .._saving.records import saved
+from .._typing import Floats
+from ._base_models import BasePredictions
+from ._sequence_scaler import SequenceScaling
+
+
+@saved("impute.denoiser")
+@dataclass(frozen=True)
+class Denoiser:
+    """For observed cells whose noise is unknown: a Wiener gain towards the denoised estimate."""
+
+    #: (n_columns,): the gain, and the variance that is left.
+    gain: Floats
+    variance: Floats
+
+    def apply(self, values: Floats, target: Floats | None) -> Floats:
+        """Far from the training data the target is no guide, so no cell moves over three sigma."""
+        correction = 0.0 if target is None else self.gain * (target - values)
+        limit = 3 * np.sqrt(self.variance / (1 - self.gain))
+        return values + np.clip(correction, -limit, limit)
+
+
+class Posterior(NamedTuple):
+    """The ``mean`` and ``std`` of each cell in standard units, and what they were made from."""
+
+    mean: Floats
+    std: Floats
+    predictions: BasePredictions
+    scaling: SequenceScaling | None
+
+    def moments(self) -> Moments:
+        """The calibrated variances, with the reference's correlations if it gave any."""
+        log_density = self.predictions.log_density
+        assert log_density is not None
+        if self.scaling is not None:
+            observed = ~np.isnan(self.predictions.values)
+            log_density = log_density + self.scaling.log_jacobian(observed)
+        return Moments(self.mean, self.covariance(), log_density)
+
+    def covariance(self) -> Floats:
+        reference = self.predictions.reference_covariance
+        if reference.ndim == 2:
+            return self.std**2
+        factor = self.std / np.sqrt(np.maximum(variances(reference), 1e-300))
+        if self.scaling is not None:
+            factor *= np.sqrt(1 - self.unseen_share())
+        covariance = reference * (factor[:, None] * factor[:, :, None]).clip(max=1e300)
+        columns = np.arange(self.mean.shape[1])
+        covariance[:, columns, columns] = self.std**2
+        return covariance
+
+    def unseen_share(self) -> Floats:
+        """The fraction of each variance that is of a level which the sequence has not shown."""
+        assert self.scaling is not None
+        return np.minimum(self.scaling.unseen_variance / np.maximum(self.std**2, 1e-300), 1)
