@@ -27,25 +27,31 @@ class Tagged(NamedTuple):
 
 #: From an object to its tag and fields, or None if it is not of a kind that the function knows.
 Describe = Callable[[Any], tuple[str, Fields] | None]
+#: By the id of an object: the object, which keeps that id its own, and what it became. So a part
+#: that is shared is saved once, which joblib does not see to for arrays.
+Memo = dict[int, tuple[Any, Any]]
 
 _PLAIN = (type(None), bool, int, float, str)
 
 
-def encode(value: Any, describe: Describe) -> Any:
+def encode(value: Any, describe: Describe, memo: Memo | None = None) -> Any:
     """``describe`` knows the private classes: those of today, or of an older format."""
+    memo = {} if memo is None else memo
     kind = type(value)
     if kind in _PLAIN:
         return value
     if kind in (list, tuple):
-        return kind(encode(item, describe) for item in value)
+        return kind(encode(item, describe, memo) for item in value)
     if kind is dict and all(type(key) is str and key != TAG for key in value):
-        return {key: encode(item, describe) for key, item in value.items()}
-    described = value if kind is Tagged else describe(value)
-    described = described or _standard_fields(value) or plain_values.to_fields(value)
-    if described is None:
-        return value
-    tag, fields = described
-    return {TAG: tag} | encode(fields, describe)
+        return {key: encode(item, describe, memo) for key, item in value.items()}
+    if id(value) not in memo:
+        described = value if kind is Tagged else describe(value)
+        described = described or _standard_fields(value) or plain_values.to_fields(value)
+        if described is None:
+            return value
+        tag, fields = described
+        memo[id(value)] = value, {TAG: tag} | encode(fields, describe, memo)
+    return memo[id(value)][1]
 
 
 def describe_record(value: Any) -> tuple[str, Fields] | None:
@@ -54,17 +60,22 @@ def describe_record(value: Any) -> tuple[str, Fields] | None:
     return None if tag is None else (tag, records.fields_of(value))
 
 
-def decode(value: Any) -> Any:
+def decode(value: Any, memo: Memo | None = None) -> Any:
     """The inverse of `encode`."""
+    memo = {} if memo is None else memo
     kind = type(value)
     if kind in (list, tuple):
-        return kind(map(decode, value))
+        return kind(decode(item, memo) for item in value)
     if kind is not dict:
         return value
-    fields = {key: decode(item) for key, item in value.items()}
-    tag = fields.pop(TAG, None)
-    if tag is None:
-        return fields
+    if id(value) not in memo:
+        fields = {key: decode(item, memo) for key, item in value.items()}
+        tag = fields.pop(TAG, None)
+        memo[id(value)] = value, fields if tag is None else _build(tag, fields)
+    return memo[id(value)][1]
+
+
+def _build(tag: str, fields: Fields) -> Any:
     if tag in records.CLASSES:
         return records.build(tag, fields)
     if tag in _STANDARD_BUILDERS:

@@ -7,6 +7,7 @@ import pickle
 import sys
 from decimal import Decimal
 
+import joblib
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -105,6 +106,15 @@ def test_using_a_model_adds_nothing_to_its_file():
         answers(model, X)
         model.stream().update(X[0])
         assert pickle.dumps(model) == before
+
+
+def test_a_stream_holds_its_catalog_once(tmp_path):
+    model = ESTIMATORS["refined"]().fit(gappy(waves(1000)))
+    sizes = []
+    for thing in (model, model.stream()):
+        joblib.dump(thing, tmp_path / "file")
+        sizes.append((tmp_path / "file").stat().st_size)
+    assert sizes[1] < 1.2 * sizes[0]
 
 
 def test_a_private_class_may_move(monkeypatch):

@@ -17,8 +17,10 @@ from .scales import MAX_VALUE, from_scale, is_intermittent, log_derivative, smal
 
 #: The rules: no value is negative, none is 0, and each is whole.
 NEGATIVE, ZERO, FRACTION = range(3)
-#: A linear model's mean may be negative. It is raised to this fraction of what its std implies.
+#: A linear model's mean may be negative. It is raised to this fraction of what its std implies, or
+#: to the second if the column is intermittent, and so may well be 0.
 MIN_MEAN = 0.25
+MIN_INTERMITTENT_MEAN = 0.05
 #: A curve goes on for this many standard deviations beyond the data, which is about its own range.
 EXTRAPOLATION_REACH = 4.0
 
@@ -135,8 +137,8 @@ class NonNegative:
         An intermittent column's variance is at most its own, in proportion to the mean.
         """
         relative_std = np.minimum(std / self.encoded.scale, 1)
-        implied = np.where(self.is_intermittent, self.encoded.center * relative_std**2, std)
-        mean = np.maximum(mean, MIN_MEAN * implied)
+        floor = MIN_INTERMITTENT_MEAN * self.encoded.center * relative_std**2
+        mean = np.maximum(mean, np.where(self.is_intermittent, floor, MIN_MEAN * std))
         max_std = self.encoded.scale * np.sqrt(mean / np.maximum(self.encoded.center, 1e-300))
         return mean, np.where(self.is_intermittent, np.minimum(std, max_std), std)
 
