@@ -134,8 +134,8 @@ def staged_models():
     table = typed_table(150).to_numpy()
     typed = KalmanImputer(column_types={5: "category"}).fit(gappy(table))
     yield "typed", typed, gappy(table[60:100], 0.3)
-    noise = 0.3 * np.random.default_rng(0).normal(size=(3, 40, 1))
-    panel = np.array([0, 100, 200])[:, None, None] + np.arange(40)[:, None] + noise
+    noise = 0.3 * np.random.default_rng(0).normal(size=(4, 40, 1))
+    panel = 10.0 ** np.arange(4)[:, None, None] * (200 + np.arange(40)[:, None] + noise)
     rows = gappy(panel[1], 0.2)
     rows[-4:] = np.nan
     yield "panel", KalmanImputer(column_types="real").fit(panel), rows

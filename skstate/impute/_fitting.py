@@ -136,7 +136,9 @@ def _add_analog(
     selection = Selection(settings.candidates[0], {})
     if fits.validation is not None:
         linear = fits.validation.linear
-        validation = hold_out.mask(["rows", "columns", "sparse"], 3, linear)
+        # The catalog that suits other gaps need not suit the table's own.
+        own = [] if hold_out.segments.observed.all() else ["own", "own"]
+        validation = hold_out.mask([*own, "rows", "columns", "sparse"], 3, linear)
         validation = normalise_validation(validation, scaler, causal=False)
         segments = _normalise(hold_out.segments, scaler)
         selection = selector.select(hold_out, segments, linear, validation)

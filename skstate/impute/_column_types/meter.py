@@ -114,7 +114,7 @@ class Meter:
     def moments(self, context: Context, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
         increments, variance = self.increments.moments(context, mean, std)
         gaps = self._gaps(context, increments, np.sqrt(variance))
-        fraction, fraction_variance = first_fraction(gaps.since, gaps.until)
+        fraction, fraction_variance = self._fraction(context, gaps)
         readings = self._place(context, gaps, gaps.since.mean, gaps.until.mean, fraction)
         variance = np.select(
             [context.observations.packed.observed, gaps.is_between, gaps.is_backward],
@@ -143,7 +143,7 @@ class Meter:
         increments, variance = self.increments.moments(context, samples.mean, samples.std)
         gaps = self._gaps(context, increments, np.sqrt(variance))
         normal = samples.normal[..., 0]
-        fraction, fraction_variance = first_fraction(gaps.since, gaps.until)
+        fraction, fraction_variance = self._fraction(context, gaps)
         quantiles = [
             gamma_quantile(gaps.since, normal),
             gamma_quantile(gaps.until, -normal),
@@ -155,6 +155,18 @@ class Meter:
         gaussian = mean + normal * np.sqrt(variance)
         gaussian = np.where(has_no_reading & (mean >= 0), gaussian.clip(0), gaussian)
         return np.where(context.violated[..., 0] | has_no_reading, gaussian, readings)
+
+    def _fraction(self, context: Context, gaps: _Gaps) -> tuple[Floats, Floats]:
+        """The mean and variance of the share of a gap's total that is used up.
+
+        Sparse readings say nothing of how the increments vary within a gap, so they are even.
+        """
+        fraction, variance = first_fraction(gaps.since, gaps.until)
+        if self.uses_rates and gaps.is_between.any():
+            fraction = np.where(
+                gaps.is_between, np.nan_to_num(_elapsed_fraction(context.observations)), fraction
+            )
+        return fraction, variance
 
     def _gaps(self, context: Context, increments: Floats, std: Floats) -> _Gaps:
         observations = context.observations
