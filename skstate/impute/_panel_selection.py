@@ -36,6 +36,10 @@ MAX_COLUMN_RATIO = 1.15
 #: prove a gain: it stays unless validation shows this loss.
 OBVIOUS_LEVEL_VARIANCE = 4.0
 MAX_OBVIOUS_LOSS = 0.05
+#: Where they have this much, the loss may be larger by the second, over the root of the number of
+#: sequences. On two to eight such series, validation showed losses of up to 0.7 that were not real.
+HUGE_LEVEL_VARIANCE = 50.0
+FEW_SEQUENCES_LOSS = 1.5
 
 
 def select_sequence_scaler(
@@ -54,6 +58,14 @@ def select_sequence_scaler(
 
 def _levels_are_obvious(scaler: SequenceScaler) -> Booleans:
     return scaler.level_variance > OBVIOUS_LEVEL_VARIANCE * scaler.typical_std**2
+
+
+def _required_gain(scaler: SequenceScaler, n_sequences: int) -> float:
+    """Negative where the levels of all the active columns speak for themselves."""
+    level_variance = np.min((scaler.level_variance / scaler.typical_std**2)[scaler.active])
+    if level_variance > HUGE_LEVEL_VARIANCE:
+        return -MAX_OBVIOUS_LOSS - FEW_SEQUENCES_LOSS / n_sequences**0.5
+    return -MAX_OBVIOUS_LOSS if level_variance > OBVIOUS_LEVEL_VARIANCE else MIN_GAIN
 
 
 def _columns_that_gain(
@@ -91,9 +103,8 @@ def _columns_that_gain(
     sharpening = losses[0] - losses[1]
     # Sequences that are nearly flat can make the error fall for no good reason, hence the cap.
     fall = min(-np.average(np.log(ratios), weights=counts), max(sharpening, 0) + MIN_GAIN)
-    is_obvious = _levels_are_obvious(scaler)
-    pays = fall + sharpening > (-MAX_OBVIOUS_LOSS if is_obvious[scaler.active].all() else MIN_GAIN)
-    return pays & ((ratios < MAX_COLUMN_RATIO) | is_obvious)
+    pays = fall + sharpening > _required_gain(scaler, len(training.lengths))
+    return pays & ((ratios < MAX_COLUMN_RATIO) | _levels_are_obvious(scaler))
 
 
 def _errors(

@@ -144,3 +144,14 @@ def test_with_given_noise_a_sequence_has_its_own_level_only():
 def test_samples_differ_in_level_as_the_training_sequences_do():
     samples = [fitted(KalmanImputer).sample(30, random_state=seed)[0] for seed in range(30)]
     assert 200 < np.mean(samples, axis=1).std() < 400
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_few_series_of_very_different_sizes_always_get_their_own_levels(seed):
+    shapes = 1 + np.arange(40) / 40 + 0.02 * np.random.default_rng(seed).normal(size=(4, 40))
+    truth = (np.geomspace(5, 5000, 4)[:, None] * shapes)[..., None]
+    seen = truth.copy()
+    seen[:, [7, 8, 9, 25, 26, 27]] = np.nan
+    model = KalmanImputer()
+    assert np.abs(model.fit_transform(seen) / truth - 1).max() < 0.1
+    assert model._model.scaler is not None
