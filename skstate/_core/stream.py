@@ -6,6 +6,7 @@ import numpy as np
 
 from .._saving.versioned import Versioned
 from .._sequences.columns import Column
+from .._sequences.epoch import steps_since_epoch
 from .._sequences.row import read_row, steps_between
 from .._sequences.schema import Schema
 from .._typing import Floats
@@ -16,6 +17,7 @@ class OnlineFilter(Protocol):
     """A model's filter, holding the filtered distribution of the latest step.
 
     One with discrete states also has ``probabilities``: those fields of its latest estimate.
+    One with seasons has ``set_time``, which takes the `Packed.time` of the next step.
     """
 
     def restart(self) -> None:
@@ -58,6 +60,7 @@ class Stream(Versioned):
         if stamp is not None:
             n_absent = steps_between(self._stamp, stamp, self._schema.clock) - 1
             self._cross_hole(n_absent, len(values))
+            self._tell_time(stamp)
         mean, covariance, log_density = self._online_filter.step(values)
         self._stamp = stamp
         self._log_likelihood += log_density
@@ -70,6 +73,13 @@ class Stream(Versioned):
             log_likelihood=self._log_likelihood,
             **probabilities,
         )
+
+    def _tell_time(self, stamp: Column) -> None:
+        set_time = getattr(self._online_filter, "set_time", None)
+        clock = self._schema.clock
+        if set_time is not None and clock is not None:
+            clock.check_type(stamp)
+            set_time(float(steps_since_epoch(stamp, clock)[0]))
 
     def _cross_hole(self, n_steps: int, n_features: int) -> None:
         """Predict through ``n_steps`` unobserved steps, or start a new sequence if too many."""

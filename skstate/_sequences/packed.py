@@ -35,6 +35,8 @@ class Packed:
     values: Floats
     #: (n_sequences + 1,), from 0 to n_steps.
     bounds: Integers
+    #: (n_steps,): see `with_time`. Only the imputers ask for it.
+    time: Floats | None = None
 
     @classmethod
     def single(cls, values: Floats) -> "Packed":
@@ -69,7 +71,7 @@ class Packed:
 
     def with_values(self, values: Floats) -> "Packed":
         """The same sequences with other columns, as contiguous floats."""
-        return Packed(np.ascontiguousarray(values, dtype=np.float64), self.bounds)
+        return Packed(np.ascontiguousarray(values, dtype=np.float64), self.bounds, self.time)
 
     def masked(self, cells: Booleans) -> "Packed":
         """A copy with NaN in the marked cells."""
@@ -77,7 +79,7 @@ class Packed:
 
     def part(self, span: slice) -> "Packed":
         """Those steps, without a copy. A sequence that they cut into starts or ends there."""
-        return Packed(self.values[span], bounds_within(self.bounds, span) - span.start)
+        return self._take(span, bounds_within(self.bounds, span) - span.start)
 
     def continues_at(self, step: int) -> bool:
         """Whether the step before belongs to the same sequence."""
@@ -93,12 +95,15 @@ class Packed:
 
     def pieces(self, starts: Integers, lengths: Integers) -> "Packed":
         """The given runs of steps, each as a sequence."""
-        return Packed(self.values[ranges(starts, lengths)], bounds_of(lengths))
+        return self._take(ranges(starts, lengths), bounds_of(lengths))
 
     def at(self, steps: Integers) -> "Packed":
         """Those steps, with a new sequence wherever one does not follow on from the last."""
         is_first = (self.age[steps] == 0) | (np.diff(steps, prepend=-2) != 1)
-        return Packed(self.values[steps], np.append(np.flatnonzero(is_first), len(steps)))
+        return self._take(steps, np.append(np.flatnonzero(is_first), len(steps)))
+
+    def _take(self, steps: Integers | slice, bounds: Integers) -> "Packed":
+        return Packed(self.values[steps], bounds, None if self.time is None else self.time[steps])
 
     def canonical(self) -> "Packed":
         """The same sequences in an order that depends on their content alone."""
@@ -122,7 +127,8 @@ class Packed:
             scaled = (column / 2 - lowest) / (highest - lowest if highest > lowest else 1.0)
             key += np.where(np.isnan(scaled), np.pi, scaled) * np.sqrt(j + 2.0)
         totals = np.add.reduceat(key * np.sqrt(self.age + 1.5), self.bounds[:-1])
-        order = np.lexsort((totals, self.lengths))
+        starts = np.zeros(len(totals)) if self.time is None else self.time[self.bounds[:-1]]
+        order = np.lexsort((starts, totals, self.lengths))
         return self.bounds[order], self.lengths[order]
 
     def extended(self, which: Integers, n_steps: int) -> tuple["Packed", Integers]:
@@ -138,8 +144,16 @@ class Packed:
         )
         bounds = bounds_of(lengths + n_steps)
         values = np.full((bounds[-1], self.values.shape[1]), np.nan)
-        values[ranges(bounds[:-1], lengths)] = self.values[ranges(self.bounds[which], lengths)]
-        return Packed(values, bounds), bounds[1:, None] - n_steps + np.arange(n_steps)
+        past = ranges(bounds[:-1], lengths)
+        future = bounds[1:, None] - n_steps + np.arange(n_steps)
+        chosen = self.pieces(self.bounds[which], lengths)
+        values[past] = chosen.values
+        time = None
+        if chosen.time is not None:
+            time = np.empty(len(values))
+            time[past] = chosen.time
+            time[future] = time[future[:, :1] - 1] + np.arange(1, n_steps + 1)
+        return Packed(values, bounds, time), future
 
 
 def sample_segments(packed: Packed, n_steps: int, count: int = 12) -> Integers:
@@ -154,4 +168,6 @@ def sample_segments(packed: Packed, n_steps: int, count: int = 12) -> Integers:
 def join(parts: list[Packed]) -> Packed:
     """The sequences of all the parts, in order."""
     lengths = np.concatenate([part.lengths for part in parts])
-    return Packed(np.concatenate([part.values for part in parts]), bounds_of(lengths))
+    times = [part.time for part in parts if part.time is not None]
+    time = np.concatenate(times) if len(times) == len(parts) else None
+    return Packed(np.concatenate([part.values for part in parts]), bounds_of(lengths), time)

@@ -65,6 +65,10 @@ class AnalogHMMImputer(BaseImputer):
         What each column can hold: "real", "positive", "nonnegative", "count", "category", "angle"
         (degrees or radians) or "cumulative". "auto" detects it at `fit`, as it does for the columns
         that a dict leaves out. Text is filled only if it is named "category".
+    seasons : "auto", None or list, default="auto"
+        The cycles that the columns follow, each as a number of steps or as a duration such as "1D",
+        "7D" or "1Y". "auto" tries those three if the table has dates, looks for others in the data,
+        and keeps what lowers the error on held-out cells.
     strategy : {"mean", "median"}, default="mean"
         The statistic of a gap's distribution that `transform` writes.
     max_gap : int, optional
@@ -108,6 +112,8 @@ class AnalogHMMImputer(BaseImputer):
         The settings that were tried, each with its typical error in standardised units.
     column_types_ : dict
         The type of each feature, as given or detected.
+    seasons_ : list
+        The seasons that were given or found, the shortest first, as ``seasons`` takes them.
     categories_ : dict
         The sorted levels of each "category" column. Methods that return arrays, such as `predict`,
         give a level of text as its place among them.
@@ -150,6 +156,7 @@ class AnalogHMMImputer(BaseImputer):
         refine: str | None = "auto",
         inference: str = "smooth",
         column_types: Any = "auto",
+        seasons: Any = "auto",
         strategy: str = "mean",
         max_gap: int | None = None,
         limit_area: str | None = None,
@@ -175,6 +182,7 @@ class AnalogHMMImputer(BaseImputer):
         self.refine = refine
         self.inference = inference
         self.column_types = column_types
+        self.seasons = seasons
         self.strategy = strategy
         self.max_gap = max_gap
         self.limit_area = limit_area
@@ -236,8 +244,9 @@ class AnalogHMMImputer(BaseImputer):
             self.validation_ = self.candidates_ = None
         else:
             self._training = training
+            seasons = self._season_settings()
             self._settings = StackSettings(
-                noise, None, candidates, self.max_states, self.estimate, intermittent
+                noise, None, candidates, self.max_states, self.estimate, intermittent, seasons
             )
             self._model, selection = fit_stack(training, self._settings)
             assert selection is not None

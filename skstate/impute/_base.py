@@ -13,6 +13,7 @@ from .._core.continuous import ContinuousEstimator, Moments
 from .._core.stream import OnlineFilter
 from .._runtime.parallel import running
 from .._runtime.user_warnings import warn
+from .._sequences.epoch import with_time
 from .._sequences.own_dtypes import split_off_own_dtypes
 from .._sequences.packed import Packed
 from .._sequences.table import Table
@@ -33,6 +34,7 @@ from ._online import OnlineImputer
 from ._outliers import find_spikes, spike_limits
 from ._scaler import ColumnScaler, read_noise
 from ._scoring import make_windows, masked_rmse
+from ._seasons import SeasonSettings, calendar_periods, read_seasons
 from ._stack import Stack
 from ._stages import Stages
 
@@ -46,6 +48,7 @@ class BaseImputer(ContinuousEstimator):
     max_value: Any
     add_indicator: bool
     column_types: Any
+    seasons: Any
     strategy: str
     limit_area: str | None
     preserve_dtypes: bool
@@ -78,6 +81,8 @@ class BaseImputer(ContinuousEstimator):
             self._given_types = ["real"] * len(names)
             self.column_types_ = dict.fromkeys(names, "real")
             self.categories_: dict[Any, AnyArray] = {}
+        if hasattr(self, "_schema") and not hasattr(self, "seasons_"):
+            self.seasons_: list[Any] = []
 
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn how the rows of ``X`` follow one another.
@@ -102,6 +107,7 @@ class BaseImputer(ContinuousEstimator):
             table = self._learn_table(
                 X, sequence_ids, keep_text=True, read_labels=named_categories(self.column_types)
             )
+            table = with_time(table, self._schema.clock)
             training = table.packed.canonical()
             encoded = self._learn_types(training)
             if self._is_refined():
@@ -113,6 +119,9 @@ class BaseImputer(ContinuousEstimator):
             self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
             intermittent = self._types.intermittent[self._scaler.modelled]
             self._learn(self._scaler.standardise(encoded), self._standard_noise(), intermittent)
+            model = self._current_model()
+            seasons = model.seasons if isinstance(model, Stack) else None
+            self.seasons_ = [] if seasons is None else [each.label for each in seasons.periods]
             if self._is_refined():
                 self._types = self._stages().with_classifiers(training)
         return table
@@ -143,6 +152,10 @@ class BaseImputer(ContinuousEstimator):
         self._bounds = bounds.whole(np.isin(type_names, ["count", "category"]))
         return self._types.read(training, causal=False).encoded
 
+    def _season_settings(self) -> SeasonSettings:
+        clock = self._schema.clock
+        return SeasonSettings(read_seasons(self.seasons, clock), calendar_periods(clock))
+
     def _standard_noise(self) -> Floats | None:
         if self.observation_noise is None:
             return None
@@ -152,7 +165,7 @@ class BaseImputer(ContinuousEstimator):
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
         table = super()._read_table(X, sequence_ids, borrow)
         check_values(table.packed, self._given_types, self._schema.feature_names)
-        return table
+        return with_time(table, self._schema.clock) if self.seasons_ else table
 
     def _report_empty_columns(self) -> None:
         if self._scaler.empty.all():

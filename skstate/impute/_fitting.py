@@ -16,9 +16,11 @@ from ._catalog_selection import CatalogSelector, Selection
 from ._level_shift import LevelShift
 from ._local_statistics import nugget_range, typical_change
 from ._meta_model import MetaModel, fit_meta_models
+from ._normaliser import Normaliser
 from ._outliers import spike_limits
-from ._panel_selection import normalise_validation, select_sequence_scaler
+from ._panel_selection import select_sequence_scaler
 from ._posterior import Denoiser
+from ._seasons import SeasonSettings, select_seasons
 from ._sequence_scaler import SequenceScaler
 from ._stack import Stack
 from ._trend_selection import select_trend
@@ -40,6 +42,7 @@ class StackSettings:
     estimate: str = "mean"
     #: The columns that often rest at 0, if any. Their jumps are neither spikes nor outliers.
     intermittent: Booleans | None = None
+    seasons: SeasonSettings = SeasonSettings()
 
 
 class _Fits(NamedTuple):
@@ -55,25 +58,37 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
     intermittent = settings.intermittent
     if intermittent is None:
         intermittent = np.zeros(n_columns, bool)
+    is_dated = original.time is not None
+    if not is_dated:
+        original = replace(original, time=original.age.astype(np.float64))
     nugget, max_nugget = nugget_range(original)
     hold_out = make_hold_out(original, settings.noise, max_nugget, intermittent)
     selection = None
     with task_progress("fit", 3 if settings.candidates else 2, "stages") as advance:
         scaler = select_sequence_scaler(original, hold_out, settings.noise)
-        training = _normalise(original, scaler)
+        normaliser = held_out_normaliser = Normaliser(scaler)
+        scaled = normaliser.normalise(original)
+        seasons = select_seasons(scaled, settings.seasons, is_dated, settings.noise is None)
+        if seasons is not None:
+            normaliser = Normaliser(scaler, seasons.final)
+            held_out_normaliser = Normaliser(
+                scaler, seasons.refit(scaled.masked(hold_out.steps[:, None]))
+            )
+        training = normaliser.normalise(original)
         fits = _fit_linear(training, settings, hold_out)
-        trend = select_trend(original, scaler, fits.final.linear)
+        trend = select_trend(original, normaliser, fits.final.linear)
         advance(1)
         if settings.candidates:
-            fits, selection = _add_analog(training, original, scaler, settings, hold_out, fits)
+            fits, selection = _add_analog(training, original, held_out_normaliser, settings, hold_out, fits)
             advance(1)
         n_observed = training.observed.sum(axis=0)
         smoothing = filtering = MetaModel.default(n_columns, fits.final.estimates, n_observed)
         if fits.validation is not None:
-            smoothing, filtering = fit_meta_models(fits.validation, hold_out, scaler)
+            smoothing, filtering = fit_meta_models(fits.validation, hold_out, held_out_normaliser)
         advance(1)
-    if scaler is not None:
+    if training is not original:
         nugget = nugget_range(training)[0]
+    if scaler is not None:
         smoothing = _with_typical_rmse(smoothing, scaler)
         filtering = _with_typical_rmse(filtering, scaler)
     training_range = [np.fmin.reduce(training.values), np.fmax.reduce(training.values)]
@@ -88,12 +103,9 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         fills_widen_row=False,
         scaler=scaler,
         trend=trend,
+        seasons=normaliser.seasons,
     )
     return stack, selection
-
-
-def _normalise(packed: Packed, scaler: SequenceScaler | None) -> Packed:
-    return packed if scaler is None else scaler.estimate(packed, causal=False).normalise(packed)
 
 
 def _with_typical_rmse(meta: MetaModel, scaler: SequenceScaler) -> MetaModel:
@@ -118,7 +130,7 @@ def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) ->
 def _add_analog(
     training: Packed,
     original: Packed,
-    scaler: SequenceScaler | None,
+    normaliser: Normaliser,
     settings: StackSettings,
     hold_out: HoldOut,
     fits: _Fits,
@@ -139,8 +151,8 @@ def _add_analog(
         # The catalog that suits other gaps need not suit the table's own.
         own = [] if hold_out.segments.observed.all() else ["own", "own"]
         validation = hold_out.mask([*own, "rows", "columns", "sparse"], 3, linear)
-        validation = normalise_validation(validation, scaler, causal=False)
-        segments = _normalise(hold_out.segments, scaler)
+        validation = normaliser.normalise_validation(validation, causal=False)
+        segments = normaliser.normalise(hold_out.segments)
         selection = selector.select(hold_out, segments, linear, validation)
 
     def with_analog(base: BaseModels, analog: AnalogSmoother) -> BaseModels:

@@ -34,6 +34,10 @@ class KalmanImputer(BaseImputer):
         What each column can hold: "real", "positive", "nonnegative", "count", "category", "angle"
         (degrees or radians) or "cumulative". "auto" detects it at `fit`, as it does for the columns
         that a dict leaves out. Text is filled only if it is named "category".
+    seasons : "auto", None or list, default="auto"
+        The cycles that the columns follow, each as a number of steps or as a duration such as "1D",
+        "7D" or "1Y". "auto" tries those three if the table has dates, looks for others in the data,
+        and keeps what lowers the error on held-out cells.
     strategy : {"mean", "median"}, default="mean"
         The statistic of a gap's distribution that `transform` writes.
     max_gap : int, optional
@@ -71,6 +75,8 @@ class KalmanImputer(BaseImputer):
         The lags that were given or selected.
     column_types_ : dict
         The type of each feature, as given or detected.
+    seasons_ : list
+        The seasons that were given or found, the shortest first, as ``seasons`` takes them.
     categories_ : dict
         The sorted levels of each "category" column. Methods that return arrays, such as `predict`,
         give a level of text as its place among them.
@@ -101,6 +107,7 @@ class KalmanImputer(BaseImputer):
         observation_noise: Any = None,
         inference: str = "smooth",
         column_types: Any = "auto",
+        seasons: Any = "auto",
         strategy: str = "mean",
         max_gap: int | None = None,
         limit_area: str | None = None,
@@ -120,6 +127,7 @@ class KalmanImputer(BaseImputer):
         self.observation_noise = observation_noise
         self.inference = inference
         self.column_types = column_types
+        self.seasons = seasons
         self.strategy = strategy
         self.max_gap = max_gap
         self.limit_area = limit_area
@@ -162,7 +170,9 @@ class KalmanImputer(BaseImputer):
             f"An autoregression of {n_columns:,} columns on {n_lags:,} lags up to {max_lag:,}",
             "Lower lags, or impute groups of columns apart.",
         )
-        self._model = fit_stack(training, StackSettings(noise, lags, intermittent=intermittent))[0]
+        seasons = self._season_settings()
+        settings = StackSettings(noise, lags, intermittent=intermittent, seasons=seasons)
+        self._model = fit_stack(training, settings)[0]
         self.lags_ = self._model.base.linear.process.lags.copy()
         self.validation_ = self._validation_report(self._model)
 

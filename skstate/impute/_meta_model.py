@@ -11,8 +11,7 @@ from .._typing import Floats
 from ._base_models import AnalogSmoother, BaseModels, Cells, Query
 from ._calibration import ROBUST_FIT_FACTOR, ErrorDistribution
 from ._difficulty import GradedCells
-from ._panel_selection import normalise_validation
-from ._sequence_scaler import SequenceScaler
+from ._normaliser import Normaliser
 from ._stacking import Estimates, StackingWeights, reference_index
 from ._validation import MIN_CELLS, HoldOut, MaskedValidation
 
@@ -60,9 +59,7 @@ class MetaModel:
         return mean, std
 
 
-def fit_meta_models(
-    base: BaseModels, hold_out: HoldOut, scaler: SequenceScaler | None
-) -> list[MetaModel]:
+def fit_meta_models(base: BaseModels, hold_out: HoldOut, normaliser: Normaliser) -> list[MetaModel]:
     """For smoothing, and for filtering."""
     patterns = ["own", "cells", "columns", "rows"]
     smoothing_patterns = patterns
@@ -72,8 +69,8 @@ def fit_meta_models(
         smoothing_patterns = patterns + ["sparse"] * (1 if analog.refined.local is None else 2)
         effort = 3 if base.linear.noise is None else 10
     tasks = [
-        (base, hold_out, scaler, hold_out.mask(smoothing_patterns, effort, base.linear), False),
-        (base, hold_out, scaler, hold_out.mask(patterns, effort / 2, base.linear), True),
+        (base, hold_out, normaliser, hold_out.mask(smoothing_patterns, effort, base.linear), False),
+        (base, hold_out, normaliser, hold_out.mask(patterns, effort / 2, base.linear), True),
     ]
     return map_tasks("validation", _fit_meta_model, tasks, local=True)
 
@@ -81,12 +78,12 @@ def fit_meta_models(
 def _fit_meta_model(
     base: BaseModels,
     hold_out: HoldOut,
-    scaler: SequenceScaler | None,
+    normaliser: Normaliser,
     validation: MaskedValidation,
     causal: bool,
 ) -> MetaModel:
     n_columns = base.linear.n_columns
-    validation = normalise_validation(validation, scaler, causal)
+    validation = normaliser.normalise_validation(validation, causal)
     predictions = base.predict(validation.masked, Query(causal))
     # The truth of the observed cells is known too, if their noise was added.
     observed_too = hold_out.added_noise is not None

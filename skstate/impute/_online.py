@@ -12,6 +12,7 @@ from .._typing import Floats
 from ._bounds import Bounds
 from ._column_types import ColumnTypes
 from ._scaler import ColumnScaler
+from ._stack import OnlineStack
 from ._stages import Stages, decode_moments
 
 
@@ -34,6 +35,10 @@ class OnlineImputer:
         self.model.restart()
         self.latest = self.scaler.level
         self.memories = self.types.new_memories()
+
+    def set_time(self, time: float) -> None:
+        if isinstance(self.model, OnlineStack):
+            self.model.time = time
 
     def step(self, row: Floats) -> tuple[Floats, Floats, float]:
         table = self.types.read(Packed.single(row[None]), True, self.memories)

@@ -149,17 +149,3 @@ def _sample_steps(training: Packed, held_out: Booleans) -> Integers:
 def _laplace_loss(errors: Floats, std: Floats) -> float:
     """The negative log-likelihood, up to a constant, once a common factor is calibrated away."""
     return float(np.log(np.mean(errors / std) + 1e-12) + np.mean(np.log(std)))
-
-
-def normalise_validation(
-    validation: MaskedValidation, scaler: SequenceScaler | None, causal: bool
-) -> MaskedValidation:
-    """By the cells that masking left. A level that these do not show is no base model's error."""
-    if scaler is None:
-        return validation
-    scaling = scaler.estimate(validation.masked, causal)
-    return validation._replace(
-        masked=scaling.normalise(validation.masked),
-        truth=(validation.truth - scaling.level) / scaling.scale,
-        hidden=validation.hidden & (scaling.unseen_variance == 0),
-    )

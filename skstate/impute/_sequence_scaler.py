@@ -38,6 +38,8 @@ class SequenceScaling(NamedTuple):
     unseen_variance: Floats
     #: The weight of the latest value in the level.
     gain: Floats
+    #: The part of the level that is due to seasons.
+    seasonal: Floats
 
     def normalise(self, packed: Packed) -> Packed:
         return packed.with_values((packed.values - self.level) / self.scale)
@@ -153,6 +155,7 @@ class SequenceScaler:
             scale=np.where(self.active & self.rescales, std, 1.0),
             unseen_variance=np.where(self.active & (counts == 0), self.level_variance, 0.0),
             gain=pooling / n_values,
+            seasonal=np.zeros(counts.shape),
         )
 
 

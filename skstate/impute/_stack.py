@@ -1,6 +1,7 @@
 """The stacked model: base models, their weights, and the calibrated error of the result.
 
-These see each sequence normalised by its own level and scale. Trends overrule them at its ends.
+These see each sequence without its own level and scale, and without the seasons. Trends overrule
+them at its ends.
 """
 
 from dataclasses import dataclass
@@ -16,8 +17,10 @@ from .._typing import Booleans, Floats
 from ._base_models import AnalogSmoother, BaseModels, BasePredictions, OnlineBaseModels, Query
 from ._column_types import Samples
 from ._meta_model import MetaModel
+from ._normaliser import Normaliser, with_seasons
 from ._outliers import find_spikes
 from ._posterior import Denoiser, Posterior
+from ._seasons import OnlineSeasons, Seasons
 from ._sequence_scaler import SequenceScaler, SequenceScaling
 from ._trend import Extrapolation, OnlineTrend, Trend
 
@@ -48,9 +51,14 @@ class Stack:
     #: Whether a fill beyond the training range widens the whole row, as an observed value does.
     #: Only a model saved by version 0.1 has that.
     fills_widen_row: bool = True
-    #: Present only where they pay. With a scaler, the fields above are in normalised units.
+    #: Present only where they pay. The fields above are in the units of `normaliser`.
     scaler: SequenceScaler | None = None
     trend: Trend | None = None
+    seasons: Seasons | None = None
+
+    @property
+    def normaliser(self) -> Normaliser:
+        return Normaliser(self.scaler, self.seasons)
 
     @property
     def noise(self) -> Floats | None:
@@ -72,7 +80,7 @@ class Stack:
         if causal:
             return posterior.moments()
         covariance = posterior.covariance()
-        if self.scaler is not None:  # see `_end_as_filter`; a density, too, must be causal
+        if self.normaliser.looks_ahead(packed):  # see `_end_as_filter`; a density must be causal
             filtered = self.moments(packed, True, full)
             last = packed.bounds[1:] - 1
             posterior.mean[last] = filtered.mean[last]
@@ -80,8 +88,11 @@ class Stack:
             return Moments(posterior.mean, covariance, filtered.log_density)
         log_density = posterior.predictions.log_density
         if log_density is None:  # the linear smoother runs no filter
-            log_density = self.base.linear.predict(packed, Query(causal=True)).log_density
+            normalised = packed.with_values(posterior.predictions.values)
+            log_density = self.base.linear.predict(normalised, Query(causal=True)).log_density
         assert log_density is not None
+        if posterior.scaling is not None:
+            log_density = log_density + posterior.scaling.log_jacobian(packed.observed)
         return Moments(posterior.mean, covariance, log_density)
 
     def point_estimate(self, packed: Packed, causal: bool) -> tuple[Floats, Floats]:
@@ -100,14 +111,14 @@ class Stack:
     def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Samples:
         """A Gaussian copula: the reference's posterior, with the calibrated marginals."""
         posterior = self._posterior(packed, Query(causal=False, n_draws=n_draws, rng=rng))
-        mean, std, predictions, scaling = posterior
+        mean, std, predictions, _ = posterior
         self._end_as_filter(packed, mean, std)
         filtered = _is_filtered(packed, causal=False)
         reference_std = np.sqrt(np.maximum(predictions.reference_covariance, 1e-300))
         deviations = predictions.reference.deviations
         assert deviations is not None
         normal = deviations / reference_std[:, None]
-        if scaling is not None:  # a level that is unknown is drawn once for its sequence
+        if self.scaler is not None:  # a level that is unknown is drawn once for its sequence
             levels = rng.standard_normal((len(packed.lengths), *normal.shape[1:]))
             share = posterior.unseen_share()[:, None]
             normal *= np.sqrt(1 - share)
@@ -122,6 +133,10 @@ class Stack:
 
     def simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         observations, states = self._simulate_normalised(n_steps, rng)
+        if self.seasons is not None:
+            level, scale = self.seasons.at(self.seasons.origin + np.arange(n_steps))
+            observations = level + scale * observations
+            states = level + scale * states
         if self.scaler is None:
             return observations, states
         level, scale = self.scaler.draw(rng)
@@ -162,10 +177,9 @@ class Stack:
         return Posterior(mean, std, predictions, scaling)
 
     def _posterior(self, packed: Packed, query: Query) -> Posterior:
-        scaling = None
+        scaling = self.normaliser.estimate(packed, query.causal)
         normalised = packed
-        if self.scaler is not None:
-            scaling = self.scaler.estimate(packed, query.causal)
+        if scaling is not None:
             normalised = scaling.normalise(packed)
             query = query._replace(original=packed)
         predictions = self.base.predict(normalised, query)
@@ -179,7 +193,7 @@ class Stack:
 
     def _end_as_filter(self, packed: Packed, mean: Floats, std: Floats) -> None:
         """Give each sequence's last row the filter's answer, which a running level changes."""
-        if self.scaler is None:
+        if not self.normaliser.looks_ahead(packed):
             return
         last = packed.bounds[1:] - 1
         chosen = np.flatnonzero(std[last].any(axis=1))
@@ -239,6 +253,9 @@ class OnlineStack:
 
     scaler_state: tuple[Floats, Floats] | None = None
     trend: OnlineTrend | None = None
+    seasons: OnlineSeasons | None = None
+    #: The `Packed.time` of the next step, once the sequence has shown a stamp.
+    time = np.nan
 
     def __init__(self, stack: Stack) -> None:
         self.stack = stack
@@ -247,9 +264,12 @@ class OnlineStack:
             self.scaler_state = stack.scaler.initial_state()
         if stack.trend is not None:
             self.trend = OnlineTrend(stack.trend)
+        if stack.seasons is not None:
+            self.seasons = OnlineSeasons(stack.seasons)
 
     def restart(self) -> None:
-        self.base.restart()  # at age 0, the scaler starts afresh
+        self.base.restart()  # at age 0, the scaler and the seasons start afresh
+        self.time = np.nan
         if self.trend is not None:
             self.trend.restart()
 
@@ -260,6 +280,10 @@ class OnlineStack:
         if self.stack.scaler is not None and self.scaler_state is not None:
             scaling = self.stack.scaler.resume(row[None], age, self.scaler_state)
             normalised = scaling.normalise(Packed.single(row[None])).values[0]
+        if self.seasons is not None:
+            scaling = with_seasons(scaling, *self.seasons.step(normalised, age[0], self.time))
+            normalised = scaling.normalise(Packed.single(row[None])).values[0]
+            self.time += 1
         predictions = self.base.step(normalised, row)
         extrapolations = [] if self.trend is None else [self.trend.step(row, age, scaling)]
         posterior = self.stack.combine(predictions, np.ones(1, bool), scaling, extrapolations)

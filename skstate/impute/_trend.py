@@ -51,10 +51,11 @@ class Trend:
         self, packed: Packed, scaling: SequenceScaling | None, causal: bool
     ) -> list[Extrapolation]:
         """The gaps after a column's last value, and unless ``causal`` those before its first."""
-        forward = self.estimates(packed)
+        adjusted = packed if scaling is None else packed.with_values(packed.values - scaling.seasonal)
+        forward = self.estimates(adjusted)
         if causal:
             return self._extrapolate(packed, scaling, forward, forward.horizon > 0, causal)
-        mirrored = Packed(packed.values[::-1], len(packed) - packed.bounds[::-1])
+        mirrored = Packed(adjusted.values[::-1], len(packed) - packed.bounds[::-1])
         reverse = replace(self, local=replace(self.local, slope=-self.local.slope))
         backward = TrendEstimates(*(each[::-1] for each in reverse.estimates(mirrored)))
         trailing = (forward.horizon > 0) & (backward.horizon < 0)
@@ -84,9 +85,9 @@ class Trend:
         """The scaling that gives the departures."""
         if scaling is None:
             zeros = np.zeros(shape)
-            scaling = SequenceScaling(zeros, np.ones(shape), zeros, zeros)
+            scaling = SequenceScaling(zeros, np.ones(shape), zeros, zeros, zeros)
         level = scaling.level.copy()
-        level[:, self.columns] = estimates.path
+        level[:, self.columns] = estimates.path + scaling.seasonal[:, self.columns]
         return scaling._replace(level=level)
 
     def combine(
@@ -143,7 +144,8 @@ class OnlineTrend:
     def step(self, row: Floats, age: Integers, scaling: SequenceScaling | None) -> Extrapolation:
         trend = self.trend
         packed = Packed.single(row[None])
-        estimates = trend.resume(packed.values, age, self.state)
+        seasonal = 0.0 if scaling is None else scaling.seasonal
+        estimates = trend.resume(packed.values - seasonal, age, self.state)
         scaling = trend.around_path(packed.values.shape, scaling, estimates)
         departures = self.departures.step(scaling.normalise(packed).values[0], row)
         gaps = (estimates.horizon > 0) & ~packed.observed[:, trend.columns]

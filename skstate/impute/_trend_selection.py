@@ -10,7 +10,7 @@ from .._typing import Booleans, Floats
 from ._base_models import LinearSmoother, Query
 from ._local_statistics import typical_change
 from ._local_trend import MAX_HORIZON, LocalTrend, fit_local_trend
-from ._sequence_scaler import SequenceScaler
+from ._normaliser import Normaliser
 from ._trend import Trend
 
 #: A sequence is cut into blocks in these ways, one of which should nearly cancel any season. It
@@ -32,23 +32,30 @@ MAX_END_RATIO = 1.1
 
 
 def select_trend(
-    training: Packed, scaler: SequenceScaler | None, linear: LinearSmoother
+    training: Packed, normaliser: Normaliser, linear: LinearSmoother
 ) -> Trend | None:
     """None if no column has a trend. ``linear`` is of the normalised data."""
-    is_monotone = np.any([_is_monotone(training, count) for count in BLOCK_COUNTS], axis=0)
+    adjusted = _seasonally_adjusted(training, normaliser)
+    is_monotone = np.any([_is_monotone(adjusted, count) for count in BLOCK_COUNTS], axis=0)
     candidates = np.flatnonzero(is_monotone)
     if not len(candidates):
         return None
-    sample = training.at(sample_segments(training, MAX_STEPS, min(len(training.lengths), 12)))
+    steps = sample_segments(training, MAX_STEPS, min(len(training.lengths), 12))
+    sample = training.at(steps)
     models = {}
     for column in candidates:
-        model, error_ratio = fit_local_trend(sample.with_values(sample.values[:, [column]]))
+        model, error_ratio = fit_local_trend(sample.with_values(adjusted.values[steps, column, None]))
         if error_ratio < MARGIN:
             models[int(column)] = model
     if models and len(sample.lengths) >= MIN_SEQUENCES:
-        helps = _helps_at_ends(_build(models, sample, scaler, linear), sample, scaler, linear)
+        helps = _helps_at_ends(_build(models, sample, normaliser, linear), sample, normaliser, linear)
         models = {column: model for column, model in models.items() if helps[column]}
-    return _build(models, sample, scaler, linear) if models else None
+    return _build(models, sample, normaliser, linear) if models else None
+
+
+def _seasonally_adjusted(packed: Packed, normaliser: Normaliser) -> Packed:
+    scaling = normaliser.estimate(packed, causal=False)
+    return packed if scaling is None else packed.with_values(packed.values - scaling.seasonal)
 
 
 def _is_monotone(training: Packed, n_blocks: int) -> Booleans:
@@ -80,15 +87,15 @@ def _is_monotone(training: Packed, n_blocks: int) -> Booleans:
 def _build(
     models: dict[int, LocalTrend],
     sample: Packed,
-    scaler: SequenceScaler | None,
+    normaliser: Normaliser,
     linear: LinearSmoother,
 ) -> Trend:
     columns = np.array(list(models))
     local = LocalTrend(*np.concatenate([astuple(model) for model in models.values()], axis=1))
-    estimates = local.filter(sample.values[:, columns], sample.age)
+    estimates = local.filter(_seasonally_adjusted(sample, normaliser).values[:, columns], sample.age)
     variances: Floats = estimates.squares / np.maximum(estimates.weight, 1)
-    if scaler is not None:
-        variances /= scaler.estimate(sample, causal=False).scale[:, columns] ** 2
+    if scaling := normaliser.estimate(sample, causal=False):
+        variances /= scaling.scale[:, columns] ** 2
     known = estimates.weight > 1
     variance = np.sum(variances, axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
     process = replace(linear.process, offsets=np.zeros_like(linear.process.offsets))
@@ -98,12 +105,12 @@ def _build(
 
 
 def _helps_at_ends(
-    trend: Trend, sample: Packed, scaler: SequenceScaler | None, linear: LinearSmoother
+    trend: Trend, sample: Packed, normaliser: Normaliser, linear: LinearSmoother
 ) -> Booleans:
     """Short pieces of a smooth cycle all have slopes, but the autoregression knows they turn."""
     at_end = sample.remaining < MAX_HORIZON * np.repeat(sample.lengths, sample.lengths)
     masked = sample.masked(at_end[:, None])
-    scaling = None if scaler is None else scaler.estimate(masked, causal=False)
+    scaling = normaliser.estimate(masked, causal=False)
     normalised = masked if scaling is None else scaling.normalise(masked)
     without = linear.predict(normalised, Query(causal=False)).means["linear"]
     if scaling is not None:
