@@ -14,6 +14,11 @@ MAX_STATE_SIZE = 400
 #: A wide table may go up to a higher cap, but only for lags up to `WIDE_MAX_LAG`.
 WIDE_MAX_STATE_SIZE = 700
 WIDE_MAX_LAG = 25
+#: Where much is missing, the lags are shorter still: one smoothing may take so many multiplications
+#: for each cell, or else so many in all. On intensive-care stays, 80% missing, lags beyond 3 gained
+#: 2% and took four times as long.
+MAX_COST_PER_CELL = 5e3
+MAX_COST = 1.5e9
 #: A lag must leave rows to regress on: it spans at most this fraction of a typical sequence, and
 #: the data has at least so many steps for each step that it spans.
 MAX_SEQUENCE_FRACTION = 0.6
@@ -26,6 +31,10 @@ def max_candidate_lag(packed: Packed) -> int:
     lengths = packed.lengths
     wide_lag = min(WIDE_MAX_LAG, WIDE_MAX_STATE_SIZE // n_features)
     affordable = max(MAX_STATE_SIZE // n_features, wide_lag)
+    # An unknown cell costs half the square of the number of others within the longest lag.
+    cost_of_one_lag = np.sum((~packed.observed).sum(axis=1) ** 3.0) / 2 + 1
+    budget = max(MAX_COST_PER_CELL * packed.values.size, MAX_COST)
+    affordable = min(affordable, max(int(np.sqrt(budget / cost_of_one_lag)), 2))
     # The length of the sequence that the median step is in.
     typical = np.quantile(np.repeat(lengths, lengths), 0.5) if len(lengths) > 1 else lengths[0]
     supported = min(MAX_SEQUENCE_FRACTION * typical, len(packed) // MIN_STEPS_PER_LAG)

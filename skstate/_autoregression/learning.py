@@ -15,7 +15,8 @@ from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats, Integers
 from .lags import max_candidate_lag, select_lags
 from .process import VARProcess
-from .regression import DESIGN_ENTRIES, choose_shrinkage, design_matrix, fit_process, gram_matrix
+from .regression import DESIGN_ENTRIES, design_matrix, fit_process, gram_matrix
+from .shrinkage import choose_shrinkage
 from .sparse_columns import complete_columns, find_sparse_columns
 
 #: Of the Student's t distribution that weights the rows.

@@ -7,7 +7,7 @@ such a matrix is the total weight of its rows.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, eigh
 
 from .._typing import Floats, Integers
 from .process import VARProcess
@@ -20,13 +20,6 @@ JITTER = 1e-13
 #: The entries of a design matrix that are held at a time, 17 MB.
 DESIGN_ENTRIES = 2**21
 
-#: The grids of the cross-validation. A ridge is given as a multiple of the number of rows.
-RIDGE_GRID = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 100)
-DECORRELATION_GRID = (0.0, 1e-3, 0.01, 0.05, 0.2, 0.6)
-#: The decorrelation when there are too few rows to cross-validate.
-DEFAULT_DECORRELATION = 0.5
-#: The validation loss may rescale the covariance by no less than this, so that it stays finite.
-MIN_VALIDATION_SCALE = 1e-3
 
 
 class Shrinkage(NamedTuple):
@@ -38,6 +31,8 @@ class Shrinkage(NamedTuple):
     shared: bool
     #: How far the innovations' correlations are shrunk towards zero, from 0 to 1.
     decorrelation: float
+    #: The number of common factors, whose part of the correlations is not shrunk.
+    rank: int = 0
 
 
 def design_matrix(values: Floats, steps: Integers, lags: Integers, constant: float = 1.0) -> Floats:
@@ -93,14 +88,18 @@ def ridge_regression(
         coefficients += cho_solve(cholesky, unexplained, check_finite=False).T
 
     to_residual = np.hstack([np.eye(n_features), -coefficients])
-    variances, axes = np.linalg.eigh(to_residual @ scatter @ to_residual.T / n_rows)
-    covariance = (axes * np.maximum(variances, VARIANCE_FLOOR)) @ axes.T
-    return coefficients, to_residual @ mean, _decorrelate(covariance, shrinkage.decorrelation)
+    covariance = _above_floor(to_residual @ scatter @ to_residual.T / n_rows)
+    return coefficients, to_residual @ mean, shrink_covariance(covariance, shrinkage)
 
 
-def _decorrelate(covariance: Floats, fraction: float) -> Floats:
-    """Shrink a covariance towards its own diagonal."""
-    return (1 - fraction) * covariance + fraction * np.diag(covariance.diagonal())
+def _above_floor(covariance: Floats) -> Floats:
+    """Only rounding can leave a variance below the floor, so the eigenvalues are seldom needed."""
+    try:
+        np.linalg.cholesky(covariance - VARIANCE_FLOOR / 2 * np.eye(len(covariance)))
+    except np.linalg.LinAlgError:
+        variances, axes = np.linalg.eigh(covariance)
+        return (axes * np.maximum(variances, VARIANCE_FLOOR)) @ axes.T
+    return (covariance + covariance.T) / 2
 
 
 def _prior_coefficients(scatter: Floats, n_features: int, n_rows: float, shared: bool) -> Floats:
@@ -136,52 +135,14 @@ def fit_process(gram: Floats, lags: Integers, n_features: int, shrinkage: Shrink
     return VARProcess(lags, coefficients, offsets, covariances)
 
 
-def choose_shrinkage(folds: list[Floats], n_features: int) -> Shrinkage:
-    """Cross-validate the shrinkage by a grid search. ``folds`` are Gram matrices."""
-    total = np.sum(folds, axis=0)
-    folds = [fold for fold in folds if 0 < fold[0, 0] < total[0, 0] - 1]
-    best = Shrinkage(float(n_features), False, DEFAULT_DECORRELATION)
-    if not folds:
-        return best
-    fold_sizes = np.array([fold[0, 0] for fold in folds])
-    # With one feature there is nothing to share or to decorrelate.
-    shared_grid = (False, True) if n_features > 1 else (False,)
-    decorrelation_grid = DECORRELATION_GRID if n_features > 1 else (0.0,)
-    best_loss = np.inf
-    for shared in shared_grid:
-        for ridge in total[0, 0] * np.array(RIDGE_GRID):
-            fitted, scatters = _fit_folds(total, folds, n_features, Shrinkage(ridge, shared, 0.0))
-            for decorrelation in decorrelation_grid:
-                covariances = np.array([_decorrelate(each, decorrelation) for each in fitted])
-                loss = _validation_loss(covariances, scatters, fold_sizes)
-                if loss < best_loss:
-                    best_loss = loss
-                    best = Shrinkage(float(ridge), shared, decorrelation)
-    return best
-
-
-def _fit_folds(
-    total: Floats, folds: list[Floats], n_features: int, shrinkage: Shrinkage
-) -> tuple[list[Floats], Floats]:
-    """For each fold, the covariance fitted without it, and the scatter of its own residuals."""
-    covariances = []
-    scatters = []
-    for fold in folds:
-        coefficients, offset, covariance = ridge_regression(total - fold, n_features, shrinkage)
-        to_residual = np.hstack([-offset[:, None], np.eye(n_features), -coefficients])
-        covariances.append(covariance)
-        scatters.append(to_residual @ fold @ to_residual.T)
-    return covariances, np.array(scatters)
-
-
-def _validation_loss(covariances: Floats, scatters: Floats, fold_sizes: Floats) -> float:
-    """Twice the negative log-likelihood of a held-out row, up to a constant.
-
-    A common scale of the covariances is profiled out, so that only their shape is compared.
-    """
-    n_features = covariances.shape[1]
-    n_rows = fold_sizes.sum()
-    mahalanobis = np.einsum("faa->", np.linalg.solve(covariances, scatters))
-    scale = max(mahalanobis / (n_features * n_rows), MIN_VALIDATION_SCALE)
-    mean_log_det = fold_sizes @ np.linalg.slogdet(covariances)[1] / n_rows
-    return mean_log_det + n_features * np.log(scale)
+def shrink_covariance(covariance: Floats, shrinkage: Shrinkage) -> Floats:
+    """A factor model: keep some principal components, and shrink the rest to its diagonal."""
+    rank = shrinkage.rank
+    rest = covariance
+    if rank:
+        std = np.sqrt(covariance.diagonal())
+        largest = len(std) - rank, len(std) - 1
+        variances, axes = eigh(covariance / np.outer(std, std), subset_by_index=largest)
+        loadings = std[:, None] * axes * np.sqrt(variances)
+        rest = covariance - loadings @ loadings.T
+    return covariance + shrinkage.decorrelation * (np.diag(rest.diagonal()) - rest)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._runtime.compilation import kernel
-from .._sequences.gaps import distances_to_data
+from .._sequences.gaps import distances_to_data, interpolate
 from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 
@@ -36,6 +36,22 @@ def relative_change(packed: Packed, other: Packed) -> Floats:
     change = _mean_change(packed, lag=1, power=1) + 1e-9
     other_change = _mean_change(other, lag=1, power=1) + 1e-9
     return np.nan_to_num(change / other_change, nan=1.0)
+
+
+def related_columns(packed: Packed, count: int) -> tuple[Integers, Floats]:
+    """For each column the ``count`` others most like it, and the sign of each one's correlation.
+
+    Values and changes count alike, since columns that merely share a trend are of little help.
+    """
+    filled = interpolate(packed)
+    likeness = np.zeros((filled.shape[1], filled.shape[1]))
+    for values in (filled - filled.mean(axis=0), np.diff(filled, axis=0)[packed.age[1:] > 0]):
+        unit = values / np.sqrt(np.sum(values**2, axis=0) + 1e-12)
+        likeness += unit.T @ unit
+    strength = np.abs(likeness).round(9)  # so that equal columns tie
+    np.fill_diagonal(strength, -1)
+    related = np.argsort(-strength, axis=1, kind="stable")[:, : min(count, len(strength) - 1)]
+    return related, np.where(np.take_along_axis(likeness, related, 1) < 0, -1.0, 1.0)
 
 
 def absolute_changes(packed: Packed, typical: Floats) -> Floats:

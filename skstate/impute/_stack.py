@@ -80,11 +80,12 @@ class Stack:
         if causal:
             return posterior.moments()
         covariance = posterior.covariance()
-        if self.normaliser.looks_ahead(packed):  # see `_end_as_filter`; a density must be causal
+        if self.normaliser.looks_ahead(packed):  # but a density must be causal
             filtered = self.moments(packed, True, full)
-            last = packed.bounds[1:] - 1
-            posterior.mean[last] = filtered.mean[last]
-            covariance[last] = filtered.covariance[last]
+            if self.scaler is not None:  # see `_end_as_filter`
+                last = packed.bounds[1:] - 1
+                posterior.mean[last] = filtered.mean[last]
+                covariance[last] = filtered.covariance[last]
             return Moments(posterior.mean, covariance, filtered.log_density)
         log_density = posterior.predictions.log_density
         if log_density is None:  # the linear smoother runs no filter
@@ -193,7 +194,7 @@ class Stack:
 
     def _end_as_filter(self, packed: Packed, mean: Floats, std: Floats) -> None:
         """Give each sequence's last row the filter's answer, which a running level changes."""
-        if not self.normaliser.looks_ahead(packed):
+        if self.scaler is None:
             return
         last = packed.bounds[1:] - 1
         chosen = np.flatnonzero(std[last].any(axis=1))

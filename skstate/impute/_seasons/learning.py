@@ -7,55 +7,73 @@ the neighbours and the other columns, and the means taken again.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._autoregression.learning import learn_var_process
 from ..._autoregression.process import VARProcess
 from ..._sequences.packed import Packed
-from ..._typing import Booleans, Floats
+from ..._typing import Floats, Integers
 from .profile import Profile
 from .smoothing import Cycle, smooth_phase_means
 
+FIRST_LAG = np.array([1])
 N_E_STEPS = 3
 #: No phase's scale is below this fraction of the usual. Later data may stir where training was
 #: calm, and would then enter the model as so many times larger.
-MIN_SCALE = 0.25
+MIN_SCALE = 0.4
 #: A residual counts for no more than this many of its column's mean absolute ones.
 MAX_RESIDUAL = 6.0
 
 
+class GapFillers(NamedTuple):
+    """First-order autoregressions of a table with its seasons, and without them."""
+
+    seasonal: VARProcess
+    adjusted: VARProcess
+
+    @classmethod
+    def learn(cls, packed: Packed, cycles: Sequence[Cycle], steps: Integers) -> "GapFillers":
+        """The autoregressions are fitted to those ``steps``."""
+        seasonal = learn_var_process(packed.at(steps), None, FIRST_LAG)[0]
+        profiles = _flat_profiles(packed, cycles)
+        _em_step(packed, cycles, profiles, seasonal)
+        residuals = residuals_of(packed.at(steps), profiles)
+        return cls(seasonal, learn_var_process(residuals, None, FIRST_LAG)[0])
+
+
 def fit_levels(
-    packed: Packed, cycles: Sequence[Cycle], process: VARProcess | None = None
+    packed: Packed, cycles: Sequence[Cycle], fillers: GapFillers | None = None
 ) -> list[Profile]:
-    """Profiles with a scale of 1. ``process`` describes the residuals, and fills their gaps."""
-    levels = [np.zeros((cycle.n_phases, packed.values.shape[1])) for cycle in cycles]
-    profiles = [
-        Profile(cycle.steps, level, np.ones(level.shape))
-        for cycle, level in zip(cycles, levels, strict=True)
-    ]
-    residuals = packed.values
-    for _ in range(2):  # the first pass only takes the seasons out of the moving average
-        residuals = _backfit(packed.with_values(residuals), cycles, profiles)
-    if process is None or packed.observed.all():
-        return profiles
-    rng = np.random.default_rng(0)
-    for _ in range(N_E_STEPS):
-        gappy = packed.with_values(residuals).masked(~packed.observed)
-        posterior = process.smooth(gappy, None, n_draws=1, rng=rng)
-        completed = packed.with_values(np.where(_is_informed(packed), posterior.mean, np.nan))
-        residuals = _backfit(completed, cycles, profiles, posterior.deviations[:, 0])
+    """Profiles with a scale of 1. Without ``fillers``, they are those of the observed cells."""
+    profiles = _flat_profiles(packed, cycles)
+    if fillers is None:
+        for _ in range(2):  # the first pass only takes the seasons out of the moving average
+            _backfit(residuals_of(packed, profiles), cycles, profiles)
+    else:
+        for process in [fillers.seasonal] + N_E_STEPS * [fillers.adjusted]:
+            _em_step(packed, cycles, profiles, process)
     return profiles
 
 
-def _is_informed(packed: Packed) -> Booleans:
-    """Which rows are worth filling, as a column: an empty one lacks every column alike."""
-    return packed.observed.any(axis=1, keepdims=True)
+def _flat_profiles(packed: Packed, cycles: Sequence[Cycle]) -> list[Profile]:
+    shapes = [(cycle.n_phases, packed.values.shape[1]) for cycle in cycles]
+    return [
+        Profile(cycle.steps, np.zeros(shape), np.ones(shape))
+        for cycle, shape in zip(cycles, shapes, strict=True)
+    ]
 
 
-def fit_residual_process(packed: Packed, profiles: Sequence[Profile]) -> VARProcess:
-    """A first-order autoregression, which is all that `fit_levels` needs."""
-    return learn_var_process(residuals_of(packed, profiles), None, np.array([1]))[0]
+def _em_step(
+    packed: Packed, cycles: Sequence[Cycle], profiles: list[Profile], process: VARProcess
+) -> None:
+    """Refit ``profiles`` in place. Empty rows stay so, since they lack every column alike."""
+    residuals = residuals_of(packed, profiles)
+    posterior = process.smooth(residuals, None, n_draws=1, rng=np.random.default_rng(0))
+    is_empty = ~packed.observed.any(axis=1, keepdims=True)
+    completed = packed.with_values(posterior.mean).masked(is_empty)
+    _backfit(completed, cycles, profiles, posterior.deviations[:, 0])
 
 
 def fit_scales(packed: Packed, cycles: Sequence[Cycle], profiles: list[Profile]) -> list[Profile]:
@@ -104,8 +122,8 @@ def _backfit(
     cycles: Sequence[Cycle],
     profiles: list[Profile],
     deviation: Floats | None = None,
-) -> Floats:
-    """Refit each of ``profiles`` in place, given the others; return the new residuals.
+) -> None:
+    """Refit each of ``profiles`` in place, given the others.
 
     As in classical decomposition, a moving average over one period stands for the trend.
     """
@@ -117,4 +135,3 @@ def _backfit(
         level = smooth_phase_means(residuals.with_values(seasonal - trend), cycle, deviation).means
         profiles[number] = replace(profiles[number], level=level - level.mean(axis=0))
         values = seasonal - profiles[number].at(residuals.time)[0]
-    return values

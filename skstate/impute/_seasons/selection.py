@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._autoregression.learning import learn_var_process
-from ..._autoregression.process import VARProcess
 from ..._saving.records import saved
 from ..._sequences.packed import Packed, sample_segments
-from ..._typing import Booleans, Floats
+from ..._typing import Booleans, Floats, Integers
+from .._local_statistics import related_columns
 from .._validation import MIN_CELLS, held_out_steps, mask_segments
 from .alignment import Alignment
-from .learning import fit_levels, fit_residual_process, fit_scales, moving_average, residuals_of
+from .learning import GapFillers, fit_levels, fit_scales, moving_average, residuals_of
 from .periods import Period, find_period, multiple_of
 from .profile import Profile
 from .seasons import Seasons
@@ -21,12 +21,18 @@ from .smoothing import Cycle
 #: A season must have been seen so many times, and a cycle has at most so many shorter ones.
 MIN_CYCLES = 2.0
 MAX_PARTS = 31
+#: A profile takes a cycle's worth of the rows from which the columns' covariance is learnt. A table
+#: with fewer rows for each column than the first can spare that only from so many cycles.
+ROWS_PER_COLUMN = 3
+MIN_CYCLES_IF_WIDE = 5.0
 #: Without dates, a day that is found may make a week of so many days.
 WEEK_LENGTHS = (7, 5, 6)
 #: A season is tried if it holds this fraction of the variance around a moving average, and a week
 #: joins its day if their difference holds the second fraction of what is left, in some column.
 MIN_STRENGTH = 0.02
 MIN_CONTRAST = 0.03
+#: The profiles of the first and the last third agree this well, if a period that is found is exact.
+MIN_COHERENCE = 0.6
 #: The small model has so many columns at most, these lags, and is fitted to so many rows.
 MAX_COLUMNS = 8
 LAGS = np.array([1, 2, 3, 6])
@@ -35,7 +41,7 @@ MAX_ROWS = 2500
 MAX_STEPS = 60_000
 #: See ``BUDGET`` in ``_validation``.
 EFFORT = 0.1
-#: A season must lower the log of the error by this much. Scales need only do no harm.
+#: A season must lower the log of the error by this much, and so must its scales.
 MIN_GAIN = 0.01
 
 
@@ -54,15 +60,13 @@ class SeasonFits(NamedTuple):
     final: Seasons
     cycles: list[Cycle]
     has_scales: bool
-    residual_process: VARProcess
+    fillers: GapFillers | None
 
     def refit(self, packed: Packed) -> Seasons:
         """The same seasons, from the observed cells of ``packed`` alone."""
         packed = _on_whole_steps(packed, self.final.origin)
-        profiles = fit_levels(packed, self.cycles, self.residual_process)
-        if self.has_scales:
-            profiles = fit_scales(packed, self.cycles, profiles)
-        return replace(self.final, profiles=tuple(profiles))
+        profiles = _fit_profiles(packed, self.cycles, self.fillers, self.has_scales)
+        return replace(self.final, profiles=profiles)
 
 
 def select_seasons(
@@ -79,15 +83,24 @@ def select_seasons(
     if not periods:
         return None
     cycles = group_cycles(periods)
-    has_scales = may_scale and trial.loss(cycles, True) < trial.loss(cycles, False)
-    profiles = fit_levels(packed, cycles)
-    process = fit_residual_process(packed, profiles)
+    has_scales = may_scale and trial.loss(cycles, True) < trial.loss(cycles, False) - MIN_GAIN
+    fillers = _learn_fillers(packed, cycles, sample_segments(packed, MAX_ROWS))
+    profiles = _fit_profiles(packed, cycles, fillers, has_scales)
     starts_at_zero = 0.0 if is_dated else 1 - 1 / len(packed.lengths)
-    unaligned = Alignment.learn(residuals_of(packed, profiles), starts_at_zero)
-    fits = SeasonFits(Seasons(periods, (), origin, unaligned), cycles, has_scales, process)
-    final = fits.refit(training)
-    alignment = Alignment.learn(final.adjust(training), starts_at_zero)
-    return fits._replace(final=replace(final, alignment=alignment))
+    alignment = Alignment.learn(residuals_of(packed, profiles), starts_at_zero)
+    return SeasonFits(Seasons(periods, profiles, origin, alignment), cycles, has_scales, fillers)
+
+
+def _fit_profiles(
+    packed: Packed, cycles: list[Cycle], fillers: GapFillers | None, has_scales: bool
+) -> tuple[Profile, ...]:
+    profiles = fit_levels(packed, cycles, fillers)
+    return tuple(fit_scales(packed, cycles, profiles) if has_scales else profiles)
+
+
+def _learn_fillers(packed: Packed, cycles: list[Cycle], steps: Integers) -> GapFillers | None:
+    """None for a single column, which has no relations to spoil."""
+    return GapFillers.learn(packed, cycles, steps) if packed.values.shape[1] > 1 else None
 
 
 def group_cycles(periods: tuple[Period, ...]) -> list[Cycle]:
@@ -124,7 +137,8 @@ def _choose_periods(trial: "_Trial", calendar: tuple[Period, ...]) -> tuple[Peri
         if found is None or any(_is_akin(found, other) for other in tried):
             break
         tried.append(found)
-        chosen = trial.extended(chosen, found)
+        if trial.keeps_phase(chosen, found):
+            chosen = trial.extended(chosen, found)
         if found not in chosen:
             break
         if not calendar:
@@ -140,14 +154,22 @@ def _is_akin(found: Period, other: Period) -> bool:
     return ratio > 0.9 and abs(ratio / round(ratio) - 1) < 0.03
 
 
+def _sample_columns(packed: Packed) -> Integers:
+    """Evenly spread columns, each with the one most like it, whose relation seasons may spoil."""
+    n_columns = packed.values.shape[1]
+    if n_columns <= MAX_COLUMNS:
+        return np.arange(n_columns)
+    spread = np.linspace(0, n_columns - 1, MAX_COLUMNS // 2).astype(np.int64)
+    return np.union1d(spread, related_columns(packed, 1)[0][spread])
+
+
 class _Trial:
     """A few columns of the training data, with some segments held out and masked."""
 
     def __init__(self, packed: Packed) -> None:
-        n_columns = packed.values.shape[1]
-        columns = np.linspace(0, n_columns - 1, min(n_columns, MAX_COLUMNS)).astype(np.int64)
-        self.packed = packed.with_values(packed.values[:, columns])
-        self.packed = self.packed.at(sample_segments(self.packed, MAX_STEPS, count=3))
+        self.n_columns = packed.values.shape[1]
+        packed = packed.at(sample_segments(packed, MAX_STEPS, count=3))
+        self.packed = packed.with_values(packed.values[:, _sample_columns(packed)])
         steps = held_out_steps(self.packed)
         self.held_out: Booleans = np.isin(np.arange(len(self.packed)), steps)
         self.losses: dict[tuple[tuple[Cycle, ...], bool], float] = {}
@@ -170,14 +192,15 @@ class _Trial:
         if self.strength(chosen, period) < (MIN_CONTRAST if is_week else MIN_STRENGTH):
             return chosen
         gain = self.loss(group_cycles(chosen), False) - self.loss(group_cycles(more), False)
-        return more if gain > (0 if is_week else MIN_GAIN) else chosen
+        return more if gain > MIN_GAIN else chosen
 
     def strength(self, chosen: tuple[Period, ...], period: Period) -> float:
         """The largest fraction of a column's variance that the period adds to the profiles."""
         time = self.packed.time
         assert time is not None
-        n_cycles = np.count_nonzero(self.packed.observed.any(axis=1)) / period.steps
-        if n_cycles < MIN_CYCLES or np.ptp(time) + 1 < period.steps:
+        n_rows = np.count_nonzero(self.packed.observed.any(axis=1))
+        is_wide = n_rows < ROWS_PER_COLUMN * self.n_columns
+        if n_rows < (MIN_CYCLES_IF_WIDE if is_wide else MIN_CYCLES) * period.steps or np.ptp(time) + 1 < period.steps:
             return 0.0
         variances = []
         for periods in (chosen, tuple(sorted([*chosen, period], key=lambda each: each.steps))):
@@ -185,6 +208,20 @@ class _Trial:
             detrended = residuals.values - moving_average(residuals, period.steps)
             variances.append(np.nansum(detrended**2, axis=0) + 1e-9 * len(time))
         return float(np.max(1 - variances[1] / variances[0]))
+
+    def keeps_phase(self, chosen: tuple[Period, ...], period: Period) -> bool:
+        """Whether the early steps' profile fits the late ones, as a heartbeat's would not."""
+        residuals = residuals_of(self.packed, self.profiles(group_cycles(chosen)))
+        time = residuals.time
+        assert time is not None
+        if np.ptp(time) < 3 * MIN_CYCLES * period.steps:
+            return True
+        first, last = np.quantile(time, [1 / 3, 2 / 3])
+        early, late = (
+            fit_levels(residuals.masked(hidden[:, None]), [Cycle(period.steps, 1)])[0].level
+            for hidden in (time > first, time < last)
+        )
+        return bool(np.sum(early * late) > MIN_COHERENCE * np.sum(early**2 + late**2) / 2)
 
     def profiles(self, cycles: list[Cycle]) -> list[Profile]:
         """Fitted without the held-out steps."""
@@ -199,6 +236,8 @@ class _Trial:
             return 0.0
         if key not in self.losses:
             profiles = self.profiles(cycles)
+            if cycles and (fillers := _learn_fillers(self._without_held_out, cycles, self.sample)):
+                profiles = fit_levels(self._without_held_out, cycles, fillers)
             if has_scales:
                 profiles = fit_scales(self._without_held_out, cycles, profiles)
             errors = np.where(self.validation.hidden, self._errors(profiles), 0).sum(axis=0)
