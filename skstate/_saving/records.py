@@ -69,8 +69,10 @@ def build(tag: str, fields: Fields) -> Any:
 
 
 def _writable(value: Any) -> Any:
-    if type(value) is tuple:
-        return tuple(map(_writable, value))
+    if type(value) in (tuple, list):
+        return type(value)(map(_writable, value))
+    if isinstance(value, tuple) and type(value) in TAGS:
+        return type(value)(*map(_writable, value))
     if isinstance(value, np.ndarray) and not value.flags.writeable:
         return np.array(value)
     return value

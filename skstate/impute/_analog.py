@@ -276,7 +276,8 @@ class AnalogHMMImputer(BaseImputer):
         options: dict[str, Any] = {"max_states": self.max_states, "estimate": self.estimate}
         if isinstance(model, AnalogModel):
             return PaperModel(replace(model, **options))
-        analog = AnalogSmoother(replace(_analog_of(model).refined, **options))
+        analog = _analog_of(model)
+        analog = replace(analog, refined=replace(analog.refined, **options))
         return replace(model, base=model.base.replacing(analog))
 
     def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:

@@ -26,12 +26,21 @@ from .._runtime.parallel import map_tasks
 from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats
 from ._base_models import LinearSmoother
+from ._normaliser import Normaliser
 from ._validation import HoldOut, MaskedValidation
 
 #: A candidate needs this many transitions outside the held-out segments.
 MIN_TRANSITIONS = 5
 #: Validation gaps are few, so a later candidate must beat the first by this factor.
 CANDIDATE_MARGIN = 1.02
+#: The analog is stacked only if it brings the linear estimate's typical error down to this
+#: fraction, and lowers its squared error too. That is first tried with one candidate, the nearest
+#: to a state of so many numbers, on so many rows of each pattern of gaps.
+STACKING_MARGIN = 0.97
+SCREENING_WIDTH = 6
+SCREENING_ROWS = 600
+#: One that is not stacked only denoises and gives densities, for which so many states will do.
+MAX_UNSTACKED_STATES = 5000
 #: Local dynamics need states of at most so many numbers, and so many well-known transitions.
 MAX_LOCAL_WIDTH = 12
 MIN_LOCAL_TRANSITIONS = 200
@@ -54,6 +63,8 @@ class Selection(NamedTuple):
     errors: dict[CatalogSettings, float]
     refined: RefinedAnalog | None = None
     residual_mse: Floats | None = None
+    #: Whether it lowered the error of the other estimates.
+    helps: bool = True
 
 
 class CatalogSelector:
@@ -87,25 +98,41 @@ class CatalogSelector:
         self.fill_variance = smoothed.covariance
 
     def select(
-        self,
-        hold_out: HoldOut,
-        segments: Packed,
-        linear: LinearSmoother,
-        validation: MaskedValidation,
+        self, hold_out: HoldOut, normaliser: Normaliser, linear: LinearSmoother
     ) -> Selection:
         """The candidate that adds most to the linear estimate, with the refinements that help.
 
-        ``segments`` and ``validation`` are those of ``hold_out``, normalised.
+        ``normaliser`` and ``linear`` have not seen the held-out steps.
         """
         excluded = self._excluded_steps(hold_out.segments, hold_out.steps)
         candidates = [each for each in self.candidates if self._is_feasible(each, excluded)]
-        if not candidates or not validation.hidden.any():
+        screening = _Contest.of(hold_out, normaliser, linear, SCREENING_ROWS)
+        if not candidates or not screening.validation.hidden.any():
             return Selection(self.candidates[0], {})
-        linear_mean = linear.process.smooth(validation.masked, linear.noise).mean
-        error_of = partial(_error_beside_linear, validation, linear_mean)
+        segments = normaliser.normalise(hold_out.segments)
+        n_columns = segments.values.shape[1]
+        first = min(candidates, key=lambda c: abs(n_columns * (c.n_lags + 1) - SCREENING_WIDTH))
+        refined, estimates = self._validate(first, excluded, screening.validation.masked)
+        if not screening.is_won_by(estimates.state):
+            sample = segments.at(sample_segments(segments, SCREENING_ROWS, count=3))
+            residual_mse = _mean_squares(_residuals(refined, sample))
+            errors = {first: screening.error(estimates.state)}
+            return Selection(first, errors, refined, residual_mse, helps=False)
+        contest = _Contest.of(hold_out, normaliser, linear)
+        return self._select(candidates, excluded, contest, segments, linear.noise)
+
+    def _select(
+        self,
+        candidates: list[CatalogSettings],
+        excluded: Booleans,
+        contest: "_Contest",
+        segments: Packed,
+        noise: Floats | None,
+    ) -> Selection:
+        validation = contest.validation
         tasks = [(settings, excluded, validation.masked) for settings in candidates]
         results = map_tasks("candidates", self._validate, tasks, local=True)
-        errors = [error_of(estimates.state) for _, estimates in results]
+        errors = [contest.error(estimates.state) for _, estimates in results]
         best = int(np.argmin([errors[0], *(error * CANDIDATE_MARGIN for error in errors[1:])]))
         refined, estimates = results[best]
         refined, residual_mse = _fit_residuals(refined, estimates.surprisal, segments)
@@ -115,8 +142,8 @@ class CatalogSelector:
             local = self._fit_local(n_lags, excluded, refined.catalog)
             if local is None:
                 continue
-            estimate = local.estimate(validation.masked, start, emission_variance, linear.noise)
-            if error_of(estimate) < LOCAL_MARGIN * errors[best]:
+            estimate = local.estimate(validation.masked, start, emission_variance, noise)
+            if contest.error(estimate) < LOCAL_MARGIN * errors[best]:
                 refined = replace(refined, local=local)
                 break
         by_candidate = dict(zip(candidates, errors, strict=True))
@@ -125,7 +152,12 @@ class CatalogSelector:
     def refit(self, selection: Selection) -> RefinedAnalog:
         """The selected model on all the training data."""
         nothing = np.zeros(len(self.training), bool)
-        catalog = self._build(selection.settings, nothing)
+        spared = nothing
+        if not selection.helps:
+            spared = ~nothing
+            spared[sample_segments(self.training, MAX_UNSTACKED_STATES)] = False
+            spared = spared if self._is_feasible(selection.settings, spared) else nothing
+        catalog = self._build(selection.settings, spared)
         margin = selection.settings.n_lags + decorrelation_time(self.filled)
         matcher = TrainingMatcher.learn(
             self.original, excluded_state_ranges(self.training, catalog, margin)
@@ -198,14 +230,44 @@ def _local_lags(catalog: Catalog, candidates: list[CatalogSettings]) -> list[int
     return []
 
 
-def _error_beside_linear(validation: MaskedValidation, linear: Floats, estimate: Floats) -> float:
-    """The absolute error of the best mixture with the linear estimate, as a geometric mean.
+class _Contest(NamedTuple):
+    """Masked segments, and the ``linear`` estimate of them, which an analog must add to."""
 
-    An ordinary mean would be all about the gaps that nothing can fill.
-    """
-    mixtures = np.linspace([0.9, 0.1], [0, 1], 10)
-    errors = (np.stack([linear, estimate]) - validation.truth)[:, validation.hidden]
-    return float(np.exp(np.log(np.abs(mixtures @ errors) + 0.01).mean(axis=1).min()))
+    validation: MaskedValidation
+    linear: Floats
+
+    @classmethod
+    def of(
+        cls,
+        hold_out: HoldOut,
+        normaliser: Normaliser,
+        linear: LinearSmoother,
+        max_rows: int | None = None,
+    ) -> "_Contest":
+        # The catalog that suits other gaps need not suit the table's own.
+        own = [] if hold_out.segments.observed.all() else ["own", "own"]
+        masked = hold_out.mask([*own, "rows", "columns", "sparse"], 3, linear, max_rows)
+        validation = normaliser.normalise_validation(masked, causal=False)[0]
+        return cls(validation, linear.process.smooth(validation.masked, linear.noise).mean)
+
+    def error(self, estimate: Floats) -> float:
+        """The absolute error of the best mixture with the linear estimate, as a geometric mean.
+
+        An ordinary mean would be all about the gaps that nothing can fill.
+        """
+        return float(np.exp(np.log(np.abs(self._mixed(estimate)) + 0.01).mean(axis=1).min()))
+
+    def is_won_by(self, estimate: Floats) -> bool:
+        """By the squared error too, since a column that is mostly 0 flatters a median."""
+        if self.error(estimate) > STACKING_MARGIN * self.error(self.linear):
+            return False
+        mixed, alone = (np.mean(self._mixed(each) ** 2, axis=1) for each in (estimate, self.linear))
+        return bool(mixed.min() < STACKING_MARGIN * alone.min())
+
+    def _mixed(self, estimate: Floats) -> Floats:
+        """The errors of ten mixtures, of shape (10, n_hidden)."""
+        errors = (np.stack([self.linear, estimate]) - self.validation.truth)[:, self.validation.hidden]
+        return np.linspace([0.9, 0.1], [0, 1], 10) @ errors
 
 
 def _fit_residuals(
@@ -214,10 +276,17 @@ def _fit_residuals(
     """Learn how unseen rows depart from the analog estimate, and give their mean squares too."""
     if not np.isnan(surprisal).all():
         refined = replace(refined, mean_surprisal=float(np.nanmean(surprisal)) + 0.1)
-    residuals = segments.with_values(segments.values - refined.estimates(segments, False).state)
+    residuals = _residuals(refined, segments)
     min_rows = RESIDUAL_ROWS_PER_COLUMN * segments.values.shape[1]
     if segments.lengths.max() > 2 and len(segments) >= min_rows:
         lags = RESIDUAL_LAGS[max_candidate_lag(residuals) >= RESIDUAL_LAGS]
         refined = replace(refined, residual=learn_var_process(residuals, None, lags)[0])
-    n_observed = np.maximum(residuals.observed.sum(axis=0), 1)
-    return refined, np.nansum(residuals.values**2, axis=0) / n_observed
+    return refined, _mean_squares(residuals)
+
+
+def _residuals(refined: RefinedAnalog, segments: Packed) -> Packed:
+    return segments.with_values(segments.values - refined.estimates(segments, False).state)
+
+
+def _mean_squares(packed: Packed) -> Floats:
+    return np.nansum(packed.values**2, axis=0) / np.maximum(packed.observed.sum(axis=0), 1)

@@ -11,11 +11,12 @@ from .._runtime.progress import task_progress
 from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
-from ._base_models import AnalogSmoother, BaseModels, Interpolation, LinearSmoother
+from ._base_models import AnalogSmoother, BaseModel, BaseModels, Interpolation, LinearSmoother
 from ._catalog_selection import CatalogSelector, Selection
 from ._level_shift import LevelShift
 from ._local_statistics import nugget_range, typical_change
 from ._meta_model import MetaModel, fit_meta_models
+from ._network import learn_correction
 from ._normaliser import Normaliser
 from ._outliers import spike_limits
 from ._panel_selection import select_sequence_scaler
@@ -51,6 +52,11 @@ class _Fits(NamedTuple):
     final: BaseModels
     validation: BaseModels | None
 
+    def adding(self, model: BaseModel, place: int) -> "_Fits":
+        """With a model that has not seen the held-out steps."""
+        validation = None if self.validation is None else self.validation.adding(model, place)
+        return _Fits(self.final.adding(model, place), validation)
+
 
 def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selection | None]:
     """The stack for data in standard units, and which analog catalog was selected."""
@@ -64,7 +70,7 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
     nugget, max_nugget = nugget_range(original)
     hold_out = make_hold_out(original, settings.noise, max_nugget, intermittent)
     selection = None
-    with task_progress("fit", 3 if settings.candidates else 2, "stages") as advance:
+    with task_progress("fit", 4 if settings.candidates else 2, "stages") as advance:
         scaler = select_sequence_scaler(original, hold_out, settings.noise)
         normaliser = held_out_normaliser = Normaliser(scaler)
         scaled = normaliser.normalise(original)
@@ -79,6 +85,11 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         trend = select_trend(original, normaliser, fits.final.linear)
         advance(1)
         if settings.candidates:
+            fits = fits.adding(Interpolation(n_columns), place=0)
+            if fits.validation is not None and settings.noise is None:
+                network = learn_correction(original, hold_out, normaliser, seasons, fits.final.linear)
+                fits = fits if network is None else fits.adding(network, place=2)
+            advance(1)
             fits, selection = _add_analog(training, original, held_out_normaliser, settings, hold_out, fits)
             advance(1)
         n_observed = training.observed.sum(axis=0)
@@ -135,7 +146,7 @@ def _add_analog(
     hold_out: HoldOut,
     fits: _Fits,
 ) -> tuple[_Fits, Selection]:
-    """Put interpolation and the analog model on either side of the linear smoother."""
+    """The analog model comes last."""
     selector = CatalogSelector(
         training,
         original,
@@ -147,21 +158,13 @@ def _add_analog(
     )
     selection = Selection(settings.candidates[0], {})
     if fits.validation is not None:
-        linear = fits.validation.linear
-        # The catalog that suits other gaps need not suit the table's own.
-        own = [] if hold_out.segments.observed.all() else ["own", "own"]
-        validation = hold_out.mask([*own, "rows", "columns", "sparse"], 3, linear)
-        validation = normaliser.normalise_validation(validation, causal=False)
-        segments = normaliser.normalise(hold_out.segments)
-        selection = selector.select(hold_out, segments, linear, validation)
-
-    def with_analog(base: BaseModels, analog: AnalogSmoother) -> BaseModels:
-        return replace(base, models=(Interpolation(base.linear.n_columns), *base.models, analog))
-
-    final = with_analog(fits.final, AnalogSmoother(selector.refit(selection)))
+        selection = selector.select(hold_out, normaliser, fits.validation.linear)
+    place = len(fits.final.models)
+    final = fits.final.adding(AnalogSmoother(selector.refit(selection), selection.helps), place)
     if fits.validation is None or selection.refined is None:
         return _Fits(final, None), selection
-    return _Fits(final, with_analog(fits.validation, AnalogSmoother(selection.refined))), selection
+    analog = AnalogSmoother(selection.refined, selection.helps)
+    return _Fits(final, fits.validation.adding(analog, place)), selection
 
 
 def _fit_denoiser(nugget: Floats, selection: Selection | None) -> Denoiser:

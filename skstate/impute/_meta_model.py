@@ -64,7 +64,8 @@ def fit_meta_models(base: BaseModels, hold_out: HoldOut, normaliser: Normaliser)
     patterns = ["own", "cells", "columns", "rows"]
     smoothing_patterns = patterns
     effort = 1
-    if analog := base.find(AnalogSmoother):
+    analog = base.find(AnalogSmoother)
+    if analog is not None and analog.is_stacked:
         # Sparse sensors are where the analog pays. Known noise makes every cell cost the smoother.
         smoothing_patterns = patterns + ["sparse"] * (1 if analog.refined.local is None else 2)
         effort = 3 if base.linear.noise is None else 10
@@ -83,8 +84,8 @@ def _fit_meta_model(
     causal: bool,
 ) -> MetaModel:
     n_columns = base.linear.n_columns
-    validation = normaliser.normalise_validation(validation, causal)
-    predictions = base.predict(validation.masked, Query(causal))
+    validation, scaling = normaliser.normalise_validation(validation, causal)
+    predictions = base.predict(validation.masked, Query(causal, scaling=scaling, observed_too=False))
     # The truth of the observed cells is known too, if their noise was added.
     observed_too = hold_out.added_noise is not None
     chosen = validation.hidden | (validation.masked.observed & observed_too)

@@ -31,16 +31,18 @@ class Normaliser:
         scaling = self.estimate(packed, causal=False)
         return packed if scaling is None else scaling.normalise(packed)
 
-    def normalise_validation(self, validation: MaskedValidation, causal: bool) -> MaskedValidation:
+    def normalise_validation(
+        self, validation: MaskedValidation, causal: bool
+    ) -> tuple[MaskedValidation, SequenceScaling | None]:
         """By the cells that masking left. A level that these do not show is no model's error."""
         scaling = self.estimate(validation.masked, causal)
-        if scaling is None:
-            return validation
-        return validation._replace(
-            masked=scaling.normalise(validation.masked),
-            truth=(validation.truth - scaling.level) / scaling.scale,
-            hidden=validation.hidden & (scaling.unseen_variance == 0),
-        )
+        if scaling is not None:
+            validation = validation._replace(
+                masked=scaling.normalise(validation.masked),
+                truth=(validation.truth - scaling.level) / scaling.scale,
+                hidden=validation.hidden & (scaling.unseen_variance == 0),
+            )
+        return validation, scaling
 
     def looks_ahead(self, packed: Packed) -> bool:
         """Whether smoothing normalises a row by later ones, and so otherwise than a filter does."""

@@ -66,7 +66,7 @@ class Stack:
 
     @property
     def step_cost(self) -> float:
-        return self.base.models[-1].step_cost
+        return max(model.step_cost for model in self.base.models)
 
     @property
     def typical_scale(self) -> Floats:
@@ -96,10 +96,12 @@ class Stack:
             log_density = log_density + posterior.scaling.log_jacobian(packed.observed)
         return Moments(posterior.mean, covariance, log_density)
 
-    def point_estimate(self, packed: Packed, causal: bool) -> tuple[Floats, Floats]:
-        mean, std, *_ = self._posterior(packed, Query(causal))
+    def point_estimate(
+        self, packed: Packed, causal: bool, observed_too: bool = True
+    ) -> tuple[Floats, Floats]:
+        mean, std, *_ = self._posterior(packed, Query(causal, observed_too=observed_too))
         if not causal:
-            self._end_as_filter(packed, mean, std)
+            self._end_as_filter(packed, mean, std, observed_too)
         return mean, std
 
     def quantiles(self, packed: Packed, causal: bool, normal: Floats) -> Samples:
@@ -182,7 +184,7 @@ class Stack:
         normalised = packed
         if scaling is not None:
             normalised = scaling.normalise(packed)
-            query = query._replace(original=packed)
+            query = query._replace(original=packed, scaling=scaling)
         predictions = self.base.predict(normalised, query)
         extrapolations = []
         if self.trend is not None:
@@ -192,15 +194,16 @@ class Stack:
         filtered = _is_filtered(packed, query.causal)
         return self.combine(predictions, filtered, scaling, extrapolations)
 
-    def _end_as_filter(self, packed: Packed, mean: Floats, std: Floats) -> None:
+    def _end_as_filter(self, packed: Packed, mean: Floats, std: Floats, observed_too: bool = True) -> None:
         """Give each sequence's last row the filter's answer, which a running level changes."""
         if self.scaler is None:
             return
         last = packed.bounds[1:] - 1
-        chosen = np.flatnonzero(std[last].any(axis=1))
+        wanted = (std[last] > 0) & (observed_too | ~packed.observed[last])
+        chosen = np.flatnonzero(wanted.any(axis=1))
         if len(chosen):
             sequences = packed.pieces(packed.bounds[chosen], packed.lengths[chosen])
-            filtered = self._posterior(sequences, Query(causal=True))
+            filtered = self._posterior(sequences, Query(causal=True, observed_too=observed_too))
             mean[last[chosen]] = filtered.mean[sequences.bounds[1:] - 1]
             std[last[chosen]] = filtered.std[sequences.bounds[1:] - 1]
 
@@ -285,7 +288,8 @@ class OnlineStack:
             scaling = with_seasons(scaling, *self.seasons.step(normalised, age[0], self.time))
             normalised = scaling.normalise(Packed.single(row[None])).values[0]
             self.time += 1
-        predictions = self.base.step(normalised, row)
+        query = Query(causal=True, original=Packed.single(row[None]), scaling=scaling)
+        predictions = self.base.step(normalised, query)
         extrapolations = [] if self.trend is None else [self.trend.step(row, age, scaling)]
         posterior = self.stack.combine(predictions, np.ones(1, bool), scaling, extrapolations)
         moments = posterior.moments()

@@ -62,7 +62,8 @@ class StackingWeights:
         stacking = replace(cls.default(len(graded.by_column), estimates), spline=graded.spline)
         errors = graded.cells.means - graded.truth[:, None]
         if available.sum() > 1:
-            weights = _fit_weights(graded, errors, estimates, available, squared)
+            eligible = available & ~_superseded(graded, errors, estimates)
+            weights = _fit_weights(graded, errors, estimates, eligible, squared)
             stacking = replace(stacking, weights=weights)
         stacked_errors = stacking.predict(graded.cells, estimates) - graded.truth
         squares = np.column_stack([np.where(available, errors, np.nan), stacked_errors]) ** 2
@@ -99,6 +100,17 @@ def reference_index(estimates: Estimates) -> int:
     return [estimate.is_reference for estimate in estimates].index(True)
 
 
+def _superseded(graded: GradedCells, errors: Floats, estimates: Estimates) -> Booleans:
+    """Marks the worse of the reference and its correction, by errors relative to those expected."""
+    superseded = np.zeros(len(estimates), bool)
+    reference = reference_index(estimates)
+    losses = graded.cells.variance**-0.25 @ np.abs(errors)
+    for place, estimate in enumerate(estimates):
+        if estimate.corrects_reference:
+            superseded[reference if losses[place] < losses[reference] else place] = True
+    return superseded
+
+
 def _fit_weights(
     graded: GradedCells,
     errors: Floats,
@@ -117,11 +129,7 @@ def _fit_weights(
     credibility = np.where(graded.sparse, n_gaps / (n_gaps + N_KNOTS * POOLING), 1)
     weights *= credibility[:, None, None]
     weights[:, :, reference_index(estimates)] += 1 - credibility[:, None]
-    floored = [at for at in np.flatnonzero(available) if estimates[at].min_weight]
-    if not floored:
-        return weights
-    floor = estimates[floored[-1]].min_weight
-    return (1 - floor) * weights + floor * np.eye(len(estimates))[floored[-1]]
+    return weights
 
 
 def _error_unit(graded: GradedCells, errors: Floats, available: Booleans) -> Floats:

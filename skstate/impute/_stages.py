@@ -42,7 +42,7 @@ class Stages:
     def fills(self, packed: Packed, causal: bool, strategy: str) -> Floats:
         """A valid value for each missing cell. What it gives for the others is of no use."""
         table = self.types.read(packed, causal)
-        mean, std = self._point(table, causal)
+        mean, std = self._point(table, causal, observed_too=False)
         std[packed.observed[:, self.types.feature_of]] = 0  # which spares those cells a quadrature
         return self.bounds.clip(table.fills(mean, std, strategy))
 
@@ -105,8 +105,9 @@ class Stages:
     def _empty(self) -> Booleans:
         return self.scaler.empty[: self.types.n_features]
 
-    def _point(self, table: TypedTable, causal: bool) -> tuple[Floats, Floats]:
-        mean, std = self.model.point_estimate(self.scaler.standardise(table.encoded), causal)
+    def _point(self, table: TypedTable, causal: bool, observed_too: bool = True) -> tuple[Floats, Floats]:
+        standard = self.scaler.standardise(table.encoded)
+        mean, std = self.model.point_estimate(standard, causal, observed_too)
         return self.scaler.restore(mean, table.encoded), self.scaler.restore_std(std)
 
     def _restore(self, samples: Samples, table: TypedTable) -> Samples:

@@ -147,6 +147,6 @@ class OnlineTrend:
         seasonal = 0.0 if scaling is None else scaling.seasonal
         estimates = trend.resume(packed.values - seasonal, age, self.state)
         scaling = trend.around_path(packed.values.shape, scaling, estimates)
-        departures = self.departures.step(scaling.normalise(packed).values[0], row)
+        departures = self.departures.step(scaling.normalise(packed).values[0], Query(True))
         gaps = (estimates.horizon > 0) & ~packed.observed[:, trend.columns]
         return trend.combine(departures, scaling, estimates, gaps)

@@ -21,6 +21,8 @@ TARGET_ROWS = 1500
 BUDGET = 3e8
 #: The longest gap that is masked, in steps. None is longer than a third of its sequence.
 MAX_GAP = 120
+#: A mixed mask hides this fraction of the cells in each of three kinds of gap.
+MIXED_FRACTION = 0.07
 #: Nothing is learnt from fewer validation cells than this.
 MIN_CELLS = 10
 #: Training data counts as noise-free if it has less than this fraction of the given noise.
@@ -56,10 +58,10 @@ class HoldOut(NamedTuple):
     def usable(self) -> bool:
         return bool(self.segments.observed.sum() >= MIN_CELLS)
 
-    def mask(self, patterns: list[str], effort: float, linear: LinearSmoother) -> MaskedValidation:
+    def mask(self, patterns: list[str], effort: float, linear: LinearSmoother, max_rows: int | None = None) -> MaskedValidation:
         max_lag = int(linear.process.lags[-1])
         return mask_segments(
-            self.segments, patterns, effort, max_lag, linear.noise, self.added_noise
+            self.segments, patterns, effort, max_lag, linear.noise, self.added_noise, max_rows
         )
 
 
@@ -100,6 +102,7 @@ def mask_segments(
     max_lag: int,
     noise: Floats | None,
     added_noise: Floats | None,
+    max_rows: int | None = None,
 ) -> MaskedValidation:
     """Each pattern of gaps in a copy of the segments, as far as the linear smoother can afford.
 
@@ -117,7 +120,7 @@ def mask_segments(
         part = join([segments.at(steps)] * n_copies)
         mask = PATTERNS[pattern](part, rng) & part.observed
         unknown = mask | ~part.observed | (noise is not None)
-        n_steps = _affordable_steps(unknown, max_lag, effort * BUDGET)
+        n_steps = min(_affordable_steps(unknown, max_lag, effort * BUDGET), max_rows or len(part))
         parts.append(part.at(np.arange(min(n_steps, len(part)))))
         masks.append(mask[:n_steps])
         origins.append(np.tile(steps, n_copies)[:n_steps])
@@ -130,11 +133,26 @@ def mask_segments(
     return MaskedValidation(masked, truth.values, hidden, np.concatenate(origins))
 
 
-def _affordable_steps(unknown: Booleans, max_lag: int, budget: float) -> int:
-    """An unknown cell costs the square of the number of others within the longest lag."""
+def training_mask(packed: Packed, number: int, rng: np.random.Generator) -> Booleans:
+    """Observed cells to learn from: by turns in gaps like the table's own, and in every kind."""
+    if number % 2 == 0 and not packed.observed.all():
+        return _own_gaps(packed, rng)
+    n_steps, n_columns = packed.values.shape
+    hidden = rng.random((n_steps, n_columns)) < MIXED_FRACTION
+    hidden |= _runs(n_steps, n_columns, _max_gap(packed), MIXED_FRACTION, rng)
+    hidden |= _runs(n_steps, 1, _max_gap(packed), MIXED_FRACTION, rng)
+    return hidden & packed.observed
+
+
+def smoothing_costs(unknown: Booleans, max_lag: int) -> Floats:
+    """For each step. An unknown cell costs the square of the others within the longest lag."""
     n_unknown = unknown.sum(axis=1)
     bandwidth = np.convolve(n_unknown, np.ones(max_lag + 1))[: len(n_unknown)]
-    return max(int(np.searchsorted(np.cumsum(n_unknown * bandwidth**2 / 2), budget)), 30)
+    return n_unknown * bandwidth**2 / 2
+
+
+def _affordable_steps(unknown: Booleans, max_lag: int, budget: float) -> int:
+    return max(int(np.searchsorted(np.cumsum(smoothing_costs(unknown, max_lag)), budget)), 30)
 
 
 def _own_gaps(part: Packed, rng: np.random.Generator) -> Booleans:

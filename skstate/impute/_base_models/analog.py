@@ -15,12 +15,13 @@ class AnalogSmoother:
     """Offers the published estimate, that plus its residual process, and the local-linear one."""
 
     refined: RefinedAnalog
+    #: False if validation showed no gain. It then only denoises and gives densities.
+    is_stacked: bool = True
 
-    # The least weights keep the analog in every fill, so that a search over its settings can tell
-    # them apart. "joined" is mostly an autoregression near data, so its variance is too.
+    # "joined" is mostly an autoregression near data, so its variance is too.
     estimates = (
-        Estimate("analog", 0.1, recalls_training=True, variance_share=0.7, min_weight=0.005),
-        Estimate("joined", recalls_training=True, variance_share=0.3, min_weight=0.02),
+        Estimate("analog", 0.1, recalls_training=True, variance_share=0.7),
+        Estimate("joined", recalls_training=True, variance_share=0.3),
         Estimate("local", recalls_training=True, variance_share=0.7),
     )
 
@@ -29,29 +30,37 @@ class AnalogSmoother:
         return self.refined.catalog.step_cost
 
     def predict(self, packed: Packed, query: Query) -> Prediction:
+        if not (self.is_stacked or query.observed_too):
+            return Prediction({})
         estimates = self.refined.estimates(packed, query.causal, query.original)
-        return _as_prediction(self.refined, estimates)
+        return _as_prediction(self.refined, estimates, self.is_stacked)
 
     def online_filter(self) -> "OnlineAnalogSmoother":
-        return OnlineAnalogSmoother(self.refined)
+        return OnlineAnalogSmoother(self.refined, self.is_stacked)
 
 
 @saved("impute.online_analog")
 class OnlineAnalogSmoother:
     """The forward pass of the analog model, as a base model."""
 
-    def __init__(self, refined: RefinedAnalog) -> None:
+    is_stacked = True
+
+    def __init__(self, refined: RefinedAnalog, is_stacked: bool) -> None:
+        self.is_stacked = is_stacked
         self.filter = OnlineRefinedFilter(refined)
 
     def restart(self) -> None:
         self.filter.restart()
 
-    def step(self, row: Floats, original: Floats) -> Prediction:
-        return _as_prediction(self.filter.model, self.filter.step(row, original))
+    def step(self, row: Floats, query: Query) -> Prediction:
+        original = row if query.original is None else query.original.values[0]
+        return _as_prediction(self.filter.model, self.filter.step(row, original), self.is_stacked)
 
 
-def _as_prediction(refined: RefinedAnalog, estimates: AnalogEstimates) -> Prediction:
+def _as_prediction(refined: RefinedAnalog, estimates: AnalogEstimates, is_stacked: bool) -> Prediction:
     """The truth need not be a catalog state, so the catalog's own error joins the variance."""
+    if not is_stacked:
+        return Prediction({}, log_density=estimates.log_density, denoised=estimates.state)
     means = {"analog": estimates.state, "joined": estimates.corrected, "local": estimates.local}
     return Prediction(
         {name: mean for name, mean in means.items() if mean is not None},

@@ -143,6 +143,10 @@ class BaseModels:
         """The model of that class, if there is one."""
         return next((model for model in self.models if isinstance(model, kind)), None)
 
+    def adding(self, new: BaseModel, place: int) -> "BaseModels":
+        """The same list with ``new`` at that place."""
+        return replace(self, models=(*self.models[:place], new, *self.models[place:]))
+
     def replacing(self, new: BaseModel) -> "BaseModels":
         """The same list with ``new`` for the model of its class."""
         models = (new if type(model) is type(new) else model for model in self.models)
@@ -156,7 +160,11 @@ class BaseModels:
             clean = packed.masked(spikes)
             if query.original is not None:
                 query = query._replace(original=query.original.masked(spikes))
-        predictions = [model.predict(clean, query) for model in self.models]
+        predictions = []
+        for model in self.models:
+            predictions.append(model.predict(clean, query))
+            if isinstance(model, LinearSmoother):
+                query = query._replace(reference=predictions[-1])
         amounts = _with_surprisal(absolute_changes(clean, self.typical_change), predictions)
         local_statistics = local_mean(packed.with_values(amounts), query.causal)
         depth = outage_depth(packed, query.causal)
@@ -184,9 +192,13 @@ class OnlineBaseModels:
         for each in self.filters:
             each.restart()
 
-    def step(self, row: Floats, original: Floats) -> BasePredictions:
+    def step(self, row: Floats, query: Query) -> BasePredictions:
         """Take the next row, and predict that one step."""
-        predictions = [each.step(row, original) for each in self.filters]
+        predictions = []
+        for model, online in zip(self.base.models, self.filters, strict=True):
+            predictions.append(online.step(row, query))
+            if isinstance(model, LinearSmoother):
+                query = query._replace(reference=predictions[-1])
         changes = np.abs(row[None] - self.previous_row) / self.base.typical_change
         amounts = _with_surprisal(changes, predictions)
         sums = fading_sums(amounts, np.array([self.age]), self.sums)

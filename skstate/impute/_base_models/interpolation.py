@@ -41,6 +41,6 @@ class OnlineInterpolation:
     def restart(self) -> None:
         self.latest = np.zeros(len(self.latest))
 
-    def step(self, row: Floats, original: Floats) -> Prediction:
+    def step(self, row: Floats, query: Query) -> Prediction:
         self.latest = np.where(np.isnan(row), self.latest, row)
         return Prediction({"interpolation": self.latest[None]})

@@ -69,7 +69,7 @@ class OnlineLinearFilter:
         self.state = initial_state(self.model.process)
         self.running_mean = initial_running_mean(self.model.n_columns)
 
-    def step(self, row: Floats, original: Floats) -> Prediction:
+    def step(self, row: Floats, query: Query) -> Prediction:
         model = self.model
         age = np.array([self.age])
         level = model.level.resume(row[None], age, self.running_mean)

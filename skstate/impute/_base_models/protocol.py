@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._sequences.packed import Packed
 from ..._typing import Floats
+from .._sequence_scaler import SequenceScaling
 
 
 class Estimate(NamedTuple):
@@ -20,10 +21,11 @@ class Estimate(NamedTuple):
     is_reference: bool = False
     #: Whether it recalls training rows, and so is worse on new data than validation suggests.
     recalls_training: bool = False
+    #: Whether it is the reference with a correction. Of the two, only the better one is stacked:
+    #: weights fitted to a few gaps would halve the gain, and miss the rare cells where most of it is.
+    corrects_reference: bool = False
     #: How far its weight moves the error's variance from the reference's to its own model's.
     variance_share: float = 0.0
-    #: The least weight that it gets, if it is the last available estimate to ask for one.
-    min_weight: float = 0.0
 
 
 class Query(NamedTuple):
@@ -35,6 +37,12 @@ class Query(NamedTuple):
     rng: np.random.Generator | None = None
     #: The table before its sequences were normalised, by which training rows are recognised.
     original: Packed | None = None
+    #: What normalised it, if anything did.
+    scaling: SequenceScaling | None = None
+    #: The reference's prediction, for the models that come after it.
+    reference: "Prediction | None" = None
+    #: False if only the missing cells are wanted, and no density.
+    observed_too: bool = True
 
 
 class Prediction(NamedTuple):
@@ -71,8 +79,8 @@ class OnlineBaseModel(Protocol):
     def restart(self) -> None:
         """Make the next step the first of a sequence."""
 
-    def step(self, row: Floats, original: Floats) -> Prediction:
-        """Take the next row, and predict that one step. See `Query` for ``original``."""
+    def step(self, row: Floats, query: Query) -> Prediction:
+        """Take the next row, and predict that one step."""
 
 
 class BaseModel(Protocol):

@@ -63,10 +63,7 @@ class OnlineSeasons:
             return seasons.at(np.array([time]))
         level = np.zeros((1, len(row)))
         scale = np.ones((1, len(row)))
-        for number, profile in enumerate(seasons.profiles):
-            # A state that was opened from a memory map is read-only.
-            state = self.states[number]._make(np.array(each) for each in self.states[number])
-            self.states[number] = state
+        for profile, state in zip(seasons.profiles, self.states, strict=True):
             own = seasons.alignment.resume(profile, row - level, np.array([age]), state)
             level += own[0]
             scale *= own[1]

@@ -1,0 +1,123 @@
+"""The network's inputs for a cell.
+
+Differences are in units of the error that is expected there, so that what one gap or one column
+teaches serves the others.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.continuous import variances
+from ..._saving.records import saved
+from ..._sequences.packed import Packed
+from ..._typing import Booleans, Floats, Integers
+from .._base_models import Query
+from .sweep import Context, Side, SweepState, initial_sweep, sweep
+
+#: Columns are taken in groups of about so many chosen cells, to bound the memory.
+GROUP_CELLS = 2**15
+#: Up to so many columns, the network is told which one a cell is in and what the related ones hold,
+#: and so can learn a curve between them. More columns would each have too few cells.
+MAX_NAMED_COLUMNS = 12
+#: The relative volatility is raised by the first before its log is taken. The expected error grows
+#: with this power of it.
+MIN_VOLATILITY = 0.05
+VOLATILITY_EXPONENT = 0.5
+MAX_LOG_VOLATILITY = 3.0
+
+
+class Inputs(NamedTuple):
+    """Each array has a row for each cell."""
+
+    step: Integers
+    column: Integers
+    features: Floats
+    #: The expected size of the reference's error.
+    unit: Floats
+
+
+@saved("network.features")
+@dataclass(frozen=True)
+class FeatureMap:
+    """``typical_change`` is each column's, and ``value_range`` theirs before normalisation."""
+
+    context: Context
+    typical_change: Floats
+    value_range: Floats
+
+    def inputs(self, packed: Packed, query: Query, chosen: Booleans) -> Iterator[Inputs]:
+        """Those of the ``chosen`` cells, which are missing, in groups."""
+        assert query.reference is not None
+        tables = packed.values, query.reference.means["linear"], chosen
+        state = initial_sweep(self.context)
+        age = packed.age
+        if not query.causal:
+            mirrored = tuple(np.ascontiguousarray(table[::-1]) for table in tables)
+            remaining = packed.remaining[::-1].copy()
+        counts = chosen.sum(axis=0)
+        groups = np.where(counts > 0, np.cumsum(counts) // GROUP_CELLS, -1)
+        for group in np.unique(groups[groups >= 0]):
+            columns = np.flatnonzero(groups == group)
+            sides = [sweep(self.context, tables, age, columns, state)]
+            if not query.causal:
+                later = sweep(self.context, mirrored, remaining, columns[::-1].copy(), state)
+                sides.append(Side(*(field[::-1] for field in later)))
+            place, step = np.nonzero(chosen[:, columns].T)
+            yield self._assemble(packed.values, query, step, columns[place], sides)
+
+    def resume(self, row: Floats, age: int, query: Query, state: SweepState) -> Inputs:
+        """The causal `inputs` of a row's missing cells. ``state`` is kept up to date."""
+        assert query.reference is not None
+        missing = np.isnan(row)
+        tables = row[None], query.reference.means["linear"], missing[None]
+        side = sweep(self.context, tables, np.array([age]), np.arange(len(row)), state)
+        column = np.flatnonzero(missing)
+        return self._assemble(row[None], query, np.zeros_like(column), column, [side])
+
+    def _assemble(
+        self, values: Floats, query: Query, step: Integers, column: Integers, sides: list[Side]
+    ) -> Inputs:
+        assert query.reference is not None and query.reference.covariance is not None
+        cells = step, column
+        mean = query.reference.means["linear"][cells]
+        std = np.sqrt(np.maximum(variances(query.reference.covariance)[cells], 1e-12))
+        change = self.typical_change[column]
+        volatility = np.hstack([side.volatility for side in sides]) / change[:, None]
+        log_volatility = np.nan_to_num(np.log(volatility + MIN_VOLATILITY))
+        overall = log_volatility.mean(axis=1).clip(-MAX_LOG_VOLATILITY, MAX_LOG_VOLATILITY)
+        unit = std * np.exp(VOLATILITY_EXPONENT * overall)
+
+        level = seasonal = np.zeros(len(step))
+        scale = np.ones(len(step))
+        if query.scaling is not None:
+            level = query.scaling.level[cells]
+            seasonal = query.scaling.seasonal[cells]
+            scale = query.scaling.scale[cells]
+        restored = level + scale * mean
+        headroom = (self.value_range[:, column] - restored) / scale
+        differences = [*(side.differences for side in sides), _interpolation(sides), headroom.T]
+        features = [
+            np.arcsinh(np.column_stack(differences) / unit[:, None]),
+            *(side.evidence for side in sides),
+            log_volatility,
+            np.log([std, std / change, scale]).T,
+            np.transpose([mean, restored, seasonal, level - seasonal]),
+            np.isnan(values).mean(axis=1)[step],
+        ]
+        if 1 < values.shape[1] <= MAX_NAMED_COLUMNS:
+            others = step[:, None], self.context.related[column]
+            other_means = query.reference.means["linear"][others]
+            if query.scaling is not None:
+                other_means = query.scaling.level[others] + query.scaling.scale[others] * other_means
+            features += [np.eye(values.shape[1])[column], other_means, np.isnan(values[others])]
+        return Inputs(step, column, np.column_stack(features), unit)
+
+
+def _interpolation(sides: list[Side]) -> Floats:
+    """The nearest values less the reference, each weighted by the inverse of its distance."""
+    weights = np.array([side.evidence[:, 0] ** 2 for side in sides])
+    nearest = np.array([side.differences[:, 0] for side in sides])
+    return np.sum(weights * nearest, axis=0) / np.maximum(weights.sum(axis=0), 1e-300)

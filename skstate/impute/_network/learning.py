@@ -1,0 +1,126 @@
+"""Train the networks on further cells of the training data, hidden under several masks."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._runtime.parallel import map_tasks
+from ..._sequences.packed import Packed, sample_segments
+from ..._typing import Booleans, Floats
+from .._base_models import LinearSmoother, Query
+from .._local_statistics import related_columns, typical_change
+from .._normaliser import Normaliser
+from .._seasons import SeasonFits
+from .._validation import HoldOut, smoothing_costs, training_mask
+from .correction import NetworkCorrection
+from .features import FeatureMap
+from .perceptron import Perceptron
+from .sweep import Context
+
+N_RELATED = 3
+#: Longer seasons are left out of the features, since a stream would carry a whole cycle.
+MAX_PERIOD = 20_000
+#: Masks are drawn until there are so many cells for smoothing and for filtering, or so many masks,
+#: or the linear smoother has spent so many multiplications.
+N_CELLS = {False: 50_000, True: 15_000}
+MAX_MASKS = {False: 10, True: 4}
+BUDGET = {False: 5e9, True: 5e8}
+#: A table of more observed cells than this is sampled, in a few long segments.
+MAX_OBSERVED = 400_000
+#: Fewer cells than this teach a network nothing that holds.
+MIN_CELLS = 2000
+#: A cell's weight is the root of its expected error, but no more than this quantile of those.
+MAX_WEIGHT_QUANTILE = 0.98
+#: The loss is quadratic up to the median error. For a column that rests at 0 it is so up to this
+#: many root mean squares, since fitting its median would bias its mean.
+INTERMITTENT_CORNER = 4.0
+
+
+class _Training(NamedTuple):
+    """The table before normalisation, and what has been learnt from it."""
+
+    original: Packed
+    #: (n_steps,): the steps whose cells must not be targets, since they will validate the result.
+    held_out: Booleans
+    intermittent: Booleans
+    normaliser: Normaliser
+    seasons: SeasonFits | None
+    linear: LinearSmoother
+    features: FeatureMap
+
+
+def learn_correction(
+    original: Packed,
+    hold_out: HoldOut,
+    normaliser: Normaliser,
+    seasons: SeasonFits | None,
+    linear: LinearSmoother,
+) -> NetworkCorrection | None:
+    """None if the table is too small."""
+    n_steps = len(original) * MAX_OBSERVED // max(np.count_nonzero(original.observed), 1)
+    steps = sample_segments(original, max(n_steps, 3), count=3)
+    if len(steps) < len(original):  # a cell is then a negligible part of its seasonal mean
+        seasons = None
+    sample = original.at(steps)
+    normalised = normaliser.normalise(sample)
+    periods = [] if normaliser.seasons is None else normaliser.seasons.periods
+    lengths = np.array([round(each.steps) for each in periods if each.steps <= MAX_PERIOD], int)
+    related, signs = related_columns(normalised, N_RELATED)
+    context = Context(lengths, np.ascontiguousarray(related), signs)
+    value_range = np.nan_to_num([np.fmin.reduce(original.values), np.fmax.reduce(original.values)])
+    features = FeatureMap(context, typical_change(normalised), value_range)
+    training = _Training(
+        sample, hold_out.steps[steps], hold_out.intermittent, normaliser, seasons, linear, features
+    )
+    tasks = [(training, False), (training, True)]
+    smoothing, filtering = map_tasks("networks", _learn_perceptron, tasks, local=True)
+    if smoothing is None or filtering is None:
+        return None
+    return NetworkCorrection(features, smoothing, filtering)
+
+
+def _learn_perceptron(training: _Training, causal: bool) -> Perceptron | None:
+    examples = list(_examples(training, causal))
+    if sum(len(each[0]) for each in examples) < MIN_CELLS * MAX_MASKS[causal] / MAX_MASKS[False]:
+        return None
+    features, targets, size, is_intermittent = map(np.concatenate, zip(*examples, strict=True))
+    sample_weight = np.sqrt(np.minimum(size, np.quantile(size, MAX_WEIGHT_QUANTILE)))
+    wide_corner = INTERMITTENT_CORNER * np.sqrt(np.mean(targets**2))
+    corner = np.where(is_intermittent, wide_corner, np.median(np.abs(targets)))
+    return Perceptron.learn(features, targets, sample_weight, corner)
+
+
+def _examples(training: _Training, causal: bool) -> Iterator[tuple[Floats, Floats, Floats, Booleans]]:
+    """Groups of cells: their features, relative errors, expected errors, and intermittency."""
+    original = training.original
+    rng = np.random.default_rng(0)
+    n_cells = 0
+    cost = 0.0
+    for number in range(MAX_MASKS[causal]):
+        hidden = training_mask(original, number, rng) & ~training.held_out[:, None]
+        masked = original.masked(hidden)
+        scaling = _normaliser_of(masked, training).estimate(masked, causal)
+        truth = original.values
+        if scaling is not None:
+            masked = scaling.normalise(masked)
+            truth = scaling.normalise(original).values
+            hidden &= scaling.unseen_variance == 0
+        reference = training.linear.predict(masked, Query(causal))
+        errors = truth - reference.means["linear"]
+        query = Query(causal, scaling=scaling, reference=reference)
+        for step, column, features, unit in training.features.inputs(masked, query, hidden):
+            size = unit if scaling is None else unit * scaling.scale[step, column]
+            yield features, errors[step, column] / unit, size, training.intermittent[column]
+        n_cells += np.count_nonzero(hidden)
+        cost += smoothing_costs(~masked.observed, int(training.linear.process.lags[-1])).sum()
+        if n_cells >= N_CELLS[causal] or cost >= BUDGET[causal]:
+            return
+
+
+def _normaliser_of(masked: Packed, training: _Training) -> Normaliser:
+    """With seasons that have not seen the hidden cells, which the features would give away."""
+    if training.seasons is None:
+        return training.normaliser
+    scaler = training.normaliser.scaler
+    return Normaliser(scaler, training.seasons.refit(Normaliser(scaler).normalise(masked)))
