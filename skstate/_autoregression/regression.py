@@ -21,7 +21,6 @@ JITTER = 1e-13
 DESIGN_ENTRIES = 2**21
 
 
-
 class Shrinkage(NamedTuple):
     """The regularisation of the regression."""
 

@@ -87,7 +87,9 @@ class _CrossValidation:
         if key not in self.regressions:
             self.regressions[key] = []
             for fold in self.folds:
-                slopes, offset, covariance = ridge_regression(self.total - fold, self.n_features, key)
+                slopes, offset, covariance = ridge_regression(
+                    self.total - fold, self.n_features, key
+                )
                 to_residual = np.hstack([-offset[:, None], np.eye(self.n_features), -slopes])
                 self.regressions[key].append((covariance, to_residual @ fold @ to_residual.T))
         return self.regressions[key]

@@ -266,7 +266,9 @@ class _Contest(NamedTuple):
 
     def _mixed(self, estimate: Floats) -> Floats:
         """The errors of ten mixtures, of shape (10, n_hidden)."""
-        errors = (np.stack([self.linear, estimate]) - self.validation.truth)[:, self.validation.hidden]
+        errors = (np.stack([self.linear, estimate]) - self.validation.truth)[
+            :, self.validation.hidden
+        ]
         return np.linspace([0.9, 0.1], [0, 1], 10) @ errors
 
 

@@ -87,10 +87,14 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         if settings.candidates:
             fits = fits.adding(Interpolation(n_columns), place=0)
             if fits.validation is not None and settings.noise is None:
-                network = learn_correction(original, hold_out, normaliser, seasons, fits.final.linear)
+                network = learn_correction(
+                    original, hold_out, normaliser, seasons, fits.final.linear
+                )
                 fits = fits if network is None else fits.adding(network, place=2)
             advance(1)
-            fits, selection = _add_analog(training, original, held_out_normaliser, settings, hold_out, fits)
+            fits, selection = _add_analog(
+                training, original, held_out_normaliser, settings, hold_out, fits
+            )
             advance(1)
         n_observed = training.observed.sum(axis=0)
         smoothing = filtering = MetaModel.default(n_columns, fits.final.estimates, n_observed)

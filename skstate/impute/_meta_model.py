@@ -85,7 +85,9 @@ def _fit_meta_model(
 ) -> MetaModel:
     n_columns = base.linear.n_columns
     validation, scaling = normaliser.normalise_validation(validation, causal)
-    predictions = base.predict(validation.masked, Query(causal, scaling=scaling, observed_too=False))
+    predictions = base.predict(
+        validation.masked, Query(causal, scaling=scaling, observed_too=False)
+    )
     # The truth of the observed cells is known too, if their noise was added.
     observed_too = hold_out.added_noise is not None
     chosen = validation.hidden | (validation.masked.observed & observed_too)

@@ -25,7 +25,9 @@ class Model(Protocol):
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         """The posterior of each step, with ``full`` covariances or just variances."""
 
-    def point_estimate(self, packed: Packed, causal: bool, observed_too: bool = True) -> tuple[Floats, Floats]:
+    def point_estimate(
+        self, packed: Packed, causal: bool, observed_too: bool = True
+    ) -> tuple[Floats, Floats]:
         """The estimate of each cell and its standard deviation: (n_steps, n_columns) each.
 
         Without ``observed_too``, the observed cells may come back as they are.

@@ -29,7 +29,9 @@ class PaperModel:
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         return self.analog.moments(packed, causal, full)
 
-    def point_estimate(self, packed: Packed, causal: bool, observed_too: bool = True) -> tuple[Floats, Floats]:
+    def point_estimate(
+        self, packed: Packed, causal: bool, observed_too: bool = True
+    ) -> tuple[Floats, Floats]:
         estimate = self.analog.point_estimate(packed, causal)
         return estimate, np.zeros(estimate.shape)
 

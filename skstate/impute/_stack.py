@@ -194,7 +194,9 @@ class Stack:
         filtered = _is_filtered(packed, query.causal)
         return self.combine(predictions, filtered, scaling, extrapolations)
 
-    def _end_as_filter(self, packed: Packed, mean: Floats, std: Floats, observed_too: bool = True) -> None:
+    def _end_as_filter(
+        self, packed: Packed, mean: Floats, std: Floats, observed_too: bool = True
+    ) -> None:
         """Give each sequence's last row the filter's answer, which a running level changes."""
         if self.scaler is None:
             return

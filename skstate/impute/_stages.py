@@ -105,7 +105,9 @@ class Stages:
     def _empty(self) -> Booleans:
         return self.scaler.empty[: self.types.n_features]
 
-    def _point(self, table: TypedTable, causal: bool, observed_too: bool = True) -> tuple[Floats, Floats]:
+    def _point(
+        self, table: TypedTable, causal: bool, observed_too: bool = True
+    ) -> tuple[Floats, Floats]:
         standard = self.scaler.standardise(table.encoded)
         mean, std = self.model.point_estimate(standard, causal, observed_too)
         return self.scaler.restore(mean, table.encoded), self.scaler.restore_std(std)

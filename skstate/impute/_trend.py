@@ -51,7 +51,9 @@ class Trend:
         self, packed: Packed, scaling: SequenceScaling | None, causal: bool
     ) -> list[Extrapolation]:
         """The gaps after a column's last value, and unless ``causal`` those before its first."""
-        adjusted = packed if scaling is None else packed.with_values(packed.values - scaling.seasonal)
+        adjusted = (
+            packed if scaling is None else packed.with_values(packed.values - scaling.seasonal)
+        )
         forward = self.estimates(adjusted)
         if causal:
             return self._extrapolate(packed, scaling, forward, forward.horizon > 0, causal)

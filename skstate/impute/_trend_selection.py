@@ -31,9 +31,7 @@ MIN_SEQUENCES = 8
 MAX_END_RATIO = 1.1
 
 
-def select_trend(
-    training: Packed, normaliser: Normaliser, linear: LinearSmoother
-) -> Trend | None:
+def select_trend(training: Packed, normaliser: Normaliser, linear: LinearSmoother) -> Trend | None:
     """None if no column has a trend. ``linear`` is of the normalised data."""
     adjusted = _seasonally_adjusted(training, normaliser)
     is_monotone = np.any([_is_monotone(adjusted, count) for count in BLOCK_COUNTS], axis=0)
@@ -44,11 +42,15 @@ def select_trend(
     sample = training.at(steps)
     models = {}
     for column in candidates:
-        model, error_ratio = fit_local_trend(sample.with_values(adjusted.values[steps, column, None]))
+        model, error_ratio = fit_local_trend(
+            sample.with_values(adjusted.values[steps, column, None])
+        )
         if error_ratio < MARGIN:
             models[int(column)] = model
     if models and len(sample.lengths) >= MIN_SEQUENCES:
-        helps = _helps_at_ends(_build(models, sample, normaliser, linear), sample, normaliser, linear)
+        helps = _helps_at_ends(
+            _build(models, sample, normaliser, linear), sample, normaliser, linear
+        )
         models = {column: model for column, model in models.items() if helps[column]}
     return _build(models, sample, normaliser, linear) if models else None
 
@@ -92,7 +94,9 @@ def _build(
 ) -> Trend:
     columns = np.array(list(models))
     local = LocalTrend(*np.concatenate([astuple(model) for model in models.values()], axis=1))
-    estimates = local.filter(_seasonally_adjusted(sample, normaliser).values[:, columns], sample.age)
+    estimates = local.filter(
+        _seasonally_adjusted(sample, normaliser).values[:, columns], sample.age
+    )
     variances: Floats = estimates.squares / np.maximum(estimates.weight, 1)
     if scaling := normaliser.estimate(sample, causal=False):
         variances /= scaling.scale[:, columns] ** 2

@@ -58,7 +58,13 @@ class HoldOut(NamedTuple):
     def usable(self) -> bool:
         return bool(self.segments.observed.sum() >= MIN_CELLS)
 
-    def mask(self, patterns: list[str], effort: float, linear: LinearSmoother, max_rows: int | None = None) -> MaskedValidation:
+    def mask(
+        self,
+        patterns: list[str],
+        effort: float,
+        linear: LinearSmoother,
+        max_rows: int | None = None,
+    ) -> MaskedValidation:
         max_lag = int(linear.process.lags[-1])
         return mask_segments(
             self.segments, patterns, effort, max_lag, linear.noise, self.added_noise, max_rows

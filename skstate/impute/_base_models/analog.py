@@ -57,7 +57,9 @@ class OnlineAnalogSmoother:
         return _as_prediction(self.filter.model, self.filter.step(row, original), self.is_stacked)
 
 
-def _as_prediction(refined: RefinedAnalog, estimates: AnalogEstimates, is_stacked: bool) -> Prediction:
+def _as_prediction(
+    refined: RefinedAnalog, estimates: AnalogEstimates, is_stacked: bool
+) -> Prediction:
     """The truth need not be a catalog state, so the catalog's own error joins the variance."""
     if not is_stacked:
         return Prediction({}, log_density=estimates.log_density, denoised=estimates.state)

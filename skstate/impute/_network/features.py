@@ -111,7 +111,9 @@ class FeatureMap:
             others = step[:, None], self.context.related[column]
             other_means = query.reference.means["linear"][others]
             if query.scaling is not None:
-                other_means = query.scaling.level[others] + query.scaling.scale[others] * other_means
+                other_means = (
+                    query.scaling.level[others] + query.scaling.scale[others] * other_means
+                )
             features += [np.eye(values.shape[1])[column], other_means, np.isnan(values[others])]
         return Inputs(step, column, np.column_stack(features), unit)
 

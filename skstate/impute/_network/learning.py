@@ -91,7 +91,9 @@ def _learn_perceptron(training: _Training, causal: bool) -> Perceptron | None:
     return Perceptron.learn(features, targets, sample_weight, corner)
 
 
-def _examples(training: _Training, causal: bool) -> Iterator[tuple[Floats, Floats, Floats, Booleans]]:
+def _examples(
+    training: _Training, causal: bool
+) -> Iterator[tuple[Floats, Floats, Floats, Booleans]]:
     """Groups of cells: their features, relative errors, expected errors, and intermittency."""
     original = training.original
     rng = np.random.default_rng(0)

@@ -79,7 +79,9 @@ def select_seasons(
     origin = float(np.angle(np.exp(2j * np.pi * (training.time % 1)).sum()) / (2 * np.pi))
     packed = _on_whole_steps(training, origin)
     trial = _Trial(packed)
-    periods = _choose_periods(trial, settings.calendar) if settings.given is None else settings.given
+    periods = (
+        _choose_periods(trial, settings.calendar) if settings.given is None else settings.given
+    )
     if not periods:
         return None
     cycles = group_cycles(periods)
@@ -109,7 +111,9 @@ def group_cycles(periods: tuple[Period, ...]) -> list[Cycle]:
     for period in periods:
         if any(period.steps < other.steps and _is_part(period, other) for other in periods):
             continue
-        parts = [other for other in periods if other.steps < period.steps and _is_part(other, period)]
+        parts = [
+            other for other in periods if other.steps < period.steps and _is_part(other, period)
+        ]
         part = max(parts, default=period, key=lambda each: each.steps)
         cycles.append(Cycle(part.steps, round(period.steps / part.steps)))
     return cycles
@@ -200,7 +204,10 @@ class _Trial:
         assert time is not None
         n_rows = np.count_nonzero(self.packed.observed.any(axis=1))
         is_wide = n_rows < ROWS_PER_COLUMN * self.n_columns
-        if n_rows < (MIN_CYCLES_IF_WIDE if is_wide else MIN_CYCLES) * period.steps or np.ptp(time) + 1 < period.steps:
+        if (
+            n_rows < (MIN_CYCLES_IF_WIDE if is_wide else MIN_CYCLES) * period.steps
+            or np.ptp(time) + 1 < period.steps
+        ):
             return 0.0
         variances = []
         for periods in (chosen, tuple(sorted([*chosen, period], key=lambda each: each.steps))):

@@ -69,7 +69,9 @@ def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = 
     block = np.cumsum(starts_cycle)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (N_BOOTSTRAPS, block[-1] + 1))
     # A phase with one value shows no noise, but has as much as any.
-    shown = np.maximum(np.mean(counts > 1, axis=0) / np.maximum(np.mean(counts > 0, axis=0), 1e-9), 1e-9)
+    shown = np.maximum(
+        np.mean(counts > 1, axis=0) / np.maximum(np.mean(counts > 0, axis=0), 1e-9), 1e-9
+    )
     weight = 1 / np.sqrt(np.maximum(counts * (counts - 1), 1) * shown)
     noise = np.array([weight * (fold @ (each[block, None] * residuals)) for each in signs])
 
