@@ -2,7 +2,7 @@
 
 The HMM jumps between catalog states, and where those are sparse it loses the timing or the track. A
 particle keeps its own position, and takes only its linear model from the nearest state. Smoothed
-moments are those of the surviving particles' ancestors.
+moments are those of the surviving particles' ancestors, and a draw is the ancestry of one.
 """
 
 from typing import NamedTuple
@@ -60,12 +60,23 @@ class Particles(NamedTuple):
     parents: Integers
 
 
+class ParticlePosterior(NamedTuple):
+    """The smoothed distribution of each cell."""
+
+    #: (n_steps, n_features) each.
+    mean: Floats
+    variance: Floats
+    #: (n_draws, n_steps, n_features). Each may change to another lineage once in every `LAG` steps.
+    draws: Floats
+
+
 def particle_smoother(
-    models: LocalLinearModels, packed: Packed, emission_variance: Floats
-) -> tuple[Floats, Floats]:
-    """The mean and variance of each cell. ``emission_variance`` has shape (n_features,)."""
+    models: LocalLinearModels, packed: Packed, emission_variance: Floats, n_draws: int
+) -> ParticlePosterior:
+    """Smooth each sequence. ``emission_variance`` has shape (n_features,)."""
     n_steps, n_features = packed.values.shape
     mean, variance = np.empty((2, n_steps, n_features))
+    posterior = ParticlePosterior(mean, variance, np.empty((n_draws, n_steps, n_features)))
     particles = Particles(
         points=np.empty((N_PARTICLES, models.delay_vectors.shape[1])),
         nearest_states=np.empty(N_PARTICLES, np.int64),
@@ -78,9 +89,9 @@ def particle_smoother(
     for span in chunks("particles", n_steps, 20 * particles.points.size):
         start, stop = span.start, span.stop
         n_final = _particle_filter(
-            models, data, start, stop, n_final, emission_variance, particles, mean, variance
+            models, data, start, stop, n_final, emission_variance, particles, posterior
         )
-    return mean, variance
+    return posterior
 
 
 @kernel
@@ -92,8 +103,7 @@ def _particle_filter(
     n_final: int,
     emission_variance: Floats,
     particles: Particles,
-    mean: Floats,
-    variance: Floats,
+    posterior: ParticlePosterior,
 ) -> int:
     """Take the steps from ``start`` to ``stop``; return how many estimates are then final."""
     rows, ages, remaining = data
@@ -156,25 +166,25 @@ def _particle_filter(
 
         if tracing:
             final_stop = t + 1 if remaining[t] == 0 else n_final + LAG
-            _ancestor_moments(particles, t, n_final, final_stop, proposed_states, mean, variance)
+            _trace_ancestors(particles, t, n_final, final_stop, proposed_states, posterior)
             n_final = final_stop
     return n_final
 
 
 @inplace_kernel
-def _ancestor_moments(
+def _trace_ancestors(
     particles: Particles,
     t: int,
     start: int,
     stop: int,
     ancestors: Integers,
-    mean: Floats,
-    variance: Floats,
+    posterior: ParticlePosterior,
 ) -> None:
-    """Write the moments, from ``start`` to ``stop``, of the ancestors of step ``t``'s particles.
+    """Write the posterior, from ``start`` to ``stop``, of the ancestors of step ``t``'s particles.
 
     ``ancestors`` is scratch.
     """
+    mean, variance, draws = posterior
     n_particles = len(ancestors)
     for i in range(n_particles):
         ancestors[i] = i
@@ -190,6 +200,10 @@ def _ancestor_moments(
                     squares += (particles.history[slot, ancestors[i], a] - total / n_particles) ** 2
                 mean[step, a] = total / n_particles
                 variance[step, a] = squares / n_particles
+                # Resampling keeps relatives together, so even spacing stratifies the draws.
+                for k in range(len(draws)):
+                    drawn = (2 * k + 1) * n_particles // (2 * len(draws))
+                    draws[k, step, a] = particles.history[slot, ancestors[drawn], a]
         for i in range(n_particles):
             ancestors[i] = particles.parents[slot, ancestors[i]]
 
