@@ -57,6 +57,9 @@ class Catalog:
     #: (n_features,): the mean squared error of a one-step forecast from the nearest analog.
     forecast_mse: Floats
     graph: TransitionGraph
+    #: The states that have no successor, increasing. Any other's is the next state. A catalog that
+    #: was saved without them has None, and is not used to regress gaps.
+    trajectory_ends: Integers | None = None
 
     @property
     def step_cost(self) -> float:
@@ -119,7 +122,7 @@ def build_catalog(
     forecast_mse = _forecast_mse(search, analogs, values, variances == 0, theiler_window)
     if not variances.any():
         variances = variances[:0]
-    return Catalog(values, variances, steps, forecast_mse, graph)
+    return Catalog(values, variances, steps, forecast_mse, graph, np.flatnonzero(successors < 0))
 
 
 def decorrelation_time(filled: Packed) -> int:

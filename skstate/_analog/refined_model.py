@@ -11,6 +11,7 @@ from .._sequences.packed import Packed
 from .._typing import Floats, Integers
 from .buffers import NO_EXCLUDED_STATES
 from .catalog import Catalog
+from .gap_regression import regress_gaps
 from .inference import AnalogHMM, ForwardBackward
 from .local_dynamics import LocalDynamics
 from .matcher import TrainingMatcher
@@ -30,6 +31,10 @@ OWN_INFLATION = 3
 MEAN_INFLATION = 10
 MAX_MEAN_INFLATION = 0.03
 
+#: In a run of empty rows, the weight of the regression on its edges in the corrected estimate.
+#: On eight walks, weights of 0, 0.5, 0.7 and 1 gave errors of 2.52, 2.36, 2.34 and 2.34 degrees.
+REGRESSION_WEIGHT = 0.75
+
 #: The relative surprisal of a row is clipped to this.
 MAX_SURPRISAL = 1e4
 
@@ -46,8 +51,9 @@ class AnalogEstimates(NamedTuple):
     #: as a multiple of what held-out training rows had. It is NaN for an empty row, and for the row
     #: after one, which nothing could have foreseen.
     surprisal: Floats
-    #: (n_steps, n_features) each: the estimate plus its smoothed residual, and the estimate of the
-    #: local dynamics. Both use later rows, so they are None in a causal pass.
+    #: (n_steps, n_features) each: the estimate plus its smoothed residual, mixed in long gaps with
+    #: `regress_gaps`, and the estimate of the local dynamics. Both use later rows, so they are None
+    #: in a causal pass.
     corrected: Floats | None
     local: Floats | None
 
@@ -112,6 +118,8 @@ class RefinedAnalog:
         if not causal and self.residual is not None:
             residuals = packed.with_values(packed.values - state)
             corrected = state + self.residual.smooth(residuals, self.noise).mean
+            regressed = regress_gaps(self.catalog, packed, excluded_states)
+            corrected += REGRESSION_WEIGHT * np.nan_to_num(regressed - corrected)
         if not causal and self.local is not None:
             emission_variance = self.emission_cov.diagonal().copy()
             local = self.local.estimate(packed, (state, variance), emission_variance, self.noise)
