@@ -25,7 +25,7 @@ MAX_SEQUENCE_FRACTION = 0.6
 MIN_STEPS_PER_LAG = 5
 
 
-def max_candidate_lag(packed: Packed) -> int:
+def max_candidate_lag(packed: Packed, legacy: bool = False) -> int:
     """The longest candidate lag that the data supports and the smoother can afford."""
     n_features = packed.values.shape[1]
     lengths = packed.lengths
@@ -34,7 +34,8 @@ def max_candidate_lag(packed: Packed) -> int:
     # An unknown cell costs half the square of the number of others within the longest lag.
     cost_of_one_lag = np.sum((~packed.observed).sum(axis=1) ** 3.0) / 2 + 1
     budget = max(MAX_COST_PER_CELL * packed.values.size, MAX_COST)
-    affordable = min(affordable, max(int(np.sqrt(budget / cost_of_one_lag)), 2))
+    if not legacy:
+        affordable = min(affordable, max(int(np.sqrt(budget / cost_of_one_lag)), 2))
     # The length of the sequence that the median step is in.
     typical = np.quantile(np.repeat(lengths, lengths), 0.5) if len(lengths) > 1 else lengths[0]
     supported = min(MAX_SEQUENCE_FRACTION * typical, len(packed) // MIN_STEPS_PER_LAG)

@@ -47,11 +47,13 @@ def learn_var_process(
     lags: Integers | None = None,
     held_out: Booleans | None = None,
     exempt: Booleans | None = None,
+    legacy: bool = False,
 ) -> tuple[VARProcess, VARProcess]:
     """The process, and one for validation, whose last M step omits the ``held_out`` steps.
 
     ``noise`` is that of the training data itself. Without ``lags``, they are selected. A jump
     in an ``exempt`` column is no outlier: weighing it down would bias that column's mean.
+    ``legacy`` learns as version 0.1 did.
     """
     sampled = _subsample(packed, 0 if lags is None else int(lags[-1]))
     packed = packed.at(sampled)
@@ -59,9 +61,10 @@ def learn_var_process(
     n_features = packed.values.shape[1]
     rng = np.random.default_rng(0)
     exempt = np.zeros(n_features, bool) if exempt is None else exempt
-    completed = _CompletedData(packed, noise, exempt, rng)
+    sparse = find_sparse_columns(packed) & (not legacy)
+    completed = _CompletedData(packed, noise, exempt, sparse, rng)
     n_iterations = _n_iterations(completed.observed_fraction, noise)
-    candidates = np.arange(1, max_candidate_lag(packed) + 1) if lags is None else lags
+    candidates = np.arange(1, max_candidate_lag(packed, legacy) + 1) if lags is None else lags
 
     selected = candidates
     for iteration in range(n_iterations):
@@ -74,7 +77,7 @@ def learn_var_process(
         steps = completed.regression_steps(selected)
         folds = [completed.gram(fold, selected) for fold in np.array_split(steps, N_FOLDS)]
         if tuning:
-            shrinkage = choose_shrinkage(folds, n_features)
+            shrinkage = choose_shrinkage(folds, n_features, legacy)
         gram = np.sum(folds, axis=0)
         process = fit_process(gram, selected, n_features, shrinkage)
         if iteration < n_iterations - 1:
@@ -92,10 +95,15 @@ class _CompletedData:
     """The training table as the latest E step completed it, with a weight for each step."""
 
     def __init__(
-        self, packed: Packed, noise: Floats | None, exempt: Booleans, rng: np.random.Generator
+        self,
+        packed: Packed,
+        noise: Floats | None,
+        exempt: Booleans,
+        sparse: Booleans,
+        rng: np.random.Generator,
     ) -> None:
         self.packed = packed
-        self.sparse = find_sparse_columns(packed)
+        self.sparse = sparse
         # A sparse column is mostly drawn. Weighing its large draws down would shrink its variance
         # at every iteration, with few observations to restore it.
         self.robust = np.flatnonzero(~exempt & ~self.sparse)

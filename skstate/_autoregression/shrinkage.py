@@ -1,5 +1,7 @@
 """Cross-validation of the regression's shrinkage, by coordinate descent on a grid."""
 
+from itertools import product
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -9,6 +11,7 @@ from .regression import Shrinkage, ridge_regression, shrink_covariance
 #: A ridge is given as a multiple of the number of rows.
 RIDGE_GRID = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 100)
 DECORRELATION_GRID = (0.0, 1e-3, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95)
+LEGACY_DECORRELATION_GRID = (0.0, 1e-3, 0.01, 0.05, 0.2, 0.6)
 RANK_GRID = (0, 1, 2, 4, 8, 16, 32)
 #: There are at least so many features for each factor.
 FEATURES_PER_FACTOR = 4
@@ -22,21 +25,25 @@ DEFAULT_DECORRELATION = 0.5
 MIN_VALIDATION_SCALE = 1e-3
 
 
-def choose_shrinkage(folds: list[Floats], n_features: int) -> Shrinkage:
-    """``folds`` are the Gram matrices of the folds."""
+def choose_shrinkage(folds: list[Floats], n_features: int, legacy: bool = False) -> Shrinkage:
+    """``folds`` are the Gram matrices of the folds. A ``legacy`` search tries a whole grid."""
     total = np.sum(folds, axis=0)
     folds = [fold for fold in folds if 0 < fold[0, 0] < total[0, 0] - 1]
     if not folds:
         return Shrinkage(float(n_features), False, DEFAULT_DECORRELATION)
     n_rows = float(total[0, 0])
     grids: dict[str, list] = {"ridge": [n_rows * ridge for ridge in RIDGE_GRID]}
+    validation = _CrossValidation(total, folds, n_features)
+    if legacy:
+        points = product([False, True], grids["ridge"], LEGACY_DECORRELATION_GRID)
+        candidates = [Shrinkage(ridge, shared, fraction) for shared, ridge, fraction in points]
+        return min(candidates, key=validation.loss)
     best = Shrinkage(n_rows * FIRST_RIDGE, False, 0.0)
     if n_features > 1:
         best = best._replace(decorrelation=FIRST_DECORRELATION)
         ranks = [rank for rank in RANK_GRID if rank * FEATURES_PER_FACTOR <= n_features]
         grids = {"decorrelation": list(DECORRELATION_GRID), **grids}
         grids |= {"shared": [False, True], "rank": ranks}
-    validation = _CrossValidation(total, folds, n_features)
     for _ in range(N_SWEEPS):
         for name, grid in grids.items():
             best = _descend(validation, best, name, grid)

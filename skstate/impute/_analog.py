@@ -8,7 +8,6 @@ import numpy as np
 
 from .._analog.catalog import CatalogSettings
 from .._analog.model import AnalogModel
-from .._analog.training_matches import cells_in_training
 from .._core.checks import check_choice, check_integer, check_positive, is_among
 from .._runtime.user_warnings import warn
 from .._sequences.packed import Packed
@@ -18,6 +17,7 @@ from ._base_models import AnalogSmoother
 from ._fitting import StackSettings, fit_stack
 from ._model import Model
 from ._paper import PaperModel
+from ._scoring import training_cells
 from ._stack import Stack
 
 #: (n_neighbors, sigma, n_lags): the paper's, then broader ones for noisy data and few columns.
@@ -246,7 +246,14 @@ class AnalogHMMImputer(BaseImputer):
             self._training = training
             seasons = self._season_settings()
             self._settings = StackSettings(
-                noise, None, candidates, self.max_states, self.estimate, intermittent, seasons
+                noise,
+                None,
+                candidates,
+                self.max_states,
+                self.estimate,
+                intermittent,
+                seasons,
+                legacy=False,
             )
             self._model, selection = fit_stack(training, self._settings)
             assert selection is not None
@@ -283,9 +290,7 @@ class AnalogHMMImputer(BaseImputer):
     def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
         model = self._model
         training = model.training if isinstance(model, AnalogModel) else self._training
-        erased = np.zeros(training.values.shape, bool)
-        for packed, hidden in masks:
-            erased |= cells_in_training(packed, hidden, training)
+        erased = training_cells(masks, training)
         if not erased.any():
             return self._configure(model)
         training = training.masked(erased)

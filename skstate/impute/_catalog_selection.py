@@ -39,6 +39,10 @@ CANDIDATE_MARGIN = 1.02
 STACKING_MARGIN = 0.97
 SCREENING_WIDTH = 6
 SCREENING_ROWS = 600
+#: A catalog with a smaller forecast error goes on regardless, since its refinements may yet win.
+DENSE_FORECAST_MSE = 0.02
+#: So does one that brings the squared error down to this fraction, however it does in short gaps.
+CLEAR_MARGIN = 0.8
 #: One that is not stacked only denoises and gives densities, for which so many states will do.
 MAX_UNSTACKED_STATES = 5000
 #: Local dynamics need states of at most so many numbers, and so many well-known transitions.
@@ -83,7 +87,9 @@ class CatalogSelector:
         candidates: tuple[CatalogSettings, ...],
         max_states: int | str | None,
         estimate: str,
+        legacy: bool,
     ) -> None:
+        self.legacy = legacy
         self.steps = sample_segments(training, _max_catalog_size(training, candidates[0]))
         self.training = training.at(self.steps)
         self.original = original.at(self.steps)
@@ -113,7 +119,8 @@ class CatalogSelector:
         n_columns = segments.values.shape[1]
         first = min(candidates, key=lambda c: abs(n_columns * (c.n_lags + 1) - SCREENING_WIDTH))
         refined, estimates = self._validate(first, excluded, screening.validation.masked)
-        if not screening.is_won_by(estimates.state):
+        is_dense = refined.catalog.forecast_mse.mean() < DENSE_FORECAST_MSE
+        if not (is_dense or self.legacy or screening.is_won_by(estimates.state)):
             sample = segments.at(sample_segments(segments, SCREENING_ROWS, count=3))
             residual_mse = _mean_squares(_residuals(refined, sample))
             errors = {first: screening.error(estimates.state)}
@@ -135,7 +142,7 @@ class CatalogSelector:
         errors = [contest.error(estimates.state) for _, estimates in results]
         best = int(np.argmin([errors[0], *(error * CANDIDATE_MARGIN for error in errors[1:])]))
         refined, estimates = results[best]
-        refined, residual_mse = _fit_residuals(refined, estimates.surprisal, segments)
+        refined, residual_mse = _fit_residuals(refined, estimates.surprisal, segments, self.legacy)
         start = estimates.state, estimates.variance
         emission_variance = refined.emission_cov.diagonal().copy()
         for n_lags in _local_lags(refined.catalog, candidates):
@@ -195,7 +202,8 @@ class CatalogSelector:
 
     def _build(self, settings: CatalogSettings, excluded: Booleans) -> Catalog:
         usable = self._usable_steps(settings.n_lags, excluded)
-        return build_catalog(self.filled, self.fill_variance, usable, settings)
+        catalog = build_catalog(self.filled, self.fill_variance, usable, settings)
+        return replace(catalog, trajectory_ends=None) if self.legacy else catalog
 
     def _validate(
         self, settings: CatalogSettings, excluded: Booleans, masked: Packed
@@ -214,7 +222,8 @@ class CatalogSelector:
         if len(origin) < MIN_LOCAL_TRANSITIONS or width > MAX_LOCAL_WIDTH:
             return None
         delays = delay_embed(self.filled, origin, n_lags)
-        return LocalDynamics.learn(delays, self.filled.values[origin + 1], catalog.forecast_mse)
+        local = LocalDynamics.learn(delays, self.filled.values[origin + 1], catalog.forecast_mse)
+        return replace(local, n_draws=0) if self.legacy else local
 
 
 def _max_catalog_size(training: Packed, settings: CatalogSettings) -> int:
@@ -245,7 +254,7 @@ class _Contest(NamedTuple):
         max_rows: int | None = None,
     ) -> "_Contest":
         # The catalog that suits other gaps need not suit the table's own.
-        own = [] if hold_out.segments.observed.all() else ["own", "own"]
+        own = [] if hold_out.segments.observed.all() or hold_out.legacy else ["own", "own"]
         masked = hold_out.mask([*own, "rows", "columns", "sparse"], 3, linear, max_rows)
         validation = normaliser.normalise_validation(masked, causal=False)[0]
         return cls(validation, linear.process.smooth(validation.masked, linear.noise).mean)
@@ -259,10 +268,9 @@ class _Contest(NamedTuple):
 
     def is_won_by(self, estimate: Floats) -> bool:
         """By the squared error too, since a column that is mostly 0 flatters a median."""
-        if self.error(estimate) > STACKING_MARGIN * self.error(self.linear):
-            return False
         mixed, alone = (np.mean(self._mixed(each) ** 2, axis=1) for each in (estimate, self.linear))
-        return bool(mixed.min() < STACKING_MARGIN * alone.min())
+        is_better = self.error(estimate) < STACKING_MARGIN * self.error(self.linear)
+        return bool(mixed.min() < (STACKING_MARGIN if is_better else CLEAR_MARGIN) * alone.min())
 
     def _mixed(self, estimate: Floats) -> Floats:
         """The errors of ten mixtures, of shape (10, n_hidden)."""
@@ -273,7 +281,7 @@ class _Contest(NamedTuple):
 
 
 def _fit_residuals(
-    refined: RefinedAnalog, surprisal: Floats, segments: Packed
+    refined: RefinedAnalog, surprisal: Floats, segments: Packed, legacy: bool
 ) -> tuple[RefinedAnalog, Floats]:
     """Learn how unseen rows depart from the analog estimate, and give their mean squares too."""
     if not np.isnan(surprisal).all():
@@ -281,8 +289,10 @@ def _fit_residuals(
     residuals = _residuals(refined, segments)
     min_rows = RESIDUAL_ROWS_PER_COLUMN * segments.values.shape[1]
     if segments.lengths.max() > 2 and len(segments) >= min_rows:
-        lags = RESIDUAL_LAGS[max_candidate_lag(residuals) >= RESIDUAL_LAGS]
-        refined = replace(refined, residual=learn_var_process(residuals, None, lags)[0])
+        lags = RESIDUAL_LAGS[max_candidate_lag(residuals, legacy) >= RESIDUAL_LAGS]
+        refined = replace(
+            refined, residual=learn_var_process(residuals, None, lags, legacy=legacy)[0]
+        )
     return refined, _mean_squares(residuals)
 
 

@@ -21,7 +21,7 @@ from ._normaliser import Normaliser
 from ._outliers import spike_limits
 from ._panel_selection import select_sequence_scaler
 from ._posterior import Denoiser
-from ._seasons import SeasonSettings, select_seasons
+from ._seasons import SeasonFits, SeasonSettings, select_seasons
 from ._sequence_scaler import SequenceScaler
 from ._stack import Stack
 from ._trend_selection import select_trend
@@ -29,6 +29,7 @@ from ._validation import HoldOut, make_hold_out
 
 #: An observed cell always keeps a tenth of its own value.
 MAX_DENOISING_GAIN = 0.9
+NO_SEASONS = SeasonSettings()
 
 
 @saved("impute.settings")
@@ -43,7 +44,10 @@ class StackSettings:
     estimate: str = "mean"
     #: The columns that often rest at 0, if any. Their jumps are neither spikes nor outliers.
     intermittent: Booleans | None = None
-    seasons: SeasonSettings = SeasonSettings()
+    seasons: SeasonSettings = NO_SEASONS
+    #: True for a model saved by version 0.1. To score its own training rows it learns again without
+    #: them, and it keeps its answers only by learning as it did then.
+    legacy: bool = True
 
 
 class _Fits(NamedTuple):
@@ -68,28 +72,21 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
     if not is_dated:
         original = replace(original, time=original.age.astype(np.float64))
     nugget, max_nugget = nugget_range(original)
-    hold_out = make_hold_out(original, settings.noise, max_nugget, intermittent)
+    hold_out = make_hold_out(original, settings.noise, max_nugget, intermittent, settings.legacy)
     selection = None
     with task_progress("fit", 4 if settings.candidates else 2, "stages") as advance:
-        scaler = select_sequence_scaler(original, hold_out, settings.noise)
-        normaliser = held_out_normaliser = Normaliser(scaler)
-        scaled = normaliser.normalise(original)
-        seasons = select_seasons(scaled, settings.seasons, is_dated, settings.noise is None)
-        if seasons is not None:
-            normaliser = Normaliser(scaler, seasons.final)
-            held_out_normaliser = Normaliser(
-                scaler, seasons.refit(scaled.masked(hold_out.steps[:, None]))
-            )
+        normaliser, held_out_normaliser, seasons = _fit_normalisers(
+            original, settings, hold_out, is_dated
+        )
         training = normaliser.normalise(original)
         fits = _fit_linear(training, settings, hold_out)
-        trend = select_trend(original, normaliser, fits.final.linear)
+        linear = fits.final.linear
+        trend = None if settings.legacy else select_trend(original, normaliser, linear)
         advance(1)
         if settings.candidates:
             fits = fits.adding(Interpolation(n_columns), place=0)
-            if fits.validation is not None and settings.noise is None:
-                network = learn_correction(
-                    original, hold_out, normaliser, seasons, fits.final.linear
-                )
+            if hold_out.usable and settings.noise is None and not settings.legacy:
+                network = learn_correction(original, hold_out, normaliser, seasons, linear)
                 fits = fits if network is None else fits.adding(network, place=2)
             advance(1)
             fits, selection = _add_analog(
@@ -103,7 +100,7 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         advance(1)
     if training is not original:
         nugget = nugget_range(training)[0]
-    if scaler is not None:
+    if scaler := normaliser.scaler:
         smoothing = _with_typical_rmse(smoothing, scaler)
         filtering = _with_typical_rmse(filtering, scaler)
     training_range = [np.fmin.reduce(training.values), np.fmax.reduce(training.values)]
@@ -123,6 +120,19 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
     return stack, selection
 
 
+def _fit_normalisers(
+    original: Packed, settings: StackSettings, hold_out: HoldOut, is_dated: bool
+) -> tuple[Normaliser, Normaliser, SeasonFits | None]:
+    """The final one, one whose seasons have not seen the held-out steps, and those seasons."""
+    scaler = None if settings.legacy else select_sequence_scaler(original, hold_out, settings.noise)
+    scaled = Normaliser(scaler).normalise(original)
+    seasons = select_seasons(scaled, settings.seasons, is_dated, may_scale=settings.noise is None)
+    if seasons is None:
+        return Normaliser(scaler), Normaliser(scaler), None
+    held_out_seasons = seasons.refit(scaled.masked(hold_out.steps[:, None]))
+    return Normaliser(scaler, seasons.final), Normaliser(scaler, held_out_seasons), seasons
+
+
 def _with_typical_rmse(meta: MetaModel, scaler: SequenceScaler) -> MetaModel:
     """The errors that ``validation_`` shows are those of a typical sequence."""
     rmse = meta.stacking.rmse * scaler.typical_scale[:, None, None]
@@ -131,7 +141,12 @@ def _with_typical_rmse(meta: MetaModel, scaler: SequenceScaler) -> MetaModel:
 
 def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) -> _Fits:
     process, validation_process = learn_var_process(
-        training, hold_out.training_noise, settings.lags, hold_out.steps, hold_out.intermittent
+        training,
+        hold_out.training_noise,
+        settings.lags,
+        hold_out.steps,
+        hold_out.intermittent,
+        hold_out.legacy,
     )
     linear = LinearSmoother(process, settings.noise, LevelShift.learn(training))
     final = BaseModels(
@@ -159,6 +174,7 @@ def _add_analog(
         settings.candidates,
         settings.max_states,
         settings.estimate,
+        settings.legacy,
     )
     selection = Selection(settings.candidates[0], {})
     if fits.validation is not None:

@@ -13,6 +13,7 @@ from .._typing import Booleans, Floats, Integers
 from ._base import BaseImputer
 from ._fitting import StackSettings, fit_stack
 from ._model import Model
+from ._scoring import training_cells
 
 
 class KalmanImputer(BaseImputer):
@@ -100,6 +101,9 @@ class KalmanImputer(BaseImputer):
     True
     """
 
+    #: Kept only with seasons, whose means recall single cells as coefficients do not.
+    _training: tuple[Packed, StackSettings] | None = None
+
     def __init__(
         self,
         lags: Any = "auto",
@@ -171,8 +175,11 @@ class KalmanImputer(BaseImputer):
             "Lower lags, or impute groups of columns apart.",
         )
         seasons = self._season_settings()
-        settings = StackSettings(noise, lags, intermittent=intermittent, seasons=seasons)
+        settings = StackSettings(
+            noise, lags, intermittent=intermittent, seasons=seasons, legacy=False
+        )
         self._model = fit_stack(training, settings)[0]
+        self._training = None if self._model.seasons is None else (training, settings)
         self.lags_ = self._model.base.linear.process.lags.copy()
         self.validation_ = self._validation_report(self._model)
 
@@ -180,4 +187,8 @@ class KalmanImputer(BaseImputer):
         return self._model
 
     def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
-        return self._model  # it holds coefficients, and no rows
+        if self._training is None:
+            return self._model
+        training, settings = self._training
+        erased = training_cells(masks, training)
+        return fit_stack(training.masked(erased), settings)[0] if erased.any() else self._model

@@ -99,6 +99,8 @@ def _fit_meta_model(
     graded = GradedCells.of(cells, validation.truth[chosen], gap_length, origin, hold_out.sparse)
     available = np.array([estimate.name in predictions.means for estimate in base.estimates])
     stacking = StackingWeights.learn(graded, base.estimates, available, hold_out.intermittent)
+    if hold_out.legacy:
+        stacking = stacking.with_legacy_floor(base.estimates, available)
     errors = np.abs(stacking.predict(cells, base.estimates) - graded.truth)
     model_std = stacking.model_std(cells, base.estimates)
     distribution = ErrorDistribution.learn(graded, errors, model_std, hold_out.relative_change)

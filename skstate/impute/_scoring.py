@@ -1,11 +1,12 @@
 """An imputer's score: mask some cells and fill them again, a window of rows at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
+from .._analog.training_matches import cells_in_training
 from .._core.scoring import NOTHING_TO_HIDE, mask_for_scoring, weighted_mean
 from .._runtime.parallel import Shared, map_tasks
 from .._sequences.packed import Packed, ranges
@@ -67,6 +68,14 @@ def make_windows(packed: Packed, weights: Floats) -> Iterator[Window]:
     edges = np.linspace(0, len(packed), n_windows + 1).astype(np.int64).tolist()
     for seed, (start, stop) in enumerate(pairwise(edges)):
         yield Window(packed.part(slice(start, stop)), weights[start:stop], seed)
+
+
+def training_cells(masks: Iterable[tuple[Packed, Booleans]], training: Packed) -> Booleans:
+    """The cells of the training data that are among the marked cells of any of these."""
+    found = np.zeros(training.values.shape, bool)
+    for packed, hidden in masks:
+        found |= cells_in_training(packed, hidden, training)
+    return found
 
 
 def masked_rmse(windows: list[Window], stages: Stages, causal: bool, strategy: str) -> float:

@@ -75,6 +75,15 @@ class StackingWeights:
             ]
         return replace(stacking, rmse=np.sqrt(np.array(mse)))
 
+    def with_legacy_floor(self, estimates: Estimates, available: Booleans) -> "StackingWeights":
+        """Version 0.1 kept a little of the analog in every fill; see `StackSettings`."""
+        names = [estimate.name for estimate in estimates]
+        for name, floor in [("joined", 0.02), ("analog", 0.005)]:
+            if name in names and available[names.index(name)]:
+                weights = (1 - floor) * self.weights + floor * (np.array(names) == name)
+                return replace(self, weights=weights)
+        return self
+
     def predict(self, cells: Cells, estimates: Estimates) -> Floats:
         """The stacked estimate of each cell."""
         return np.einsum("ne,ne->n", self._weights_at(cells, estimates), cells.means)

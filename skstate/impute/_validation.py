@@ -53,6 +53,8 @@ class HoldOut(NamedTuple):
     intermittent: Booleans
     #: (n_columns,): the typical change in the segments, over that in the other steps.
     relative_change: Floats
+    #: See `StackSettings`.
+    legacy: bool = False
 
     @property
     def usable(self) -> bool:
@@ -72,7 +74,7 @@ class HoldOut(NamedTuple):
 
 
 def make_hold_out(
-    training: Packed, noise: Floats | None, max_nugget: Floats, intermittent: Booleans
+    training: Packed, noise: Floats | None, max_nugget: Floats, intermittent: Booleans, legacy: bool
 ) -> HoldOut:
     steps = held_out_steps(training)
     is_held_out = np.zeros(len(training), bool)
@@ -83,9 +85,10 @@ def make_hold_out(
         segments,
         training_noise=noise,
         added_noise=None,
-        sparse=find_sparse_columns(training),
+        sparse=find_sparse_columns(training) & (not legacy),
         intermittent=intermittent,
         relative_change=relative_change(segments, training.masked(is_held_out[:, None])),
+        legacy=legacy,
     )
     # A catalog is often cleaner than the sensors that it will serve.
     if noise is not None and np.mean(max_nugget / noise.diagonal()) < CLEAN_FRACTION:

@@ -22,7 +22,7 @@ class Estimate(NamedTuple):
     #: Whether it recalls training rows, and so is worse on new data than validation suggests.
     recalls_training: bool = False
     #: Whether it is the reference with a correction. Of the two, only the better one is stacked:
-    #: weights fitted to a few gaps would halve the gain, and miss the rare cells where most of it is.
+    #: weights fitted to a few gaps would halve the gain, and miss the rare cells that have most.
     corrects_reference: bool = False
     #: How far its weight moves the error's variance from the reference's to its own model's.
     variance_share: float = 0.0
