@@ -141,6 +141,16 @@ def staged_models():
     yield "panel", KalmanImputer(column_types="real").fit(panel), rows
 
 
+def seasonal_models():
+    """Imputers with seasons, by the stamps and by the data, and with a network."""
+    rng = np.random.default_rng(0)
+    steps = np.arange(1200)[:, None]
+    table = np.sin(steps * np.pi / 12 + [0, 1]) ** 3 + 0.2 * rng.normal(size=(1200, 2))
+    yield "seasonal", AnalogHMMImputer().fit(table), gappy(table[31:71], 0.3)
+    dated = KalmanImputer().fit(frame(table[:400], tz="Europe/Paris"))
+    yield "seasonal_frame", dated, gappy(table[:40], 0.3)
+
+
 def companions():
     """The other public objects that people save beside a model."""
     X = waves(20)

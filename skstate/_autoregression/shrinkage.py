@@ -12,13 +12,15 @@ from .regression import Shrinkage, ridge_regression, shrink_covariance
 RIDGE_GRID = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 100)
 DECORRELATION_GRID = (0.0, 1e-3, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95)
 LEGACY_DECORRELATION_GRID = (0.0, 1e-3, 0.01, 0.05, 0.2, 0.6)
-RANK_GRID = (0, 1, 2, 4, 8, 16, 32)
+RANK_GRID = (1, 2, 4, 8, 16, 32)
 #: There are at least so many features for each factor.
 FEATURES_PER_FACTOR = 4
 #: The search starts from these, with no factor, and goes over every parameter so many times.
 FIRST_RIDGE = 1e-2
 FIRST_DECORRELATION = 0.2
 N_SWEEPS = 2
+#: The search for factors starts from this.
+FACTOR_DECORRELATION = 0.8
 #: The decorrelation when there are too few rows to cross-validate.
 DEFAULT_DECORRELATION = 0.5
 #: The validation loss may rescale the covariance by no less than this, so that it stays finite.
@@ -41,12 +43,17 @@ def choose_shrinkage(folds: list[Floats], n_features: int, legacy: bool = False)
     best = Shrinkage(n_rows * FIRST_RIDGE, False, 0.0)
     if n_features > 1:
         best = best._replace(decorrelation=FIRST_DECORRELATION)
-        ranks = [rank for rank in RANK_GRID if rank * FEATURES_PER_FACTOR <= n_features]
-        grids = {"decorrelation": list(DECORRELATION_GRID), **grids}
-        grids |= {"shared": [False, True], "rank": ranks}
+        grids = {"decorrelation": list(DECORRELATION_GRID), **grids, "shared": [False, True]}
     for _ in range(N_SWEEPS):
         for name, grid in grids.items():
             best = _descend(validation, best, name, grid)
+    # Factors pay only if the rest is shrunk hard, which no move of one parameter would show.
+    ranks = [rank for rank in RANK_GRID if rank * FEATURES_PER_FACTOR <= n_features]
+    if ranks:
+        factored = best._replace(rank=ranks[0], decorrelation=FACTOR_DECORRELATION)
+        factored = _descend(validation, factored, "rank", ranks)
+        factored = _descend(validation, factored, "decorrelation", grids["decorrelation"])
+        best = min(best, factored, key=validation.loss)
     return best
 
 

@@ -255,7 +255,8 @@ class _Contest(NamedTuple):
     ) -> "_Contest":
         # The catalog that suits other gaps need not suit the table's own.
         own = [] if hold_out.segments.observed.all() or hold_out.legacy else ["own", "own"]
-        masked = hold_out.mask([*own, "rows", "columns", "sparse"], 3, linear, max_rows)
+        effort = 3 if max_rows is None else 0.5
+        masked = hold_out.mask([*own, "rows", "columns", "sparse"], effort, linear, max_rows)
         validation = normaliser.normalise_validation(masked, causal=False)[0]
         return cls(validation, linear.process.smooth(validation.masked, linear.noise).mean)
 

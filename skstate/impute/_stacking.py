@@ -23,6 +23,9 @@ MIN_WEIGHT = 0.06
 #: On the correlation matrix of the errors, so that near-equal estimates split their weight.
 RIDGE = 0.01
 N_REWEIGHTINGS = 6
+#: A correction stays unless its error is larger by this factor. The held-out segments are short, so
+#: they deny it the earlier cycles that it has in use.
+CORRECTION_MARGIN = 1.015
 #: The best error that any estimate attains is averaged over this many successive cells.
 ERROR_WINDOW = 31
 
@@ -116,7 +119,8 @@ def _superseded(graded: GradedCells, errors: Floats, estimates: Estimates) -> Bo
     losses = graded.cells.variance**-0.25 @ np.abs(errors)
     for place, estimate in enumerate(estimates):
         if estimate.corrects_reference:
-            superseded[reference if losses[place] < losses[reference] else place] = True
+            is_better = losses[place] < CORRECTION_MARGIN * losses[reference]
+            superseded[reference if is_better else place] = True
     return superseded
 
 

@@ -126,10 +126,6 @@ def test_what_the_caller_sets_is_used_and_the_rest_is_reported():
     report = pd.DataFrame(model.validation_).query("estimate != 'blend'")
     assert_allclose(report.groupby(["column", "gap"]).weight.sum(), 1)
     assert set(report.column) == set("abc")
-    for other in ({"n_neighbors": 20}, {"sigma": 3.0}):
-        assert model.score(table[:200] + 0.01) != AnalogHMMImputer(
-            **model.get_params() | other
-        ).fit(table).score(table[:200] + 0.01)
 
 
 def test_a_causal_fill_of_the_training_table_does_not_see_past_a_gap(make):

@@ -55,7 +55,7 @@ class FeatureMap:
         state = initial_sweep(self.context)
         age = packed.age
         if not query.causal:
-            mirrored = tuple(np.ascontiguousarray(table[::-1]) for table in tables)
+            mirrored = packed.values[::-1].copy(), tables[1][::-1].copy(), chosen[::-1].copy()
             remaining = packed.remaining[::-1].copy()
         counts = chosen.sum(axis=0)
         groups = np.where(counts > 0, np.cumsum(counts) // GROUP_CELLS, -1)
@@ -90,8 +90,9 @@ class FeatureMap:
         overall = log_volatility.mean(axis=1).clip(-MAX_LOG_VOLATILITY, MAX_LOG_VOLATILITY)
         unit = std * np.exp(VOLATILITY_EXPONENT * overall)
 
-        level = seasonal = np.zeros(len(step))
-        scale = np.ones(len(step))
+        level: Floats = np.zeros(len(step))
+        seasonal = level
+        scale: Floats = np.ones(len(step))
         if query.scaling is not None:
             level = query.scaling.level[cells]
             seasonal = query.scaling.seasonal[cells]

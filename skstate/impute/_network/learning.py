@@ -21,20 +21,32 @@ from .sweep import Context
 N_RELATED = 3
 #: Longer seasons are left out of the features, since a stream would carry a whole cycle.
 MAX_PERIOD = 20_000
-#: Masks are drawn until there are so many cells for smoothing and for filtering, or so many masks,
-#: or the linear smoother has spent so many multiplications.
-N_CELLS = {False: 50_000, True: 15_000}
-MAX_MASKS = {False: 10, True: 4}
-BUDGET = {False: 5e9, True: 5e8}
 #: A table of more observed cells than this is sampled, in a few long segments.
 MAX_OBSERVED = 400_000
-#: Fewer cells than this teach a network nothing that holds.
-MIN_CELLS = 2000
 #: A cell's weight is the root of its expected error, but no more than this quantile of those.
 MAX_WEIGHT_QUANTILE = 0.98
 #: The loss is quadratic up to the median error. For a column that rests at 0 it is so up to this
 #: many root mean squares, since fitting its median would bias its mean.
 INTERMITTENT_CORNER = 4.0
+
+
+class _Effort(NamedTuple):
+    """Masks are drawn until one of the first three is reached."""
+
+    n_masks: int
+    n_cells: int
+    #: The linear smoother's multiplications. Twice as many may go into half of ``n_cells``.
+    budget: float
+    #: Fewer cells teach a network nothing that holds.
+    min_cells: int
+
+    def is_spent(self, n_cells: int, cost: float) -> bool:
+        budget = self.budget if 2 * n_cells >= self.n_cells else 2 * self.budget
+        return n_cells >= self.n_cells or cost >= budget
+
+
+SMOOTHING = _Effort(n_masks=10, n_cells=50_000, budget=2.5e9, min_cells=2000)
+FILTERING = _Effort(n_masks=4, n_cells=12_000, budget=2.5e8, min_cells=400)
 
 
 class _Training(NamedTuple):
@@ -58,7 +70,7 @@ def learn_correction(
     linear: LinearSmoother,
 ) -> NetworkCorrection | None:
     """None if the table is too small."""
-    n_steps = len(original) * MAX_OBSERVED // max(np.count_nonzero(original.observed), 1)
+    n_steps = len(original) * MAX_OBSERVED // max(int(original.observed.sum()), 1)
     steps = sample_segments(original, max(n_steps, 3), count=3)
     if len(steps) < len(original):  # a cell is then a negligible part of its seasonal mean
         seasons = None
@@ -82,7 +94,7 @@ def learn_correction(
 
 def _learn_perceptron(training: _Training, causal: bool) -> Perceptron | None:
     examples = list(_examples(training, causal))
-    if sum(len(each[0]) for each in examples) < MIN_CELLS * MAX_MASKS[causal] / MAX_MASKS[False]:
+    if sum(len(each[0]) for each in examples) < (FILTERING if causal else SMOOTHING).min_cells:
         return None
     features, targets, size, is_intermittent = map(np.concatenate, zip(*examples, strict=True))
     sample_weight = np.sqrt(np.minimum(size, np.quantile(size, MAX_WEIGHT_QUANTILE)))
@@ -99,7 +111,8 @@ def _examples(
     rng = np.random.default_rng(0)
     n_cells = 0
     cost = 0.0
-    for number in range(MAX_MASKS[causal]):
+    effort = FILTERING if causal else SMOOTHING
+    for number in range(effort.n_masks):
         hidden = training_mask(original, number, rng) & ~training.held_out[:, None]
         masked = original.masked(hidden)
         scaling = _normaliser_of(masked, training).estimate(masked, causal)
@@ -114,9 +127,9 @@ def _examples(
         for step, column, features, unit in training.features.inputs(masked, query, hidden):
             size = unit if scaling is None else unit * scaling.scale[step, column]
             yield features, errors[step, column] / unit, size, training.intermittent[column]
-        n_cells += np.count_nonzero(hidden)
+        n_cells += int(hidden.sum())
         cost += smoothing_costs(~masked.observed, int(training.linear.process.lags[-1])).sum()
-        if n_cells >= N_CELLS[causal] or cost >= BUDGET[causal]:
+        if effort.is_spent(n_cells, cost):
             return
 
 

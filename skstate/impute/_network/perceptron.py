@@ -93,7 +93,7 @@ def _train(
         if number >= first_averaged:
             for total, parameter in zip(totals, network.coefs_ + network.intercepts_, strict=True):
                 total += parameter
-    means = [total / (len(chunks) - first_averaged) for total in totals]
+    means: list[Floats] = [total / (len(chunks) - first_averaged) for total in totals]
     return means[: len(network.coefs_)], means[len(network.coefs_) :]
 
 

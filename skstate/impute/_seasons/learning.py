@@ -43,6 +43,19 @@ class GapFillers(NamedTuple):
         return cls(seasonal, learn_var_process(residuals, None, FIRST_LAG)[0])
 
 
+def fit_profiles(
+    packed: Packed, cycles: list[Cycle], fillers: GapFillers | None, has_scales: bool
+) -> tuple[Profile, ...]:
+    """The level of each cycle, and if wanted its scale."""
+    profiles = fit_levels(packed, cycles, fillers)
+    return tuple(fit_scales(packed, cycles, profiles) if has_scales else profiles)
+
+
+def learn_fillers(packed: Packed, cycles: list[Cycle], steps: Integers) -> GapFillers | None:
+    """None for a single column, which has no relations to spoil."""
+    return GapFillers.learn(packed, cycles, steps) if packed.values.shape[1] > 1 else None
+
+
 def fit_levels(
     packed: Packed, cycles: Sequence[Cycle], fillers: GapFillers | None = None
 ) -> list[Profile]:
@@ -71,7 +84,7 @@ def _em_step(
     """Refit ``profiles`` in place. Empty rows stay so, since they lack every column alike."""
     residuals = residuals_of(packed, profiles)
     posterior = process.smooth(residuals, None, n_draws=1, rng=np.random.default_rng(0))
-    is_empty = ~packed.observed.any(axis=1, keepdims=True)
+    is_empty = packed.observed.sum(axis=1, keepdims=True) == 0
     completed = packed.with_values(posterior.mean).masked(is_empty)
     _backfit(completed, cycles, profiles, posterior.deviations[:, 0])
 
@@ -85,7 +98,7 @@ def fit_scales(packed: Packed, cycles: Sequence[Cycle], profiles: list[Profile])
     for cycle, profile in zip(cycles, profiles, strict=True):
         typical = np.nansum(sizes, axis=0) / np.maximum(packed.observed.sum(axis=0), 1) + 1e-12
         excess = packed.with_values(np.minimum(sizes / typical, MAX_RESIDUAL) - 1)
-        scale = np.hypot(np.maximum(1 + smooth_phase_means(excess, cycle).means, 0), MIN_SCALE)
+        scale = np.hypot(np.maximum(1 + smooth_phase_means(excess, cycle), 0), MIN_SCALE)
         scaled.append(replace(profile, scale=scale / np.sqrt(np.mean(scale**2, axis=0))))
         sizes = sizes / scaled[-1].at(packed.time)[1]
     return scaled
@@ -132,6 +145,6 @@ def _backfit(
     for number, cycle in enumerate(cycles):
         trend = moving_average(residuals.with_values(values), cycle.steps)
         seasonal = values + profiles[number].at(residuals.time)[0]
-        level = smooth_phase_means(residuals.with_values(seasonal - trend), cycle, deviation).means
+        level = smooth_phase_means(residuals.with_values(seasonal - trend), cycle, deviation)
         profiles[number] = replace(profiles[number], level=level - level.mean(axis=0))
         values = seasonal - profiles[number].at(residuals.time)[0]

@@ -13,17 +13,21 @@ from ..._sequences.clock import Clock, parse_step
 from ..._sequences.epoch import DAYS_PER_YEAR, steps_in
 from ..._sequences.packed import Packed
 from ..._typing import Floats
+from .smoothing import Cycle
 
 CALENDAR = ("1D", "7D", "1Y")
 #: Without dates, a peak within this fraction of a year of days or of weeks is taken for one.
 YEARS = (DAYS_PER_YEAR, DAYS_PER_YEAR / 7)
 YEAR_TOLERANCE = 0.025
+#: A cycle is made of so many shorter ones at most.
+MAX_PARTS = 31
 #: The autocorrelation is that of so many steps and columns at most.
 MAX_STEPS = 60_000
 MAX_COLUMNS = 32
 #: A peak must stand this far above its surroundings, and this fraction as far as the highest.
 MIN_PROMINENCE = 0.08
 MIN_RELATIVE_PROMINENCE = 0.4
+N_PEAKS = 3
 #: The true period is within this fraction of its first peak.
 PEAK_TOLERANCE = 0.05
 
@@ -40,6 +44,28 @@ class Period(NamedTuple):
         return abs(ratio - round(ratio)) < 1e-6
 
 
+def group_cycles(periods: tuple[Period, ...]) -> list[Cycle]:
+    """A period that divides a longer one is held by it, and the longest of those is its part."""
+    cycles = []
+    for period in periods:
+        if any(period.steps < other.steps and is_part(period, other) for other in periods):
+            continue
+        parts = [
+            other for other in periods if other.steps < period.steps and is_part(other, period)
+        ]
+        part = max(parts, default=period, key=lambda each: each.steps)
+        cycles.append(Cycle(part.steps, round(period.steps / part.steps)))
+    return cycles
+
+
+def is_part(short: Period, long: Period) -> bool:
+    return short.divides(long) and long.steps / short.steps < MAX_PARTS + 0.5
+
+
+def with_period(periods: tuple[Period, ...], period: Period) -> tuple[Period, ...]:
+    return tuple(sorted([*periods, period], key=lambda each: each.steps))
+
+
 def read_seasons(seasons: Any, clock: Clock | None) -> tuple[Period, ...] | None:
     """The estimator's parameter as periods, the shortest first; None for "auto"."""
     if is_among(seasons, ("auto",)):
@@ -54,6 +80,7 @@ def read_seasons(seasons: Any, clock: Clock | None) -> tuple[Period, ...] | None
 def _read_period(item: Any, clock: Clock | None) -> Period:
     usage = "seasons must be 'auto', None, or a list of steps or durations such as ['1D', '7D']"
     steps: float | None
+    label: Any
     if isinstance(item, Real) and not isinstance(item, np.timedelta64):
         steps = float(item)
         label = _as_label(steps)
@@ -87,25 +114,23 @@ def multiple_of(period: Period, factor: int) -> Period:
     return Period(period.steps * factor, _as_label(period.steps * factor))
 
 
-def find_period(packed: Packed) -> Period | None:
-    """The first clear peak of the autocorrelation, made exact by the peaks at its multiples."""
+def find_periods(packed: Packed) -> list[Period]:
+    """The first clear peaks of the autocorrelation, each made exact by those at its multiples."""
     part = packed.part(slice(0, min(len(packed), MAX_STEPS)))
     part = part.with_values(part.values[:, :: -(-part.values.shape[1] // MAX_COLUMNS)])
     max_lag = int(np.median(np.repeat(part.lengths, part.lengths)) * 0.6)
     if max_lag < 4:
-        return None
+        return []
     # Under a trend or a slow wander, only the differences show a season.
     changes = np.diff(part.values, axis=0, prepend=np.nan)
     changes[part.bounds[:-1]] = np.nan
+    found: set[float] = set()
     for values in (part.values, changes):
         autocorrelation = _autocorrelation(part.with_values(values), max_lag)
         if values is changes:  # their white noise makes a trough at lag 1, and so a peak after it
             autocorrelation[1] = max(autocorrelation[1], 0)
-        lag = _first_peak(autocorrelation)
-        if lag is not None:
-            steps = _refine(lag, autocorrelation)
-            return Period(steps, _as_label(steps))
-    return None
+        found.update(_refine(lag, autocorrelation) for lag in _first_peaks(autocorrelation))
+    return [Period(steps, _as_label(steps)) for steps in sorted(found)]
 
 
 def _autocorrelation(packed: Packed, max_lag: int) -> Floats:
@@ -132,12 +157,11 @@ def _autocorrelation(packed: Packed, max_lag: int) -> Floats:
     return np.mean(covariance / (covariance[0] + 1e-12), axis=1)
 
 
-def _first_peak(autocorrelation: Floats) -> int | None:
+def _first_peaks(autocorrelation: Floats) -> list[int]:
     lags, properties = find_peaks(autocorrelation, prominence=MIN_PROMINENCE)
-    if not len(lags):
-        return None
     prominence = properties["prominences"]
-    return int(lags[np.argmax(prominence >= MIN_RELATIVE_PROMINENCE * prominence.max())])
+    is_clear = prominence >= MIN_RELATIVE_PROMINENCE * prominence.max(initial=0)
+    return lags[is_clear][:N_PEAKS].tolist()
 
 
 def _refine(lag: int, autocorrelation: Floats) -> float:

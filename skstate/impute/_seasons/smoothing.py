@@ -13,7 +13,7 @@ from scipy.fft import irfft, rfft
 from scipy.sparse import csr_array
 
 from ..._sequences.packed import Packed
-from ..._typing import Floats, Integers
+from ..._typing import Booleans, Floats, Integers
 
 #: A day has at most so many phases, and so has any other cycle that is not made of shorter ones.
 MAX_PHASES = 1440
@@ -40,16 +40,11 @@ class Cycle(NamedTuple):
         return min(round(self.part_steps), MAX_PHASES) * self.n_parts
 
 
-class PhaseMeans(NamedTuple):
-    """``means`` is (n_phases, n_columns). The others are mean squares of each column."""
+def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = None) -> Floats:
+    """Of shape (n_phases, n_columns).
 
-    means: Floats
-    #: The part of ``means`` that the shorter cycle alone cannot hold.
-    contrast: Floats
-
-
-def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = None) -> PhaseMeans:
-    """``packed`` has whole steps as its time. A ``deviation`` makes its fills a posterior draw."""
+    ``packed`` has whole steps as its time. A ``deviation`` makes its fills a posterior draw.
+    """
     assert packed.time is not None
     n_columns = packed.values.shape[1]
     number, phase = np.divmod(_nearest_phase(packed.time, cycle), cycle.n_phases)
@@ -80,8 +75,7 @@ def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = 
     shape = cycle.n_parts, cycle.n_phases // cycle.n_parts, n_columns
     components = np.linalg.eigh(values.T @ values)[1]
     smooth = _wiener_filter(means.reshape(shape), noise.reshape(-1, *shape), components)
-    contrast = np.mean((smooth - smooth.mean(axis=0)) ** 2, axis=(0, 1))
-    return PhaseMeans(smooth.reshape(-1, n_columns), contrast)
+    return smooth.reshape(-1, n_columns)
 
 
 def _nearest_phase(time: Floats, cycle: Cycle) -> Integers:
@@ -89,7 +83,7 @@ def _nearest_phase(time: Floats, cycle: Cycle) -> Integers:
     return np.floor(time * (cycle.n_phases / cycle.steps) + 0.5).astype(np.int64)
 
 
-def _fill_unseen(means: Floats, seen: np.ndarray, cycle: Cycle) -> Floats:
+def _fill_unseen(means: Floats, seen: Booleans, cycle: Cycle) -> Floats:
     """A phase without a value gets that of the other days, or else that of the nearest phases."""
     if seen.all():
         return means

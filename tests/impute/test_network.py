@@ -1,0 +1,170 @@
+"""The network's correction, and the choice of what is stacked."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.neural_network import MLPRegressor
+
+from skstate import AnalogHMMImputer, KalmanImputer
+from skstate._analog.refined_model import RefinedAnalog
+from skstate.datasets import erase_cells, erase_runs
+from skstate.impute import _fitting
+from skstate.impute._network.perceptron import Perceptron
+from skstate.impute._network.sweep import Context, initial_sweep, sweep
+
+from ..data import rmse
+from .simulated import autoregression
+
+
+def curved(n_steps=6000, seed=0):
+    """A rough driver, a V-shaped response to it, and four bystanders that spoil every analog."""
+    rng = np.random.default_rng(seed)
+    columns = [autoregression(rng, n_steps, 0.5) for _ in range(5)]
+    response = np.abs(columns[0]) + 0.5 * columns[0] + 0.1 * rng.normal(size=n_steps) - 1
+    return np.column_stack([response, *columns])
+
+
+@pytest.fixture(scope="module")
+def model():
+    return AnalogHMMImputer().fit(erase_cells(curved(), 0.1, random_state=0))
+
+
+@pytest.mark.parametrize(("inference", "allowed"), [("smooth", 0.5), ("filter", 0.9)])
+def test_a_curve_between_columns_is_learnt(model, inference, allowed):
+    truth = curved(1000, seed=1)
+    table = truth.copy()
+    table[::3, 0] = np.nan
+    linear = KalmanImputer().fit(curved())
+    errors = [
+        rmse(getattr(each, inference)(table).mean[::3, 0], truth[::3, 0])
+        for each in (model, linear)
+    ]
+    assert errors[0] < allowed * errors[1]
+    weights = pd.DataFrame(model.validation_).query("column == 0").groupby("estimate").weight.mean()
+    assert weights["network"] > 0.5
+
+
+def test_it_does_no_harm_where_the_linear_model_is_true():
+    rng = np.random.default_rng(0)
+    truth = np.transpose([autoregression(rng, 3000, 0.9) for _ in range(3)]) @ rng.normal(
+        size=(3, 3)
+    )
+    table = erase_runs(truth, 0.15, 5, random_state=0)
+    default, linear = (
+        rmse(m().fit_transform(table), truth) for m in (AnalogHMMImputer, KalmanImputer)
+    )
+    assert default < 1.02 * linear
+
+
+def test_the_stream_the_filter_and_the_last_smoothed_row_agree(model):
+    table = erase_cells(curved(80, seed=2), 0.3, random_state=1)
+    table[-1, :2] = np.nan
+    filtered = model.filter(table).mean
+    stream = model.stream()
+    first = [stream.update(row).mean for row in table[:40]]
+    stream = pickle.loads(pickle.dumps(stream))
+    assert_allclose(first + [stream.update(row).mean for row in table[40:]], filtered, atol=1e-8)
+    assert_allclose(model.filter(table[:30]).mean, filtered[:30], atol=1e-10)
+    assert_allclose(model.smooth(table).mean[-1], filtered[-1], atol=1e-8)
+
+
+def test_sequences_do_not_see_one_another(model):
+    first, second = (erase_cells(curved(50, seed), 0.3, random_state=0) for seed in (3, 4))
+    assert_allclose(model.transform([first, second])[1], model.transform(second), atol=1e-10)
+
+
+def test_far_from_the_training_data_the_fill_stays_near_its_neighbours(model):
+    table = curved(200, seed=5) + 1000
+    table[100] = np.nan
+    assert np.abs(model.transform(table)[100] - 1000).max() < 10
+
+
+def test_rounding_the_input_does_not_move_the_fill():
+    table = erase_runs(curved(2500), 0.1, 10, random_state=0)
+    fills = [AnalogHMMImputer().fit_transform(each) for each in (table, table.round(9))]
+    assert_allclose(*fills, atol=1e-3)
+
+
+def test_an_analog_that_does_not_help_costs_transform_nothing(monkeypatch):
+    rng = np.random.default_rng(0)
+    truth = np.transpose([autoregression(rng, 2000, 0.8) for _ in range(4)])
+    table = erase_cells(truth, 0.1, random_state=0)
+    model = AnalogHMMImputer().fit(table)
+    assert "analog" not in model.validation_["estimate"]
+    gaps = np.isnan(table)
+    predicted = model.predict(table)
+    assert_array_equal(AnalogHMMImputer(20).fit(table).predict(table)[gaps], predicted[gaps])
+    monkeypatch.delattr(RefinedAnalog, "estimates")
+    assert_array_equal(model.transform(table)[gaps], predicted[gaps])
+
+
+def test_a_scored_cell_has_not_trained_the_network(monkeypatch):
+    table = curved(1500)[:, :2]
+    model = AnalogHMMImputer().fit(table)
+    seen = []
+    learn = _fitting.learn_correction
+    monkeypatch.setattr(_fitting, "learn_correction", lambda *a: seen.append(a[0]) or learn(*a))
+    model.score(table)
+    assert 0.05 < np.isnan(seen[0].values).mean() < 0.15
+
+
+def test_the_sweep_against_its_definition():
+    rng = np.random.default_rng(0)
+    values = erase_cells(rng.normal(size=(40, 2)), 0.3, random_state=0)
+    reference = rng.normal(size=(40, 2))
+    context = Context(np.array([4]), np.array([[1], [0]]), np.array([[-1.0], [-1.0]]))
+    chosen = np.zeros((40, 2), bool)
+    chosen[37, 0] = True
+    age = np.append(np.arange(10), np.arange(30))
+    side = sweep(context, (values, reference, chosen), age, np.arange(2), initial_sweep(context))
+
+    def fading_mean(amounts, forgetting):
+        return np.average(amounts, weights=forgetting ** np.arange(len(amounts))[::-1])
+
+    steps = 10 + np.flatnonzero(~np.isnan(values[10:37, 0]))
+    past = values[steps, 0]
+    same_phase = past[(37 - steps) % 4 == 0]
+    departure = 0.0
+    for number, step in enumerate(steps):
+        earlier = past[:number][(step - steps[:number]) % 4 == 0]
+        if len(earlier):
+            departure = 0.6 * departure + 0.4 * (past[number] - fading_mean(earlier, 0.75))
+    other = values[10 : steps[-1] + 1, 1]
+    here = reference[37, 0]
+    expected = [
+        past[-1] - here,
+        past[-1] - past[-2],
+        *(fading_mean(past, forgetting) - here for forgetting in (0.6, 0.9, 0.99)),
+        fading_mean(same_phase, 0.75) - here,
+        same_phase[-1] - here,
+        departure,
+        other[~np.isnan(other)][-1] - reference[37, 1],
+    ]
+    assert_allclose(side.differences, [expected], atol=1e-12)
+    changes = np.abs(np.diff(past))
+    assert_allclose(side.volatility, [[fading_mean(changes, 0.6), fading_mean(changes, 0.9)]])
+
+
+def test_the_perceptron_minimises_its_weighted_huber_loss():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(30_000, 2))
+    is_wild = rng.random(30_000) < 0.1
+    targets = np.abs(features[:, 0]) + 50 * is_wild
+    ones = np.ones(30_000)
+    robust = Perceptron.learn(features, targets, ones, ones)
+    weighted = Perceptron.learn(features, targets, 1.0 - is_wild, 1000 * ones)
+    # A tenth of the gradients are clipped at 1, which moves the minimum by 1/9.
+    assert rmse(robust.predict(features), np.abs(features[:, 0]) + 1 / 9) < 0.06
+    assert rmse(weighted.predict(features), np.abs(features[:, 0])) < 0.06
+
+
+def test_ctrl_c_is_not_swallowed_by_the_library(monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(MLPRegressor, "_backprop", interrupt)
+    with pytest.raises(KeyboardInterrupt), pytest.warns(UserWarning, match="interrupted"):
+        Perceptron.learn(np.eye(300), np.ones(300), np.ones(300), np.ones(300))
