@@ -1,105 +1,189 @@
-"""Compare imputers, for error and time, on real tables.
+"""Compare the imputers with their rivals on real tables, or take their stages out one by one.
 
-    python examples/benchmarks/imputation.py FOLDER
+    python examples/benchmarks/imputation.py FOLDER [--ablation]
 
-FOLDER holds the public tables that docs/results.md lists. Every method has its default settings,
-and gets standardised columns. It is fitted on the first 70% of a table, at most 12,000 rows, and
-fills the next 2,000 under four patterns of gaps.
+FOLDER holds the public tables that docs/results.md lists. Each gets three kinds of gap at once, and
+is filled by ``fit_transform`` with default settings.
 """
 
-import sys
+import argparse
 import time
 import warnings
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
+import imputation_rivals as rivals
 import numpy as np
 import pandas as pd
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer, KNNImputer
-from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
 
 from skstate import AnalogHMMImputer, KalmanImputer
-from skstate.datasets import erase_cells, erase_rows, erase_runs
 
-PATTERNS = {
-    "10% of cells": lambda X: erase_cells(X, 0.1, random_state=0),
-    "50% of cells": lambda X: erase_cells(X, 0.5, random_state=0),
-    "24 steps of a column": lambda X: erase_runs(X, 0.2, 24, random_state=0),
-    "24 whole rows": lambda X: erase_rows(X, 0.2, 24, random_state=0),
+#: The rows that are used, the seasons that the rivals are told, and the longest gap.
+TABLES = {
+    "bikes_dc": (10_000, (24, 168), 48),
+    "ecg_ppg_icu": (15_000, (), 250),
+    "flux_detha98": (12_000, (48,), 96),
+    "home_ausgrid": (12_000, (48, 336), 96),
+    "icu_physionet2012": (7200, (), 8),
+    "macro_us_mixed": (385, (12,), 12),
+    "metro_hangzhou": (2700, (108,), 108),
+    "parking_birmingham": (1386, (18, 126), 36),
+    "pedestrians_melbourne": (10_000, (24, 168), 48),
+    "process_skab": (9405, (), 60),
+    "rain_france": (4000, (), 30),
+    "retail_carparts": (20_400, (), 6),
+    "retail_jewelry": (124, (), 6),
+    "river_france": (4000, (), 30),
+    "stocks_gafa": (1258, (), 20),
+    "wind_turbine_scada": (12_000, (144,), 144),
+}
+
+#: For each stage, the parameters that turn it off, or a private name and its stand-in.
+ABLATIONS: dict[str, Any] = {
+    "column types": {"column_types": "real"},
+    "levels and scales of a panel": ("impute._fitting.select_sequence_scaler", lambda *_: None),
+    "seasons": {"seasons": None},
+    "factors": ("_autoregression.shrinkage.RANK_GRID", ()),
+    "network": ("impute._fitting.learn_correction", lambda *_: None),
+    "analog": ("impute._catalog_selection.CatalogSelector._is_promising", lambda *_: False),
+    "trends": ("impute._fitting.select_trend", lambda *_: None),
 }
 
 
-class Interpolation:
-    def fit(self, X: np.ndarray) -> "Interpolation":
-        return self
+class Task(NamedTuple):
+    """A ``frame`` with the ``keys`` of its ids and time, and the truth of its other ``columns``."""
 
-    def transform(self, X: np.ndarray) -> np.ndarray:
-        return pd.DataFrame(X).interpolate(limit_direction="both").fillna(0).to_numpy()
+    frame: pd.DataFrame
+    keys: dict[str, str]
+    columns: list[str]
+    truth: np.ndarray
+    gaps: dict[str, np.ndarray]
 
+    @classmethod
+    def read(cls, folder: Path, name: str) -> "Task":
+        n_rows, _, longest = TABLES[name]
+        frame = pd.read_csv(folder / f"{name}.csv.gz", nrows=n_rows)
+        if "time" in frame and not pd.api.types.is_numeric_dtype(frame.time):
+            frame["time"] = pd.to_datetime(frame.time)
+        keys = {f"{key}_column": key for key in ("id", "time") if key in frame}
+        values = frame.drop(columns=list(keys.values())).astype(float)
+        values = values.loc[:, values.nunique() > 1]
+        gaps = make_gaps(values.shape, longest, np.random.default_rng(2))
+        seen = frame[list(keys.values())].join(values.mask(np.any(list(gaps.values()), axis=0)))
+        gaps = {kind: cells & values.notna().to_numpy() for kind, cells in gaps.items()}
+        return cls(seen, keys, list(values), values.to_numpy(), gaps)
 
-class FactorModel:
-    """statsmodels' dynamic factor model, with up to three factors and 30 iterations of EM."""
-
-    def fit(self, X: np.ndarray) -> "FactorModel":
-        model = DynamicFactorMQ(
-            X,
-            factors=1,
-            factor_multiplicities=min(3, X.shape[1]),
-            factor_orders=2,
-            standardize=False,
-        )
-        self.result = model.fit(maxiter=30, disp=False)
-        return self
-
-    def transform(self, X: np.ndarray) -> np.ndarray:
-        return self.result.apply(X).smoother_results.smoothed_forecasts.T
-
-
-METHODS = {
-    "interpolation": Interpolation,
-    "AnalogHMMImputer": AnalogHMMImputer,
-    "KalmanImputer": KalmanImputer,
-    "refine=None": lambda: AnalogHMMImputer(refine=None),
-    "KNNImputer": KNNImputer,
-    "IterativeImputer": IterativeImputer,
-    "statsmodels": FactorModel,
-}
+    def errors(self, filled: Any) -> np.ndarray:
+        """The MAE and the RMSE of each kind of gap, in standard deviations: shape (2, 3)."""
+        errors = (np.asarray(filled, float) - self.truth) / np.nanstd(self.truth, axis=0)
+        by_kind = [errors[cells] for cells in self.gaps.values()]
+        return np.transpose([(np.abs(e).mean(), np.sqrt(np.mean(e**2))) for e in by_kind])
 
 
-def read_tables(folder: Path) -> dict[str, pd.DataFrame]:
-    beijing = pd.read_csv(folder / "beijing_air_12stations.csv.gz")
-    tables = {
-        "ETTh1": pd.read_csv(folder / "ETTh1.csv.gz"),
-        "air quality": pd.read_csv(folder / "air_quality_italy.csv").drop(columns="NMHC(GT)"),
-        "ammonium": pd.read_csv(folder / "imputets_tsNH4.csv")[["complete"]],
-        "room": pd.read_csv(folder / "occupancy.csv.gz").drop(columns="Occupancy"),
-        "Beijing": beijing[beijing.station == beijing.station[0]],
+def make_gaps(shape: tuple, longest: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """5% of the cells singly, 7% in runs down a column, and 7% in runs of whole rows."""
+
+    def runs(n_columns: int) -> np.ndarray:
+        marked = np.zeros((shape[0], n_columns), bool)
+        n_cells = 0
+        while n_cells < 0.07 * marked.size:
+            length = int(2 * ((longest + 1) / 2) ** rng.random())
+            marked[rng.integers(shape[0]) :, rng.integers(n_columns)][:length] = True
+            n_cells += length
+        return marked
+
+    outages = np.repeat(runs(1), shape[1], axis=1)
+    in_runs = runs(shape[1]) & ~outages
+    cells = (rng.random(shape) < 0.05) & ~in_runs & ~outages
+    return {"cells": cells, "runs": in_runs, "outages": outages}
+
+
+def run_imputer(task: Task, imputer: Any, **options: Any) -> tuple[Any, np.ndarray, float]:
+    """The fitted model, its errors, and its processor time."""
+    model = imputer(**task.keys, **options).set_output(transform="pandas")
+    started = time.process_time()
+    filled = model.fit_transform(task.frame)[task.columns]
+    return model, task.errors(filled), time.process_time() - started
+
+
+def run_rivals(task: Task, name: str) -> tuple[np.ndarray, float]:
+    """The errors of boosting, the seasonal mean and interpolation; and the time of the first."""
+    _, seasons, longest = TABLES[name]
+    seen = task.frame[task.columns].to_numpy()
+    center = np.nanmean(seen, axis=0)
+    scale = np.nanstd(task.truth, axis=0)
+    frame = pd.DataFrame((seen - center) / scale)
+    sequence = task.frame["id"].to_numpy() if "id" in task.frame else np.zeros(len(frame))
+
+    def hide(rng: np.random.Generator) -> np.ndarray:
+        return np.any(list(make_gaps(frame.shape, longest, rng).values()), axis=0)
+
+    started = time.process_time()
+    fills = [rivals.boosting(frame, sequence, seasons, hide)]
+    seconds = time.process_time() - started
+    fills += [rivals.seasonal_mean(frame, sequence, seasons), rivals.interpolation(frame, sequence)]
+    return np.array([task.errors(fill * scale + center) for fill in fills]), seconds
+
+
+def compare(folder: Path, name: str) -> dict[str, Any]:
+    task = Task.read(folder, name)
+    theirs, their_seconds = run_rivals(task, name)
+    best = theirs.min(axis=0)
+    model, ours, seconds = run_imputer(task, AnalogHMMImputer)
+    _, linear, linear_seconds = run_imputer(task, KalmanImputer)
+    lower, upper = model.predict_interval(task.frame, coverage=0.9)
+    covered = (lower <= task.truth) & (task.truth <= upper)
+    return {
+        **dict(zip(task.gaps, ours[0] / best[0], strict=True)),
+        "RMSE": geometric_mean(ours[1] / best[1]),
+        "KalmanImputer": geometric_mean(linear[0] / best[0]),
+        "boosting": geometric_mean(theirs[0, 0] / best[0]),
+        "interpolation": geometric_mean(theirs[2, 0] / best[0]),
+        "least coverage": min(covered[cells].mean() for cells in task.gaps.values()),
+        "time": seconds / their_seconds,
+        "its time": linear_seconds / their_seconds,
     }
-    return {name: table.select_dtypes("number") for name, table in tables.items()}
 
 
-def accuracy(folder: Path) -> None:
-    errors = {}
-    seconds = {}
-    for name, table in read_tables(folder).items():
-        split = min(int(0.7 * len(table)), 12_000)
-        values = ((table - table[:split].mean()) / table[:split].std()).to_numpy()
-        truth = values[split : split + 2000]
-        for method, make in METHODS.items():
-            started = time.perf_counter()
-            model = make().fit(values[:split])
-            for pattern, erase in PATTERNS.items():
-                seen = erase(truth)
-                error = np.abs(model.transform(seen) - truth)[np.isnan(seen)]
-                errors.setdefault(method, {})[name, pattern] = np.nanmean(error)
-            seconds.setdefault(method, {})[name] = time.perf_counter() - started
-    table = pd.DataFrame(errors)
-    ratios = table.div(table.pop("interpolation"), axis=0)
-    ratios.loc[("geometric mean", ""), :] = np.exp(np.log(ratios).mean())
-    print(f"MAE over that of linear interpolation\n{ratios.round(2).to_string()}")
-    print(f"\nSeconds to fit and fill\n{pd.DataFrame(seconds).round(1).to_string()}")
+def ablate(folder: Path, name: str) -> dict[str, float]:
+    """The MAE without each stage, over that with all."""
+    task = Task.read(folder, name)
+    whole = run_imputer(task, AnalogHMMImputer)[1][0]
+    ratios = {}
+    for stage, change in ABLATIONS.items():
+        options = change if isinstance(change, dict) else {}
+        with nullcontext() if options else patch(f"skstate.{change[0]}", change[1]):
+            errors = run_imputer(task, AnalogHMMImputer, **options)[1][0]
+        ratios[stage] = geometric_mean(errors / whole)
+    return ratios
+
+
+def geometric_mean(values: Any) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def measure(method: Any, name: str) -> dict[str, Any]:
+    """On one thread, after compilation."""
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=UserWarning):
+        wave = np.sin(np.arange(1500)[:, None] * np.pi / 12 + [0, 1])
+        noise = np.random.default_rng(0).normal(0, 0.3, wave.shape)
+        AnalogHMMImputer().fit_transform(np.where(noise > 0.4, np.nan, wave + noise))
+        return method(name)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # the peers' notes on convergence
-    accuracy(Path(sys.argv[1]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--ablation", action="store_true")
+    parser.add_argument("--jobs", type=int, default=1, help="how many tables at once")
+    arguments = parser.parse_args()
+    method = partial(ablate if arguments.ablation else compare, arguments.folder)
+    rows = Parallel(arguments.jobs)(delayed(measure)(method, name) for name in TABLES)
+    table = pd.DataFrame(rows, list(TABLES))
+    table.loc["geometric mean"] = table.apply(geometric_mean)
+    print(table.round(3).to_string())

@@ -39,9 +39,11 @@ CANDIDATE_MARGIN = 1.02
 STACKING_MARGIN = 0.97
 SCREENING_WIDTH = 6
 SCREENING_ROWS = 600
-#: A catalog with a smaller forecast error goes on regardless, since its refinements may yet win.
+#: A catalog whose forecast error is a smaller part of the variance than the first passes that trial
+#: regardless, since its refinements may yet win. With less than the second, it is always stacked.
+RECURRENT_FORECAST_MSE = 0.1
 DENSE_FORECAST_MSE = 0.02
-#: So does one that brings the squared error down to this fraction, however it does in short gaps.
+#: An analog also wins if it brings the squared error down to this, however it does in short gaps.
 CLEAR_MARGIN = 0.8
 #: One that is not stacked only denoises and gives densities, for which so many states will do.
 MAX_UNSTACKED_STATES = 5000
@@ -119,8 +121,7 @@ class CatalogSelector:
         n_columns = segments.values.shape[1]
         first = min(candidates, key=lambda c: abs(n_columns * (c.n_lags + 1) - SCREENING_WIDTH))
         refined, estimates = self._validate(first, excluded, screening.validation.masked)
-        is_dense = refined.catalog.forecast_mse.mean() < DENSE_FORECAST_MSE
-        if not (is_dense or self.legacy or screening.is_won_by(estimates.state)):
+        if not self._is_promising(refined, estimates.state, screening, RECURRENT_FORECAST_MSE):
             sample = segments.at(sample_segments(segments, SCREENING_ROWS, count=3))
             residual_mse = _mean_squares(_residuals(refined, sample))
             errors = {first: screening.error(estimates.state)}
@@ -154,7 +155,22 @@ class CatalogSelector:
                 refined = replace(refined, local=local)
                 break
         by_candidate = dict(zip(candidates, errors, strict=True))
-        return Selection(candidates[best], by_candidate, refined, residual_mse)
+        helps = refined.local is not None or self._is_promising(refined, estimates.state, contest)
+        if not helps and refined.residual is not None:
+            corrected = refined.estimates(validation.masked, False).corrected
+            helps = corrected is not None and self._is_promising(refined, corrected, contest)
+        return Selection(candidates[best], by_candidate, refined, residual_mse, helps)
+
+    def _is_promising(
+        self,
+        refined: RefinedAnalog,
+        estimate: Floats,
+        contest: "_Contest",
+        max_forecast_mse: float = DENSE_FORECAST_MSE,
+    ) -> bool:
+        variance = self.filled.values.var(axis=0).mean()
+        is_dense = bool(refined.catalog.forecast_mse.mean() < max_forecast_mse * variance)
+        return is_dense or self.legacy or contest.is_won_by(estimate)
 
     def refit(self, selection: Selection) -> RefinedAnalog:
         """The selected model on all the training data."""

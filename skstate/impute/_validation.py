@@ -21,8 +21,10 @@ TARGET_ROWS = 1500
 BUDGET = 3e8
 #: The longest gap that is masked, in steps. None is longer than a third of its sequence.
 MAX_GAP = 120
-#: A mixed mask hides this fraction of the cells in each of three kinds of gap.
+#: A mixed mask hides this fraction of the cells in each of three kinds of gap. Every other one
+#: hides more single cells, since a later table may be much emptier than the training one.
 MIXED_FRACTION = 0.07
+HEAVY_FRACTION = 0.3
 #: Nothing is learnt from fewer validation cells than this.
 MIN_CELLS = 10
 #: Training data counts as noise-free if it has less than this fraction of the given noise.
@@ -147,7 +149,9 @@ def training_mask(packed: Packed, number: int, rng: np.random.Generator) -> Bool
     if number % 2 == 0 and not packed.observed.all():
         return _own_gaps(packed, rng)
     n_steps, n_columns = packed.values.shape
-    hidden = rng.random((n_steps, n_columns)) < MIXED_FRACTION
+    hidden = rng.random((n_steps, n_columns)) < (
+        HEAVY_FRACTION if number % 4 == 3 else MIXED_FRACTION
+    )
     hidden |= _runs(n_steps, n_columns, _max_gap(packed), MIXED_FRACTION, rng)
     hidden |= _runs(n_steps, 1, _max_gap(packed), MIXED_FRACTION, rng)
     return hidden & packed.observed

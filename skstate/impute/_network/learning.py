@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.parallel import map_tasks
+from ..._sequences.gaps import gap_lengths
 from ..._sequences.packed import Packed, sample_segments
 from ..._typing import Booleans, Floats
 from .._base_models import LinearSmoother, Query
@@ -19,10 +20,16 @@ from .perceptron import Perceptron
 from .sweep import Context
 
 N_RELATED = 3
+#: The cells of a row err together, so a short, wide table has far fewer examples than cells. The
+#: linear model has also fitted those too closely for their errors to be typical.
+MIN_ROWS_PER_COLUMN = 3
 #: Longer seasons are left out of the features, since a stream would carry a whole cycle.
 MAX_PERIOD = 20_000
 #: A table of more observed cells than this is sampled, in a few long segments.
 MAX_OBSERVED = 400_000
+#: The cells of one gap err together. So in a gap longer than this, the number that are examples
+#: grows only as the root of its length.
+LONG_GAP = 8
 #: A cell's weight is the root of its expected error, but no more than this quantile of those.
 MAX_WEIGHT_QUANTILE = 0.98
 #: The loss is quadratic up to the median error. For a column that rests at 0 it is so up to this
@@ -70,6 +77,8 @@ def learn_correction(
     linear: LinearSmoother,
 ) -> NetworkCorrection | None:
     """None if the table is too small."""
+    if len(original) < MIN_ROWS_PER_COLUMN * original.values.shape[1]:
+        return None
     n_steps = len(original) * MAX_OBSERVED // max(int(original.observed.sum()), 1)
     steps = sample_segments(original, max(n_steps, 3), count=3)
     if len(steps) < len(original):  # a cell is then a negligible part of its seasonal mean
@@ -121,6 +130,8 @@ def _examples(
             masked = scaling.normalise(masked)
             truth = scaling.normalise(original).values
             hidden &= scaling.unseen_variance == 0
+        length = np.maximum(gap_lengths(hidden, masked.bounds), 1)
+        hidden &= rng.random(hidden.shape) ** 2 < LONG_GAP / length
         reference = training.linear.predict(masked, Query(causal))
         errors = truth - reference.means["linear"]
         query = Query(causal, scaling=scaling, reference=reference)

@@ -13,9 +13,9 @@ from ..._typing import Floats
 
 HIDDEN_LAYERS = (48, 24)
 LEARNING_RATE = 2e-3
-#: The same cell comes back under several masks, so a network would soon learn it by heart. Strong
-#: weight decay and few epochs halved its error of overfitting; beyond that, the choice is flat.
-WEIGHT_DECAY = 0.5
+#: The same cell comes back under several masks, so a network would soon learn it by heart. With
+#: the library's weight decay and ten epochs it lost to no correction on most real tables.
+WEIGHT_DECAY = 1.0
 N_EPOCHS = 4
 BATCH_SIZE = 256
 #: The targets are renewed after so many rows.

@@ -16,9 +16,10 @@ from ..._typing import Floats
 from .smoothing import Cycle
 
 CALENDAR = ("1D", "7D", "1Y")
-#: Without dates, a peak within this fraction of a year of days or of weeks is taken for one.
+#: A peak near a year of days or of weeks is taken for one, unless a whole number of steps has an
+#: autocorrelation that is higher by so much.
 YEARS = (DAYS_PER_YEAR, DAYS_PER_YEAR / 7)
-YEAR_TOLERANCE = 0.025
+YEAR_ADVANTAGE = 0.03
 #: A cycle is made of so many shorter ones at most.
 MAX_PARTS = 31
 #: The autocorrelation is that of so many steps and columns at most.
@@ -28,6 +29,8 @@ MAX_COLUMNS = 32
 MIN_PROMINENCE = 0.08
 MIN_RELATIVE_PROMINENCE = 0.4
 N_PEAKS = 3
+#: From trough to peak, the autocorrelation of white noise spans about so many standard errors.
+NOISE_RANGE = 6.0
 #: The true period is within this fraction of its first peak.
 PEAK_TOLERANCE = 0.05
 
@@ -125,11 +128,12 @@ def find_periods(packed: Packed) -> list[Period]:
     changes = np.diff(part.values, axis=0, prepend=np.nan)
     changes[part.bounds[:-1]] = np.nan
     found: set[float] = set()
+    noise = 1 / np.sqrt(len(part))
     for values in (part.values, changes):
         autocorrelation = _autocorrelation(part.with_values(values), max_lag)
         if values is changes:  # their white noise makes a trough at lag 1, and so a peak after it
             autocorrelation[1] = max(autocorrelation[1], 0)
-        found.update(_refine(lag, autocorrelation) for lag in _first_peaks(autocorrelation))
+        found.update(_refine(lag, autocorrelation) for lag in _first_peaks(autocorrelation, noise))
     return [Period(steps, _as_label(steps)) for steps in sorted(found)]
 
 
@@ -157,8 +161,10 @@ def _autocorrelation(packed: Packed, max_lag: int) -> Floats:
     return np.mean(covariance / (covariance[0] + 1e-12), axis=1)
 
 
-def _first_peaks(autocorrelation: Floats) -> list[int]:
-    lags, properties = find_peaks(autocorrelation, prominence=MIN_PROMINENCE)
+def _first_peaks(autocorrelation: Floats, noise: float) -> list[int]:
+    lags, properties = find_peaks(
+        autocorrelation, prominence=max(MIN_PROMINENCE, NOISE_RANGE * noise)
+    )
     prominence = properties["prominences"]
     is_clear = prominence >= MIN_RELATIVE_PROMINENCE * prominence.max(initial=0)
     return lags[is_clear][:N_PEAKS].tolist()
@@ -166,19 +172,17 @@ def _first_peaks(autocorrelation: Floats) -> list[int]:
 
 def _refine(lag: int, autocorrelation: Floats) -> float:
     """The period near ``lag`` at whose multiples the autocorrelation peaks most."""
-    for year in YEARS:
-        if abs(lag / year - 1) < YEAR_TOLERANCE and not _is_exact(lag, autocorrelation):
-            return year
     reach = int(PEAK_TOLERANCE * lag)
     nearby = np.arange(lag - reach, min(lag + reach + 1, len(autocorrelation)))
     multiples = np.arange(1, (len(autocorrelation) - 1) // nearby[-1] + 1)
-    return float(nearby[np.argmax(autocorrelation[np.outer(nearby, multiples)].sum(axis=1))])
-
-
-def _is_exact(lag: int, autocorrelation: Floats) -> bool:
-    """Whether the last multiple of ``lag`` is still a peak, as it would not be for a year."""
-    last = (len(autocorrelation) - 2) // lag * lag
-    return last > 2 * lag and np.argmax(autocorrelation[last - 1 : last + 2]) == 1
+    heights = autocorrelation[np.outer(nearby, multiples)].mean(axis=1)
+    for year in YEARS:
+        height = np.interp(
+            year * multiples, np.arange(len(autocorrelation)), autocorrelation
+        ).mean()
+        if abs(lag / year - 1) < PEAK_TOLERANCE and height > heights.max() - YEAR_ADVANTAGE:
+            return year
+    return float(nearby[np.argmax(heights)])
 
 
 def _as_label(steps: float) -> float:

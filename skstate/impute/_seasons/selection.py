@@ -9,13 +9,26 @@ from ..._saving.records import saved
 from ..._sequences.packed import Packed, sample_segments
 from .alignment import Alignment
 from .learning import GapFillers, fit_profiles, learn_fillers, residuals_of
-from .periods import PEAK_TOLERANCE, Period, find_periods, group_cycles, multiple_of
+from .periods import (
+    PEAK_TOLERANCE,
+    YEARS,
+    Period,
+    find_periods,
+    group_cycles,
+    multiple_of,
+    with_period,
+)
 from .seasons import Seasons
 from .smoothing import Cycle
 from .trial import MAX_ROWS, MIN_GAIN, Trial
 
-#: What was found is half a day with twin peaks, if its double holds this much of the variance left.
-MIN_DOUBLING_STRENGTH = 0.1
+#: A period that is found must hold this much of the variance, since it is the best of many. If one
+#: of these multiples then holds as much of the rest, it was only a harmonic.
+MIN_FOUND_STRENGTH = 0.1
+HARMONICS = (2, 3, 4)
+NEARLY_AS_STRONG = 0.8
+#: It must also have been seen so many times, unless it is a year.
+MIN_FOUND_CYCLES = 5
 #: Without dates, a day that is found may make a week of so many days.
 WEEK_LENGTHS = (7, 5, 6)
 
@@ -89,15 +102,26 @@ def _choose_periods(trial: Trial, calendar: tuple[Period, ...]) -> tuple[Period,
         chosen = trial.extended(chosen, found)
         if found not in chosen:
             break
-        doubled = multiple_of(found, 2)
-        if trial.strength(chosen, doubled) > MIN_DOUBLING_STRENGTH:
-            chosen = trial.extended(chosen, doubled)
-            found = doubled if doubled in chosen else found
-        if not calendar:
-            weeks = [multiple_of(found, n_days) for n_days in WEEK_LENGTHS]
-            week = max(weeks, key=lambda each: trial.strength(chosen, each))
+        # What was found may be a harmonic of the true period, as under a day with twin peaks.
+        if whole := _best_multiple(trial, chosen, found, HARMONICS, MIN_FOUND_STRENGTH):
+            others = tuple(period for period in chosen if period != found)
+            if whole in trial.extended(chosen, whole):
+                chosen = with_period(others, whole)
+                found = whole
+        if not calendar and (week := _best_multiple(trial, chosen, found, WEEK_LENGTHS, 0)):
             chosen = trial.extended(chosen, week)
     return chosen
+
+
+def _best_multiple(
+    trial: Trial, chosen: tuple[Period, ...], period: Period, factors: tuple[int, ...], least: float
+) -> Period | None:
+    """The first that is about as strong as any, if that is stronger than ``least``."""
+    multiples = [multiple_of(period, factor) for factor in factors]
+    strengths = np.array([trial.strength(chosen, each) for each in multiples])
+    if not strengths.max() > least:
+        return None
+    return multiples[int(np.argmax(strengths >= NEARLY_AS_STRONG * strengths.max()))]
 
 
 def _first_period_left(
@@ -105,7 +129,10 @@ def _first_period_left(
 ) -> Period | None:
     peaks = find_periods(residuals_of(trial.packed, trial.profiles(group_cycles(chosen))))
     peaks = [peak for peak in peaks if not any(_is_akin(peak, other) for other in tried)]
-    return next((peak for peak in peaks if trial.is_exact(chosen, peak)), None)
+    longest = len(trial.packed) / MIN_FOUND_CYCLES
+    peaks = [peak for peak in peaks if peak.steps <= longest or peak.steps in YEARS]
+    strong = (peak for peak in peaks if trial.strength(chosen, peak) > MIN_FOUND_STRENGTH)
+    return next((peak for peak in strong if trial.is_exact(chosen, peak)), None)
 
 
 def _is_akin(found: Period, other: Period) -> bool:

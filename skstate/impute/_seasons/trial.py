@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._autoregression.lags import max_candidate_lag
 from ..._autoregression.learning import learn_var_process
 from ..._sequences.packed import Packed, sample_segments
 from ..._typing import Booleans, Floats, Integers
@@ -59,11 +60,12 @@ class Trial:
         self.packed = packed.with_values(packed.values[:, _sample_columns(packed)])
         steps = held_out_steps(self.packed)
         self.held_out: Booleans = np.isin(np.arange(len(self.packed)), steps)
-        self.losses: dict[tuple[tuple[Cycle, ...], bool], float] = {}
+        self.losses: dict[tuple[tuple[Cycle, ...], bool, int], float] = {}
         self.fitted: dict[tuple[Cycle, ...], list[Profile]] = {(): []}
         kept = np.flatnonzero(~self.held_out)
-        self.sample = kept[sample_segments(self.packed.at(kept), MAX_ROWS)]
+        self.sample = kept[sample_segments(self.packed.at(kept), MAX_ROWS, count=3)]
         longest = self.packed.at(self.sample).lengths.max()
+        self.max_lag = min(max_candidate_lag(packed), longest // 2)
         self.lags = LAGS[max(longest // 3, 1) >= LAGS]
         self.usable = len(steps) > 0 and longest > 1
         if self.usable:
@@ -80,7 +82,12 @@ class Trial:
             return chosen
         if not self._recurs(chosen, period):
             return chosen
-        gain = self.loss(group_cycles(chosen), False) - self.loss(group_cycles(more), False)
+        # Where the linear smoother could reach back a whole period, the season must beat that.
+        lag = round(period.steps)
+        lag = lag if lag < self.max_lag else 0
+        gain = self.loss(group_cycles(chosen), False, lag) - self.loss(
+            group_cycles(more), False, lag
+        )
         return more if gain > MIN_GAIN else chosen
 
     def strength(self, chosen: tuple[Period, ...], period: Period) -> float:
@@ -139,9 +146,9 @@ class Trial:
             self.fitted[tuple(cycles)] = fit_levels(self._without_held_out, cycles)
         return self.fitted[tuple(cycles)]
 
-    def loss(self, cycles: list[Cycle], has_scales: bool) -> float:
+    def loss(self, cycles: list[Cycle], has_scales: bool, seasonal_lag: int = 0) -> float:
         """The log of the mean absolute error, averaged over the columns."""
-        key = tuple(cycles), has_scales
+        key = tuple(cycles), has_scales, seasonal_lag
         if not self.usable:
             return 0.0
         if key not in self.losses:
@@ -150,7 +157,9 @@ class Trial:
                 profiles = fit_levels(self._without_held_out, cycles, fillers)
             if has_scales:
                 profiles = fit_scales(self._without_held_out, cycles, profiles)
-            errors = np.where(self.validation.hidden, self._errors(profiles), 0).sum(axis=0)
+            errors = np.sum(
+                self._errors(profiles, seasonal_lag), axis=0, where=self.validation.hidden
+            )
             self.losses[key] = float(np.mean(np.log(errors + 1e-3 * errors.mean() + 1e-12)))
         return self.losses[key]
 
@@ -158,11 +167,14 @@ class Trial:
     def _without_held_out(self) -> Packed:
         return self.packed.masked(self.held_out[:, None])
 
-    def _errors(self, profiles: list[Profile]) -> Floats:
+    def _errors(self, profiles: list[Profile], seasonal_lag: int) -> Floats:
         masked, truth, *_ = self.validation
         assert masked.time is not None
         sample = residuals_of(self.packed.at(self.sample), profiles)
-        process = learn_var_process(sample, None, self.lags)[0]
+        lags = (
+            np.union1d(self.lags, [seasonal_lag, seasonal_lag + 1]) if seasonal_lag else self.lags
+        )
+        process = learn_var_process(sample, None, lags)[0]
         estimate = process.smooth(residuals_of(masked, profiles), None).mean
         errors = np.abs(estimate - residuals_of(masked.with_values(truth), profiles).values)
         for profile in profiles:
