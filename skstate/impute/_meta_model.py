@@ -20,6 +20,9 @@ DEPTH_QUANTILE = 0.9
 #: Estimates part by more of the reference's standard deviations only on data far from the training
 #: range, for which the stack widens its intervals anyway.
 MAX_DEPARTURE = 3.0
+#: It would be 1 if the reference's variance were right, but estimates part where that is too small.
+#: With 1, 90% intervals covered 0.81 of 350-step outages in sines of drifting frequency.
+DEPARTURE_WEIGHT = 2.5
 
 
 @saved("impute.meta_model")
@@ -52,7 +55,7 @@ class MetaModel:
         departure = mean[deep] - cells.means[deep, reference_index(estimates)]
         reference_std = ROBUST_FIT_FACTOR * np.sqrt(cells.reference_variance[deep])
         departure = np.minimum(np.abs(departure), MAX_DEPARTURE * reference_std)
-        expected = reference_std**2 + departure**2
+        expected = reference_std**2 + DEPARTURE_WEIGHT * departure**2
         shortfall = np.maximum(expected - std[deep] ** 2, 0)
         novelty = 1 - (self.validated_depth / cells.outage_depth[deep]) ** 2
         std[deep] = np.sqrt(std[deep] ** 2 + novelty * shortfall)

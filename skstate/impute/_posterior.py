@@ -52,7 +52,8 @@ class Posterior(NamedTuple):
         factor = self.std / np.sqrt(np.maximum(variances(reference), 1e-300))
         if self.scaling is not None:
             factor *= np.sqrt(1 - self.unseen_share())
-        covariance = reference * (factor[:, None] * factor[:, :, None])
+        covariance = reference * factor[:, None] * factor[:, :, None]
+        covariance = (covariance + covariance.transpose(0, 2, 1)) / 2  # they round differently
         columns = np.arange(self.mean.shape[1])
         covariance[:, columns, columns] = self.std**2
         return covariance

@@ -11,6 +11,7 @@ from scipy.special import softmax
 
 from skstate import AnalogHMMImputer, KalmanImputer
 from skstate._sequences.packed import Packed
+from skstate.datasets import make_lorenz63
 from skstate.impute._seasons.alignment import Alignment
 from skstate.impute._seasons.profile import Profile
 from skstate.impute._seasons.smoothing import Cycle, smooth_phase_means
@@ -122,6 +123,11 @@ def test_a_daily_array_has_a_week_and_a_year():
     mean = (day % 7 > 4) + np.cos(2 * np.pi * day / 365.25)
     table = (mean + np.random.default_rng(0).normal(0, 0.5, len(mean)))[:, None]
     assert KalmanImputer().fit(table).seasons_ == [7, pytest.approx(365.25, abs=0.3)]
+
+
+def test_chaos_has_no_season():
+    for seed in range(2):
+        assert KalmanImputer().fit(make_lorenz63(8000, random_state=seed)).seasons_ == []
 
 
 def test_the_day_follows_the_local_clock():

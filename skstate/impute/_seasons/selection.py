@@ -20,15 +20,16 @@ from .periods import (
 )
 from .seasons import Seasons
 from .smoothing import Cycle
-from .trial import MAX_ROWS, MIN_GAIN, Trial
+from .trial import MAX_ROWS, Trial
 
 #: A period that is found must hold this much of the variance, since it is the best of many. If one
 #: of these multiples then holds as much of the rest, it was only a harmonic.
 MIN_FOUND_STRENGTH = 0.1
 HARMONICS = (2, 3, 4)
 NEARLY_AS_STRONG = 0.8
-#: It must also have been seen so many times, unless it is a year.
+#: It must also have been seen so many times, unless it is a year; and a week of it, so many.
 MIN_FOUND_CYCLES = 5
+MIN_FOUND_WEEKS = 3
 #: Without dates, a day that is found may make a week of so many days.
 WEEK_LENGTHS = (7, 5, 6)
 
@@ -73,7 +74,7 @@ def select_seasons(
     if not periods:
         return None
     cycles = group_cycles(periods)
-    has_scales = may_scale and trial.loss(cycles, True) < trial.loss(cycles, False) - MIN_GAIN
+    has_scales = may_scale and trial.scales_pay(cycles)
     fillers = learn_fillers(packed, cycles, sample_segments(packed, MAX_ROWS))
     profiles = fit_profiles(packed, cycles, fillers, has_scales)
     starts_at_zero = 0.0 if is_dated else 1 - 1 / len(packed.lengths)
@@ -91,35 +92,46 @@ def _choose_periods(trial: Trial, calendar: tuple[Period, ...]) -> tuple[Period,
     chosen: tuple[Period, ...] = ()
     if not trial.usable:
         return chosen
-    for period in calendar:
-        chosen = trial.extended(chosen, period)
+    for shorter, period in zip([None, *calendar], calendar, strict=False):
+        chosen = trial.extended(chosen, period, shorter)
     tried = list(calendar)
     for _ in range(2):
         found = _first_period_left(trial, chosen, tried)
         if found is None:
             break
         tried.append(found)
-        chosen = trial.extended(chosen, found)
-        if found not in chosen:
-            break
         # What was found may be a harmonic of the true period, as under a day with twin peaks.
-        if whole := _best_multiple(trial, chosen, found, HARMONICS, MIN_FOUND_STRENGTH):
-            others = tuple(period for period in chosen if period != found)
-            if whole in trial.extended(chosen, whole):
-                chosen = with_period(others, whole)
-                found = whole
-        if not calendar and (week := _best_multiple(trial, chosen, found, WEEK_LENGTHS, 0)):
-            chosen = trial.extended(chosen, week)
+        whole = _best_multiple(
+            trial, with_period(chosen, found), found, HARMONICS, MIN_FOUND_CYCLES
+        )
+        day = whole or found
+        before = chosen
+        chosen = trial.extended(chosen, day)
+        with_day = with_period(before, day)
+        week = (
+            None
+            if calendar
+            else _best_multiple(trial, with_day, day, WEEK_LENGTHS, MIN_FOUND_WEEKS)
+        )
+        if week is not None:
+            chosen = trial.extended(chosen, week, day)
+        if chosen == before:
+            break
     return chosen
 
 
 def _best_multiple(
-    trial: Trial, chosen: tuple[Period, ...], period: Period, factors: tuple[int, ...], least: float
+    trial: Trial,
+    chosen: tuple[Period, ...],
+    period: Period,
+    factors: tuple[int, ...],
+    min_cycles: int,
 ) -> Period | None:
-    """The first that is about as strong as any, if that is stronger than ``least``."""
+    """The first that is about as strong as any, if that is strong and has been seen so often."""
     multiples = [multiple_of(period, factor) for factor in factors]
+    multiples = [each for each in multiples if each.steps * min_cycles <= len(trial.packed)]
     strengths = np.array([trial.strength(chosen, each) for each in multiples])
-    if not strengths.max() > least:
+    if not strengths.max(initial=0) > MIN_FOUND_STRENGTH:
         return None
     return multiples[int(np.argmax(strengths >= NEARLY_AS_STRONG * strengths.max()))]
 

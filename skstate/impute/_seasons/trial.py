@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._autoregression.lags import max_candidate_lag
 from ..._autoregression.learning import learn_var_process
+from ..._sequences.gaps import gap_lengths
 from ..._sequences.packed import Packed, sample_segments
 from ..._typing import Booleans, Floats, Integers
 from .._local_statistics import related_columns
@@ -38,8 +39,14 @@ MAX_ROWS = 2500
 MAX_STEPS = 60_000
 #: See ``BUDGET`` in ``_validation``.
 EFFORT = 0.1
-#: A season must lower the log of the error by this much, and so must its scales.
-MIN_GAIN = 0.01
+#: A season must lower the log of the error in long gaps by this much, and so must its scales.
+MIN_GAIN = 0.015
+#: It may raise that of the gaps of up to so many steps by this much.
+MAX_SHORT_GAP = 4
+MAX_HARM = 0.03
+#: Besides segments, this fraction at the end is held out, but no more than so many steps.
+LAST_FRACTION = 0.15
+MAX_LAST_STEPS = 1500
 
 
 def _sample_columns(packed: Packed) -> Integers:
@@ -51,6 +58,12 @@ def _sample_columns(packed: Packed) -> Integers:
     return np.union1d(spread, related_columns(packed, 1)[0][spread])
 
 
+def _pays(gains: Floats) -> bool:
+    """In long gaps; on the last steps, as it must on later data; and without harm to short gaps."""
+    short, long = gains.mean(axis=0)
+    return bool(long > MIN_GAIN and gains[1].mean() > 0 and short > -MAX_HARM)
+
+
 class Trial:
     """A few columns of the training data, with some segments held out and masked."""
 
@@ -58,9 +71,12 @@ class Trial:
         self.n_columns = packed.values.shape[1]
         packed = packed.at(sample_segments(packed, MAX_STEPS, count=3))
         self.packed = packed.with_values(packed.values[:, _sample_columns(packed)])
-        steps = held_out_steps(self.packed)
+        n_inner = len(packed) - min(int(LAST_FRACTION * len(packed)), MAX_LAST_STEPS)
+        inner = held_out_steps(packed.part(slice(0, n_inner)))
+        steps = np.append(inner, np.arange(n_inner, len(packed))) if len(inner) else inner
+        self.is_last = steps >= n_inner
         self.held_out: Booleans = np.isin(np.arange(len(self.packed)), steps)
-        self.losses: dict[tuple[tuple[Cycle, ...], bool, int], float] = {}
+        self.losses: dict[tuple[tuple[Cycle, ...], bool, int], Floats] = {}
         self.fitted: dict[tuple[Cycle, ...], list[Profile]] = {(): []}
         kept = np.flatnonzero(~self.held_out)
         self.sample = kept[sample_segments(self.packed.at(kept), MAX_ROWS, count=3)]
@@ -69,14 +85,21 @@ class Trial:
         self.lags = LAGS[max(longest // 3, 1) >= LAGS]
         self.usable = len(steps) > 0 and longest > 1
         if self.usable:
-            patterns = ["own", "columns", "rows"]
+            patterns = ["own", "cells", "columns", "rows"]
             segments = self.packed.at(steps)
             self.validation = mask_segments(segments, patterns, EFFORT, self.lags[-1], None, None)
             self.usable = self.validation.hidden.sum() >= MIN_CELLS
 
-    def extended(self, chosen: tuple[Period, ...], period: Period) -> tuple[Period, ...]:
-        """With that period too, if it is strong enough and it validates."""
+    def extended(
+        self, chosen: tuple[Period, ...], period: Period, part: Period | None = None
+    ) -> tuple[Period, ...]:
+        """With that period too, if it is strong enough and it validates.
+
+        A week brings the day that is its ``part``, which may not have validated on its own.
+        """
         more = with_period(chosen, period)
+        if part is not None and part not in more and is_part(part, period):
+            more = with_period(more, part)
         is_week = any(is_part(other, period) for other in chosen)
         if self.strength(chosen, period) < (MIN_CONTRAST if is_week else MIN_STRENGTH):
             return chosen
@@ -85,10 +108,12 @@ class Trial:
         # Where the linear smoother could reach back a whole period, the season must beat that.
         lag = round(period.steps)
         lag = lag if lag < self.max_lag else 0
-        gain = self.loss(group_cycles(chosen), False, lag) - self.loss(
-            group_cycles(more), False, lag
-        )
-        return more if gain > MIN_GAIN else chosen
+        before = self._losses(group_cycles(chosen), False, lag)
+        return more if _pays(before - self._losses(group_cycles(more), False, lag)) else chosen
+
+    def scales_pay(self, cycles: list[Cycle]) -> bool:
+        """Whether a scale for each phase validates too."""
+        return self.usable and _pays(self._losses(cycles, False) - self._losses(cycles, True))
 
     def strength(self, chosen: tuple[Period, ...], period: Period) -> float:
         """The largest fraction of a column's variance that the period adds to the profiles."""
@@ -146,22 +171,26 @@ class Trial:
             self.fitted[tuple(cycles)] = fit_levels(self._without_held_out, cycles)
         return self.fitted[tuple(cycles)]
 
-    def loss(self, cycles: list[Cycle], has_scales: bool, seasonal_lag: int = 0) -> float:
-        """The log of the mean absolute error, averaged over the columns."""
+    def _losses(self, cycles: list[Cycle], has_scales: bool, seasonal_lag: int = 0) -> Floats:
+        """The columns' mean log absolute error: (inner or last steps, short or long gaps)."""
         key = tuple(cycles), has_scales, seasonal_lag
-        if not self.usable:
-            return 0.0
-        if key not in self.losses:
-            profiles = self.profiles(cycles)
-            if cycles and (fillers := learn_fillers(self._without_held_out, cycles, self.sample)):
-                profiles = fit_levels(self._without_held_out, cycles, fillers)
-            if has_scales:
-                profiles = fit_scales(self._without_held_out, cycles, profiles)
-            errors = np.sum(
-                self._errors(profiles, seasonal_lag), axis=0, where=self.validation.hidden
-            )
-            self.losses[key] = float(np.mean(np.log(errors + 1e-3 * errors.mean() + 1e-12)))
-        return self.losses[key]
+        if key in self.losses:
+            return self.losses[key]
+        profiles = self.profiles(cycles)
+        if cycles and (fillers := learn_fillers(self._without_held_out, cycles, self.sample)):
+            profiles = fit_levels(self._without_held_out, cycles, fillers)
+        if has_scales:
+            profiles = fit_scales(self._without_held_out, cycles, profiles)
+        errors = self._errors(profiles, seasonal_lag)
+        masked, _, hidden, origin = self.validation
+        is_last = self.is_last[origin, None]
+        is_long = gap_lengths(hidden, masked.bounds) > MAX_SHORT_GAP
+        losses = np.empty((2, 2))
+        for last, long in np.ndindex(2, 2):
+            sums = np.sum(errors, axis=0, where=hidden & (is_last == last) & (is_long == long))
+            losses[last, long] = np.mean(np.log(sums + 1e-3 * sums.mean() + 1e-12))
+        self.losses[key] = losses
+        return losses
 
     @property
     def _without_held_out(self) -> Packed:
