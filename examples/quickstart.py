@@ -1,15 +1,13 @@
 """Fill gaps in four years of daily weather, measured in Seattle by NOAA.
 
-Erases three-week stretches of each column, tunes the imputer on what is left, fills the gaps,
-and compares the fill with the erased values. Saves a plot as quickstart.png.
+Erases three-week stretches of each column, fills the gaps, and compares the fill with the erased
+values. Saves a plot as quickstart.png.
 """
 
 import numpy as np
-from sklearn.model_selection import GridSearchCV
 
 from skstate import AnalogHMMImputer
 from skstate.datasets import erase_runs
-from skstate.model_selection import SequenceKFold
 from skstate.plotting import FillDisplay
 
 try:
@@ -22,12 +20,8 @@ except ImportError as error:
 truth = local_data.seattle_weather().set_index("date").drop(columns="weather")
 table = erase_runs(truth, fraction=0.15, length=21, random_state=0)
 
-search = GridSearchCV(
-    AnalogHMMImputer().set_output(transform="pandas"),
-    {"n_neighbors": [5, 20], "sigma": ["std", "median"]},
-    cv=SequenceKFold(3),
-).fit(table)
-filled = search.transform(table)
+imputer = AnalogHMMImputer().set_output(transform="pandas")
+filled = imputer.fit_transform(table)
 line = table.interpolate(limit_direction="both")
 
 erased = table.isna()
@@ -37,15 +31,15 @@ errors = pd.DataFrame(
         for name, estimate in [("AnalogHMMImputer", filled), ("linear interpolation", line)]
     }
 )
-print(f"Chosen by cross-validation: {search.best_params_}")
-print(f"Column types: {search.best_estimator_.column_types_}")
+print(f"Column types: {imputer.column_types_}")
+print(f"Seasons: {imputer.seasons_}")
 print(f"RMSE on the {erased.sum().sum()} erased cells, in each column's units:")
 print(errors.round(2))
 
 figure = Figure(figsize=(9, 6.4), layout="constrained")
 units = {"temp_max": "°C", "temp_min": "°C", "precipitation": "mm"}
 for ax, column in zip(figure.subplots(3, sharex=True), units, strict=True):
-    FillDisplay.from_estimator(search, table, truth, column=column, ax=ax)
+    FillDisplay.from_estimator(imputer, table, truth, column=column, ax=ax)
     ax.set(xlim=pd.to_datetime(["2014-01-01", "2014-12-31"]), ylabel=f"{column} ({units[column]})")
     ax.label_outer()
 for ax in figure.axes[1:]:

@@ -3,8 +3,8 @@
 An imputer is a line of stages, each in a module of its own:
 
 1. ``_column_types`` and ``_scaler``: from the caller's columns to standard units.
-2. ``_sequence_scaler``: each sequence's own level and scale.
-3. ``_base_models``: several estimates of every cell.
+2. ``_normaliser``: without each sequence's own level and scale, and without the ``_seasons``.
+3. ``_base_models`` and ``_network``: several estimates of every cell.
 4. ``_stacking``: their weighted mean.
 5. ``_calibration``: the predictive distribution around it.
 6. ``_trend``: the gaps at the ends of a column that has a trend.

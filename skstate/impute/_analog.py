@@ -31,8 +31,9 @@ class AnalogHMMImputer(BaseImputer):
 
     Every training row is a state of a hidden Markov model. A state moves to what followed its
     nearest neighbours, its analogs, and is seen through Gaussian noise, so no equation of the
-    dynamics is needed. By default that estimate is refined, and weighed against a linear smoother
-    and interpolation, by their errors on cells hidden during `fit`.
+    dynamics is needed. By default the seasons are taken out first, and that estimate is weighed
+    against interpolation and a linear smoother, which a small neural network corrects. Their errors
+    on cells hidden during `fit` decide; where the analogs add nothing, they are left out.
 
     Parameters
     ----------

@@ -19,8 +19,8 @@ from ._scoring import training_cells
 class KalmanImputer(BaseImputer):
     """Fill the gaps of a time series by Gaussian smoothing of a vector autoregression.
 
-    The lags, seasonal ones included, and the strength of the regularisation are found from the
-    data, which may have any gaps. Intervals are calibrated on cells hidden during `fit`.
+    The seasons, the lags, the common factors and the strength of the regularisation are found from
+    the data, which may have any gaps. Intervals are calibrated on cells hidden during `fit`.
 
     Parameters
     ----------

@@ -177,6 +177,8 @@ class Stack:
             std[cells] = np.maximum(std[cells], np.sqrt(variance[cells]))
             widening[cells] = 1.0  # it is no surprise that a trend leaves the training range
         std = np.minimum(std * widening, 1e100)  # which keeps its square finite
+        if self.seasons is not None and scaling is not None:
+            self.seasons.settle(scaling.level, np.isnan(predictions.values), mean, std)
         return Posterior(mean, std, predictions, scaling)
 
     def _posterior(self, packed: Packed, query: Query) -> Posterior:

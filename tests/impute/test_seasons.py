@@ -125,6 +125,28 @@ def test_a_daily_array_has_a_week_and_a_year():
     assert KalmanImputer().fit(table).seasons_ == [7, pytest.approx(365.25, abs=0.3)]
 
 
+@DEFAULTS
+@pytest.mark.parametrize("dated", [True, False])
+def test_solar_power_rests_at_night_unless_later_data_says_otherwise(imputer, dated):
+    hour = np.arange(96 * 20) % 96 / 4
+    sun = np.maximum(np.sin((hour - 6) * np.pi / 12), 0).round(9)
+    clouds = np.clip(0.7 + 0.2 * autoregression(np.random.default_rng(0), len(sun), 0.97), 0.1, 1)
+    stamps = pd.date_range("2024-03", periods=len(sun), freq="15min") if dated else None
+    table = pd.DataFrame({"kw": 5 * sun * clouds}, stamps)
+    table.iloc[np.r_[440:560, 1210:1300]] = np.nan
+    model = imputer()
+    assert model.fit_transform(table)[table.kw.isna() & (sun == 0)].max() < 0.01
+    lit = table + 1.0 * (hour[:, None] < 4)
+    lit.iloc[1448] = np.nan
+    assert model.transform(lit)[1448, 0] > 0.7
+
+
+def test_a_phase_that_was_dry_by_chance_does_not_rest():
+    rain = (np.random.default_rng(0).random((24 * 12, 1)) < 0.1) * 2.5
+    table = np.vstack([rain, np.full((24, 1), np.nan)])
+    assert KalmanImputer(seasons=[24]).fit_transform(table)[-24:].min() > 0.05
+
+
 def test_chaos_has_no_season():
     for seed in range(2):
         assert KalmanImputer().fit(make_lorenz63(8000, random_state=seed)).seasons_ == []

@@ -16,6 +16,7 @@ from ..._autoregression.process import VARProcess
 from ..._sequences.packed import Packed
 from ..._typing import Floats, Integers
 from .profile import Profile
+from .resting import with_resting_phases
 from .smoothing import Cycle, smooth_phase_means
 
 FIRST_LAG = np.array([1])
@@ -45,10 +46,13 @@ class GapFillers(NamedTuple):
 
 def fit_profiles(
     packed: Packed, cycles: list[Cycle], fillers: GapFillers | None, has_scales: bool
-) -> tuple[Profile, ...]:
-    """The level of each cycle, and if wanted its scale."""
+) -> tuple[tuple[Profile, ...], Floats]:
+    """The level of each cycle, and if wanted its scale; and see `with_resting_phases`."""
     profiles = fit_levels(packed, cycles, fillers)
-    return tuple(fit_scales(packed, cycles, profiles) if has_scales else profiles)
+    profiles[0], resting = with_resting_phases(packed, cycles[0], profiles[0])
+    for later in profiles[1:]:  # a year must not lift the nights
+        later.level[:, ~np.isnan(resting)] = 0
+    return tuple(fit_scales(packed, cycles, profiles) if has_scales else profiles), resting
 
 
 def learn_fillers(packed: Packed, cycles: list[Cycle], steps: Integers) -> GapFillers | None:

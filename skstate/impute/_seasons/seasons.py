@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._saving.records import saved
 from ..._sequences.packed import Packed
-from ..._typing import Floats
+from ..._typing import Booleans, Floats
 from .alignment import Alignment, initial_alignment
 from .periods import Period
 from .profile import Profile
+from .resting import TOLERANCE, settle
 
 
 @saved("seasons.all")
@@ -22,6 +23,8 @@ class Seasons:
     #: The fraction of a step by which the training stamps came after the epoch's steps.
     origin: float
     alignment: Alignment
+    #: (n_columns,): see `with_resting_phases`.
+    resting: Floats
 
     def estimate(self, packed: Packed, causal: bool) -> tuple[Floats, Floats]:
         """The level and the scale of each cell: by its time, or else by the data's own phase."""
@@ -42,10 +45,12 @@ class Seasons:
         levels, scales = zip(*(profile.at(steps) for profile in self.profiles), strict=True)
         return np.sum(levels, axis=0), np.prod(scales, axis=0)
 
-    def adjust(self, packed: Packed) -> Packed:
-        """The cells without their seasons."""
-        level, scale = self.estimate(packed, causal=False)
-        return packed.with_values((packed.values - level) / scale)
+    def settle(self, level: Floats, gaps: Booleans, mean: Floats, std: Floats) -> None:
+        """Draw the gaps whose ``level`` is a resting one towards it, in place."""
+        cells = gaps & (np.abs(level - self.resting) < TOLERANCE)
+        if cells.any():
+            resting = self.resting[np.nonzero(cells)[1]]
+            mean[cells], std[cells] = settle(mean[cells], std[cells], resting)
 
 
 @saved("seasons.online")

@@ -54,8 +54,8 @@ class SeasonFits(NamedTuple):
     def refit(self, packed: Packed) -> Seasons:
         """The same seasons, from the observed cells of ``packed`` alone."""
         packed = _on_whole_steps(packed, self.final.origin)
-        profiles = fit_profiles(packed, self.cycles, self.fillers, self.has_scales)
-        return replace(self.final, profiles=profiles)
+        profiles, resting = fit_profiles(packed, self.cycles, self.fillers, self.has_scales)
+        return replace(self.final, profiles=profiles, resting=resting)
 
 
 def select_seasons(
@@ -76,10 +76,12 @@ def select_seasons(
     cycles = group_cycles(periods)
     has_scales = may_scale and trial.scales_pay(cycles)
     fillers = learn_fillers(packed, cycles, sample_segments(packed, MAX_ROWS))
-    profiles = fit_profiles(packed, cycles, fillers, has_scales)
+    profiles, resting = fit_profiles(packed, cycles, fillers, has_scales)
     starts_at_zero = 0.0 if is_dated else 1 - 1 / len(packed.lengths)
     alignment = Alignment.learn(residuals_of(packed, profiles), starts_at_zero)
-    return SeasonFits(Seasons(periods, profiles, origin, alignment), cycles, has_scales, fillers)
+    return SeasonFits(
+        Seasons(periods, profiles, origin, alignment, resting), cycles, has_scales, fillers
+    )
 
 
 def _on_whole_steps(packed: Packed, origin: float) -> Packed:

@@ -47,7 +47,7 @@ def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = 
     """
     assert packed.time is not None
     n_columns = packed.values.shape[1]
-    number, phase = np.divmod(_nearest_phase(packed.time, cycle), cycle.n_phases)
+    number, phase = np.divmod(nearest_phase(packed.time, cycle), cycle.n_phases)
     fold = csr_array(
         (np.ones(len(phase)), (phase, np.arange(len(phase)))), (cycle.n_phases, len(phase))
     )
@@ -78,7 +78,7 @@ def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = 
     return smooth.reshape(-1, n_columns)
 
 
-def _nearest_phase(time: Floats, cycle: Cycle) -> Integers:
+def nearest_phase(time: Floats, cycle: Cycle) -> Integers:
     """The phases since the epoch."""
     return np.floor(time * (cycle.n_phases / cycle.steps) + 0.5).astype(np.int64)
 
