@@ -92,7 +92,12 @@ def test_the_order_of_sequences_does_not_matter(make):
     expected = make().fit(sequences).transform(X)
     assert_array_equal(make().fit(sequences[::-1]).transform(X), expected)
     interleaved = long_frame(sequences).sample(frac=1, random_state=0)
-    assert_array_equal(make().fit(interleaved).transform(frame(X)), expected)
+    # Dates would give seasons their phase, so here they only order the rows.
+    assert_array_equal(make(time_step=None).fit(interleaved).transform(frame(X)), expected)
+    dated = [
+        make().fit(table).transform(frame(X)) for table in (interleaved, long_frame(sequences))
+    ]
+    assert_array_equal(*dated)
 
 
 def test_nothing_flows_between_sequences(make):

@@ -147,6 +147,11 @@ def test_a_phase_that_was_dry_by_chance_does_not_rest():
     assert KalmanImputer(seasons=[24]).fit_transform(table)[-24:].min() > 0.05
 
 
+@pytest.mark.parametrize("n_days", [22, 25, 27])
+def test_a_few_weekends_do_not_make_a_season_of_several_days(n_days):
+    assert KalmanImputer().fit(shops(n_days, noise=0.1)[0].to_numpy()).seasons_ == [48, 336]
+
+
 def test_chaos_has_no_season():
     for seed in range(2):
         assert KalmanImputer().fit(make_lorenz63(8000, random_state=seed)).seasons_ == []

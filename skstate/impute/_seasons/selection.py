@@ -102,11 +102,7 @@ def _choose_periods(trial: Trial, calendar: tuple[Period, ...]) -> tuple[Period,
         if found is None:
             break
         tried.append(found)
-        # What was found may be a harmonic of the true period, as under a day with twin peaks.
-        whole = _best_multiple(
-            trial, with_period(chosen, found), found, HARMONICS, MIN_FOUND_CYCLES
-        )
-        day = whole or found
+        day = _whole_period(trial, with_period(chosen, found), found)
         before = chosen
         chosen = trial.extended(chosen, day)
         with_day = with_period(before, day)
@@ -120,6 +116,19 @@ def _choose_periods(trial: Trial, calendar: tuple[Period, ...]) -> tuple[Period,
         if chosen == before:
             break
     return chosen
+
+
+def _whole_period(trial: Trial, chosen: tuple[Period, ...], found: Period) -> Period:
+    """What was found may be a harmonic, as under a day with twin peaks.
+
+    But weekends also lend strength to a few days together, so no week may be clearly stronger.
+    """
+    whole = _best_multiple(trial, chosen, found, HARMONICS, MIN_FOUND_CYCLES)
+    if whole is None:
+        return found
+    week = _best_multiple(trial, chosen, found, WEEK_LENGTHS, MIN_FOUND_WEEKS)
+    rival = 0.0 if week is None else trial.strength(chosen, week)
+    return whole if trial.strength(chosen, whole) >= NEARLY_AS_STRONG * rival else found
 
 
 def _best_multiple(
