@@ -19,7 +19,13 @@ IMPUTERS = {
     "refined": AnalogHMMImputer,
     "paper": partial(AnalogHMMImputer, refine=None),
 }
-ESTIMATORS = LEARNERS | IMPUTERS
+TRACKERS = {
+    "level": partial(PairwiseKalman, motion="level", random_state=0),
+    "robust": partial(PairwiseKalman, motion="level", robust=True, random_state=0),
+}
+ESTIMATORS = LEARNERS | IMPUTERS | TRACKERS
+#: A tracker's rates are per second, so another step changes its rounding, which L-BFGS magnifies.
+ROUNDING = dict.fromkeys(ESTIMATORS, 0.0) | {"level": 1e-7, "robust": 1e-3}
 
 
 def fit(model, *data, **keywords):

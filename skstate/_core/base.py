@@ -13,6 +13,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._saving.versioned import Versioned
+from .._sequences.elapsed import kind_of
 from .._sequences.misread import warn_of_markers
 from .._sequences.output import OUTPUTS, write_table
 from .._sequences.schema import Schema, learn_schema
@@ -97,7 +98,8 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         )
         table = read_table(source, schema, sequence_ids)
         warn_of_markers(table.rows, schema.feature_names)
-        self._schema = replace(schema, clock=table.layout.clock)
+        continuous = schema.continuous and kind_of(table.layout.time)
+        self._schema = replace(schema, clock=table.layout.clock, continuous=continuous)
         return table
 
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:

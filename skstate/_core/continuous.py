@@ -34,6 +34,8 @@ class Moments(NamedTuple):
     log_density: Floats
     #: (n_steps, n_regimes): the probability of each regime, if the model has any.
     proba: Floats | None = None
+    #: (n_steps, n_observed): that of each reading, if the model is robust.
+    weights: Floats | None = None
 
 
 def variances(covariance: Floats) -> Floats:
@@ -99,21 +101,22 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             )
         with naming_rows(table):
             fields = self._in_shards(self._estimate_shard, table.packed, causal, full)
-        mean, std, covariance, proba, log_likelihood = fields
+        mean, std, covariance, proba, weights, log_likelihood = fields
         restore = table.layout.restore
         return StateEstimate(
             mean=restore(mean),
             std=restore(std),
             covariance=None if covariance is None else restore(covariance),
             proba=None if proba is None else restore(proba),
+            weights=None if weights is None else restore(weights),
             log_likelihood=log_likelihood,
         )
 
     def _estimate_shard(self, packed: Packed, causal: bool, full: bool) -> tuple[Any, ...]:
-        """The mean, std, covariance, proba and log-likelihood of a `StateEstimate`, by step."""
-        mean, covariance, log_density, proba = self._moments(packed, causal, full)
+        """The fields of a `StateEstimate`, by step."""
+        mean, covariance, log_density, proba, weights = self._moments(packed, causal, full)
         std = standard_deviations(covariance)
-        return mean, std, covariance if full else None, proba, float(log_density.sum())
+        return mean, std, covariance if full else None, proba, weights, float(log_density.sum())
 
     def _states(self, table: Table) -> Floats:
         """The point estimate of each step, filtered or smoothed as ``inference`` says."""
@@ -195,8 +198,13 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         extended, future = table.packed.extended(table.layout.last, n_steps)
         return self._forecast(table, extended, future)
 
-    def _forecast(self, table: Table, extended: Packed, future: Any) -> Forecast:
-        """Filter the sequences ``extended`` by unobserved steps, which ``future`` indexes."""
+    def _forecast(
+        self, table: Table, extended: Packed, future: Any, stamps: Any = None
+    ) -> Forecast:
+        """Filter the sequences ``extended`` by unobserved steps, which ``future`` indexes.
+
+        In continuous time those have ``stamps``.
+        """
         try:
             moments = self._in_shards(self._forecast_moments, extended)
         except ImpossibleStep:
@@ -211,7 +219,7 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             observation_std=arrange(standard_deviations(observation_variance)[future]),
             sequence_ids=table.layout.labels(),
         )
-        return self._label_forecast(forecast, table)
+        return self._label_forecast(forecast, table, stamps=stamps)
 
     def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
         """Simulate one sequence. Without ``random_state``, the estimator's own is used.

@@ -9,15 +9,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime.progress import chunks
 from .._runtime.user_warnings import warn
-from .._sequences.clock import MAX_HOLE, parse_step
+from .._sequences.clock import MAX_HOLE
 from .._sequences.packed import Packed
-from .._sequences.schema import Schema, learn_schema, missing_value
+from .._sequences.schema import Schema, learn_schema, missing_value, with_time_step
 from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
 from .._sequences.targets import Targets, read_classes, read_states
 from .._stats.em import EMProblem, Parameters, run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
-from .checks import as_finite, check_integer, check_positive, is_among
+from .checks import as_finite, check_integer, check_positive
 from .limits import MAX_STARTS, check_size
 from .scoring import weighted_mean
 from .sequence_estimator import SequenceEstimator
@@ -30,6 +30,12 @@ NEGLIGIBLE_INFLUENCE = 1e-9
 #: no fewer steps than `MIN_WINDOW_STEPS`.
 WINDOW = 2**17
 MIN_WINDOW_STEPS = 16
+
+
+def windows(packed: Packed, width: int, step_cost: float) -> Iterator[slice]:
+    """Spans of steps to filter in turn. The filter holds about ``width`` numbers for a step."""
+    max_steps = max(WINDOW // width, MIN_WINDOW_STEPS)
+    return chunks("filter", len(packed), step_cost, max_rows=max_steps)
 
 
 class EMEstimator(SequenceEstimator):
@@ -75,7 +81,7 @@ class EMEstimator(SequenceEstimator):
         # These values stand if nothing is left to learn.
         self.converged_ = True
         self.n_iter_ = 0
-        self.history_ = np.empty(0)
+        self.history_: Floats = np.empty(0)
         self.n_parameters_ = 0
         return super()._learn_table(X, sequence_ids, **self._table_options(), **options)
 
@@ -127,11 +133,10 @@ class EMEstimator(SequenceEstimator):
         """A given model has seen no table, so its stream goes by its own parameters."""
         if self._knows_columns:
             return self._schema
-        clock = None if is_among(self.time_step, ("auto", None)) else parse_step(self.time_step)
+        may_be_continuous = self._table_options().get("may_be_continuous", False)
         id_columns = self.id_column if isinstance(self.id_column, list) else [self.id_column]
         return replace(
-            self._schema,
-            clock=clock,
+            with_time_step(self._schema, self.time_step, may_be_continuous),
             roles=(self.time_column, id_columns, []),
             missing_value=self._missing_value(),
         )
@@ -167,26 +172,27 @@ class EMEstimator(SequenceEstimator):
                 "What init and fixed hold gives the training data a probability of zero. Free "
                 "those values, or leave some noise or chance where they have none."
             )
-        self.converged_ = result.converged
-        self.history_ = np.array(result.history)
-        self.n_iter_ = len(result.history) - 1
-        if not result.converged:
-            last_gain = result.history[-1] - result.history[-2]
+        self._report_convergence("EM", np.array(result.history), result.converged)
+        return result.parameters
+
+    def _report_convergence(self, method: str, history: Floats, converged: bool) -> None:
+        """Set the attributes that tell of a search, and warn if it was cut short."""
+        self.converged_ = converged
+        self.history_ = history
+        self.n_iter_ = len(history) - 1
+        if not converged:
             warn(
-                f"EM did not converge in max_iter={self.max_iter} iterations; the last one gained "
-                f"{last_gain:.2g} per step. Raise max_iter or tol.",
+                f"{method} did not converge in max_iter={self.max_iter} iterations; the last one "
+                f"gained {history[-1] - history[-2]:.2g} per step. Raise max_iter or tol.",
                 ConvergenceWarning,
             )
-        return result.parameters
 
     def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
         """Yield each of `_windows` with its steps' log densities, keeping only the filter state."""
         raise NotImplementedError
 
     def _windows(self, packed: Packed, width: int) -> Iterator[slice]:
-        """Spans of steps to filter in turn. The filter holds about ``width`` numbers for a step."""
-        max_steps = max(WINDOW // width, MIN_WINDOW_STEPS)
-        return chunks("filter", len(packed), self._step_cost(), max_rows=max_steps)
+        return windows(packed, width, self._step_cost())
 
     def _log_density(self, packed: Packed) -> Floats:
         log_density = np.concatenate([part for _, part in self._log_densities(packed)])

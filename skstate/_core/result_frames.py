@@ -18,7 +18,7 @@ class ColumnLabels(TypedDict):
     categories: dict[int, AnyArray]
     #: By place, the symbols of a column that has probabilities, in the order of ``symbol_proba``.
     symbols: dict[int, AnyArray]
-    #: The names of the continuous states; none if they are the features without their noise.
+    #: The names of the continuous states, with None or no entry for a feature without its noise.
     states: list[Any]
     #: The labels of the discrete states or regimes.
     classes: list[Any]
@@ -56,6 +56,8 @@ def forecast_frame(forecast: Any, labels: ColumnLabels, future: Future) -> Any:
             columns.append((name, means[place]))
             add(_suffixed(name, "std"), stds[place])
     for place, name in enumerate(labels["states"]):
+        if name is None:
+            continue
         add(name, _by_column(forecast.mean)[place])
         add(_suffixed(columns[-1][0], "std"), _by_column(forecast.std)[place])
     for place, label in enumerate(labels["classes"]):

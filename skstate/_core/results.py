@@ -24,6 +24,9 @@ class StateEstimate:
     lagged_proba : ndarray of shape (n_components,) or None
         From a stream with a lag, the fixed-lag smoothed probabilities of the step that many
         earlier, once there is one.
+    weights : ndarray of shape (n_rows, n_observed) or None
+        With ``robust=True``, how much each reading counted: about 1 as a rule, near 0 for an
+        outlier, and NaN where it is missing.
     log_likelihood : float
         The log density of all the observed cells, in the data's units.
     """
@@ -33,6 +36,7 @@ class StateEstimate:
     covariance: Any = None
     proba: Any = None
     lagged_proba: Any = None
+    weights: Any = None
     log_likelihood: float
 
 

@@ -57,6 +57,8 @@ class SequenceEstimator(TableEstimator):
         )
         clock = self._schema.clock
         self.time_step_ = None if clock is None else clock.describe()
+        if self._schema.continuous:
+            self.time_step_ = "continuous"
         if is_among(self.time_step, ("auto",)):
             warn_of_closures(table)
         return table
@@ -136,7 +138,7 @@ class SequenceEstimator(TableEstimator):
         return list(range(table.rows.shape[1]))
 
     def _hidden_state_names(self) -> list[Any]:
-        """The names of the continuous states; none if they are the features without noise."""
+        """The names of the continuous states; see `ColumnLabels`."""
         return []
 
     def _label_forecast(
@@ -145,6 +147,7 @@ class SequenceEstimator(TableEstimator):
         table: Table,
         classes: Any = (),
         symbols: dict[int, AnyArray] | None = None,
+        stamps: AnyArray | None = None,
     ) -> Forecast:
         """Give a new forecast what its ``to_frame`` needs, and return it; see `ColumnLabels`."""
         layout = table.layout
@@ -162,7 +165,7 @@ class SequenceEstimator(TableEstimator):
             states=self._hidden_state_names(),
             classes=np.asarray(classes).tolist(),
         )
-        future = read_future(layout)
+        future = read_future(layout, stamps)
         if future["library"] is None and self._output != "default":
             future["library"] = self._output
         object.__setattr__(forecast, "_labels", encode((labels, future), describe_record))

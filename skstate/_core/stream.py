@@ -6,6 +6,7 @@ import numpy as np
 
 from .._saving.versioned import Versioned
 from .._sequences.columns import Column
+from .._sequences.elapsed import check_kind, elapsed_between, kind_of
 from .._sequences.epoch import steps_since_epoch
 from .._sequences.row import read_row, steps_between
 from .._sequences.schema import Schema
@@ -18,6 +19,8 @@ class OnlineFilter(Protocol):
 
     One with discrete states also has ``probabilities``: those fields of its latest estimate.
     One with seasons has ``set_time``, which takes the `Packed.time` of the next step.
+    One in continuous time has ``elapsed``, which is set before each step, and a robust one has the
+    ``weights`` of its latest row.
     """
 
     def restart(self) -> None:
@@ -49,7 +52,7 @@ class Stream(Versioned):
             NaN, None or a name left out of a dict is missing.
         time : date, duration or number, optional
             The row's stamp, if neither its ``time_column`` nor its index holds it. Absent
-            stamps since the previous row are unobserved steps.
+            stamps since the previous row are unobserved steps, except in continuous time.
 
         Returns
         -------
@@ -57,7 +60,9 @@ class Stream(Versioned):
             For this row, with its covariance; ``log_likelihood`` covers all the rows so far.
         """
         values, stamp = read_row(row, self._schema, time)
-        if stamp is not None:
+        if self._schema.continuous:
+            self._tell_elapsed(stamp)
+        elif stamp is not None:
             n_absent = steps_between(self._stamp, stamp, self._schema.clock) - 1
             self._cross_hole(n_absent, len(values))
             self._tell_time(stamp)
@@ -70,9 +75,16 @@ class Stream(Versioned):
             mean=mean,
             std=std,
             covariance=covariance,
+            weights=getattr(self._online_filter, "weights", None),
             log_likelihood=self._log_likelihood,
             **probabilities,
         )
+
+    def _tell_elapsed(self, stamp: Column | None) -> None:
+        expected = self._schema.continuous or ""
+        check_kind(stamp, expected if self._stamp is None else kind_of(self._stamp))
+        elapsed = elapsed_between(self._stamp, stamp)
+        self._online_filter.elapsed = elapsed  # type: ignore[attr-defined]
 
     def _tell_time(self, stamp: Column) -> None:
         set_time = getattr(self._online_filter, "set_time", None)

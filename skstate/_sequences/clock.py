@@ -118,15 +118,15 @@ class Clock:
             return distances
         # While it is open, a clock change drops or repeats steps of the timetable.
         changes = np.diff(stamps.wall - stamps.values).astype(bool)
-        stays_open = np.abs(_differences(stamps.wall) / self.size - distances) <= 2 * JITTER
+        stays_open = np.abs(differences(stamps.wall) / self.size - distances) <= 2 * JITTER
         return np.where(changes & stays_open, self._elapsed_ratios(stamps), distances)
 
     def _elapsed_ratios(self, stamps: Column) -> Floats:
-        ratios = _differences(stamps.values) / self.size
+        ratios = differences(stamps.values) / self.size
         if stamps.wall is None:
             return ratios
         # Across a clock change a logger keeps either the elapsed time or the local hour.
-        on_wall = _differences(stamps.wall) / self.size
+        on_wall = differences(stamps.wall) / self.size
         keeps_hour = rounding_error(on_wall) < rounding_error(ratios) - _WALL_CLOCK_MARGIN
         return np.where(keeps_hour, on_wall, ratios)
 
@@ -137,8 +137,8 @@ class Clock:
         """
         if stamps.wall is None:
             return False
-        elapsed_error = rounding_error(_differences(stamps.values) / self.size)
-        gain = (elapsed_error - rounding_error(_differences(stamps.wall) / self.size))[within]
+        elapsed_error = rounding_error(differences(stamps.values) / self.size)
+        gain = (elapsed_error - rounding_error(differences(stamps.wall) / self.size))[within]
         votes = np.sign(gain[np.abs(gain) > _WALL_CLOCK_MARGIN]).sum()
         return bool(votes > 0 if votes else self.size % _DAY == 0)
 
@@ -203,7 +203,7 @@ class Clock:
                 f"see {pairs} ({len(irregular)} in all). Set time_step to the true step, or "
                 "time_step=None to make each row one step, or snap the rows to a grid with "
                 "skstate.preprocessing.regularize. If the table mixes several series, name their "
-                "label in id_column."
+                "label in id_column. PairwiseKalman takes any stamps with time_step='continuous'."
             )
         return np.rint(np.minimum(ratios, _MAX_STEPS)).astype(np.int64)
 
@@ -226,6 +226,11 @@ def _duration_text(seconds: float) -> str:
 
 def parse_step(time_step: Any) -> Clock:
     """Read an explicit ``time_step``."""
+    if isinstance(time_step, str) and time_step == "continuous":
+        raise ValueError(
+            "Only PairwiseKalman takes time_step='continuous'. Snap the rows to a grid with "
+            "skstate.preprocessing.regularize, or set time_step=None to make each row one step."
+        )
     step = getattr(time_step, "freqstr", time_step)
     clock = _parse_length(step) or _parse_opening_hours(time_step) or _parse_offset(time_step)
     if clock is None or not 0 < clock.size < np.inf:
@@ -322,7 +327,7 @@ def learn_step(stamps: Column, within: Booleans) -> Clock | None:
     """
     if not within.any():
         return None
-    distance = _base_distance(_differences(stamps.values)[within])
+    distance = _base_distance(differences(stamps.values)[within])
     if stamps.values.dtype.kind not in "mM":
         return Clock("number", distance)
     clock = Clock("seconds", distance)
@@ -374,7 +379,7 @@ def _base_distance(distances: Floats) -> float:
     return next(size for size in rounded if abs(size - mean) <= tolerance)
 
 
-def _differences(values: AnyArray) -> Floats:
+def differences(values: AnyArray) -> Floats:
     """From each stamp to the next: in seconds, unless the stamps are plain numbers."""
     if values.dtype.kind in "mM":
         if np.datetime_data(values.dtype)[0] in "MY":

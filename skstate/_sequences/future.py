@@ -1,7 +1,7 @@
 """The ids and stamps of the steps after each sequence, as the keys of a frame."""
 
 from importlib.util import find_spec
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -36,6 +36,14 @@ class Timing(TypedDict):
     sequence: Integers
 
 
+class GivenStamps(TypedDict):
+    """In continuous time, the future stamps of every sequence in turn."""
+
+    key: Key
+    format: TimeFormat
+    stamps: AnyArray
+
+
 class Future(TypedDict):
     """Where each sequence of a table ends. Its size does not depend on their lengths."""
 
@@ -46,6 +54,7 @@ class Future(TypedDict):
     lengths: Integers
     #: None if the rows are consecutive steps without stamps.
     timing: Timing | None
+    given: NotRequired[GivenStamps]
 
 
 def column_label(layout: Layout, name: Any) -> Any:
@@ -53,14 +62,20 @@ def column_label(layout: Layout, name: Any) -> Any:
     return f"x{name}" if isinstance(name, int) and not layout.source.is_frame else name
 
 
-def read_future(layout: Layout) -> Future:
-    """All that `future_frame` needs of a table."""
-    return Future(
+def read_future(layout: Layout, stamps: AnyArray | None = None) -> Future:
+    """All that `future_frame` needs of a table. In continuous time, that includes ``stamps``."""
+    future = Future(
         library=library_of(layout.source),
         ids=[(_key(layout, each), each.values[layout.first_rows]) for each in layout.ids],
         lengths=np.diff(layout.bounds[layout.last + 1], prepend=0),
         timing=_timing(layout),
     )
+    if stamps is not None and layout.time is not None:
+        form = time_format(layout.source, layout.time)
+        future["given"] = GivenStamps(
+            key=_key(layout, layout.time), format=form, stamps=stamps.ravel()
+        )
+    return future
 
 
 def _key(layout: Layout, column: Column) -> Key:
@@ -97,7 +112,9 @@ def future_frame(future: Future, n_steps: int, columns: list[tuple[Any, AnyArray
     library = future["library"] or _default_library()
     keys = [(key, values.repeat(n_steps)) for key, values in future["ids"]]
     timing = future["timing"]
-    if timing is None:
+    if given := future.get("given"):
+        keys.append((given["key"], write_stamps(given["stamps"], given["format"], library)))
+    elif timing is None:
         steps = (future["lengths"][:, None] + np.arange(n_steps)).ravel()
         name = unused_label("step", [key["name"] for key, _ in keys] + [c[0] for c in columns])
         keys.append((Key(name=name, is_column=False), steps))

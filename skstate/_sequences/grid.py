@@ -35,10 +35,10 @@ class Grid:
         if isinstance(calendar, OpeningHours):
             return calendar.shift_instants(origins, counts, self.zone)
         if calendar is None and not self.keeps_local_hour:
-            return _add_steps(origins, counts, self.clock.size)
+            return add_steps(origins, counts, self.clock.size)
         local = self.zone.to_local(origins)
         if calendar is None:
-            return self.zone.to_utc(_add_steps(local, counts, self.clock.size))
+            return self.zone.to_utc(add_steps(local, counts, self.clock.size))
         logged = self.zone.stamps.local
         return self.zone.to_utc(calendar.shift(local, counts * self.clock.size, logged))
 
@@ -125,7 +125,7 @@ def _ticks_per_second(stamps: AnyArray) -> float:
     return float(np.timedelta64(1, "s").astype(f"timedelta64[{unit}]").astype(np.int64))
 
 
-def _add_steps(origins: AnyArray, counts: Integers, size: float) -> AnyArray:
+def add_steps(origins: AnyArray, counts: Integers, size: float) -> AnyArray:
     """Add steps of ``size`` seconds, or of that plain number; in integers where that is exact."""
     if origins.dtype.kind in "mM":
         ticks = size * _ticks_per_second(origins)

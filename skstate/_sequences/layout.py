@@ -256,5 +256,6 @@ def _refuse_repeats(stamps: Column, within: Booleans) -> None:
             f"({len(repeats)} in all). If the table holds several series, name their label in "
             "id_column. If the clock went back an hour, give the stamps their time zone. "
             "If the time of day is in another column, add it. Otherwise merge the repeats with "
-            "skstate.preprocessing.regularize, or set time_step=None to make each row one step."
+            "skstate.preprocessing.regularize, or set time_step=None to make each row one step. "
+            "PairwiseKalman takes repeats with time_step='continuous'."
         )

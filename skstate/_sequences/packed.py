@@ -37,6 +37,8 @@ class Packed:
     bounds: Integers
     #: (n_steps,): see `with_time`. Only the imputers ask for it.
     time: Floats | None = None
+    #: (n_steps,): in continuous time, how long after the one before each step comes.
+    elapsed: Floats | None = None
 
     @classmethod
     def single(cls, values: Floats) -> "Packed":
@@ -50,6 +52,11 @@ class Packed:
     def lengths(self) -> Integers:
         """The number of steps in each sequence."""
         return np.diff(self.bounds)
+
+    @property
+    def typical_length(self) -> float:
+        """The length of the sequence that the median step is in."""
+        return float(np.median(np.repeat(self.lengths, self.lengths)))
 
     @property
     def age(self) -> Integers:
@@ -71,7 +78,8 @@ class Packed:
 
     def with_values(self, values: Floats) -> "Packed":
         """The same sequences with other columns, as contiguous floats."""
-        return Packed(np.ascontiguousarray(values, dtype=np.float64), self.bounds, self.time)
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        return Packed(values, self.bounds, self.time, self.elapsed)
 
     def masked(self, cells: Booleans) -> "Packed":
         """A copy with NaN in the marked cells."""
@@ -103,7 +111,9 @@ class Packed:
         return self._take(steps, np.append(np.flatnonzero(is_first), len(steps)))
 
     def _take(self, steps: Integers | slice, bounds: Integers) -> "Packed":
-        return Packed(self.values[steps], bounds, None if self.time is None else self.time[steps])
+        time = None if self.time is None else self.time[steps]
+        elapsed = None if self.elapsed is None else self.elapsed[steps]
+        return Packed(self.values[steps], bounds, time, elapsed)
 
     def canonical(self) -> "Packed":
         """The same sequences in an order that depends on their content alone."""
@@ -153,7 +163,11 @@ class Packed:
             time = np.empty(len(values))
             time[past] = chosen.time
             time[future] = time[future[:, :1] - 1] + np.arange(1, n_steps + 1)
-        return Packed(values, bounds, time), future
+        elapsed = None
+        if chosen.elapsed is not None:  # the caller says when the future steps come
+            elapsed = np.zeros(len(values))
+            elapsed[past] = chosen.elapsed
+        return Packed(values, bounds, time, elapsed), future
 
 
 def sample_segments(packed: Packed, n_steps: int, count: int = 12) -> Integers:

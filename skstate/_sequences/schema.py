@@ -13,6 +13,8 @@ from .columns import Column
 from .misread import refuse_misread_frame
 from .source import Source
 
+ANY_STAMPS = "any stamps"
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -36,6 +38,8 @@ class Schema:
     max_hole: int = MAX_HOLE
     #: For a model that knows no names, what a stream does with these: (time, ids, last columns).
     roles: tuple[Any, list[Any], list[Any]] | None = None
+    #: In continuous time, the kind of stamps that are expected; see `elapsed`. It is not ``timed``.
+    continuous: str | None = None
 
     @property
     def feature_names(self) -> list[Any]:
@@ -48,8 +52,8 @@ class Schema:
         keys = (*self.id_keys, self.time_key)
         return tuple(position for position in range(len(self.names)) if position not in keys)
 
-    def places(self, labels: list[Any], parameter: str) -> Integers:
-        """Where the named columns are among the features, not all of which may be named."""
+    def places(self, labels: list[Any], parameter: str, may_be_all: bool = False) -> Integers:
+        """Where the named columns are among the features."""
         places = []
         for label in labels:
             position = self.names.index(label) if label in self.names else label
@@ -59,7 +63,9 @@ class Schema:
                     f"{self.feature_names[:20]}."
                 )
             places.append(self.features.index(int(position)))
-        if len(set(places)) != len(places) or len(places) == len(self.features):
+        if len(set(places)) != len(places) or (
+            len(places) == len(self.features) and not may_be_all
+        ):
             raise ValueError(f"{parameter} must name each column once, and leave one to observe.")
         return np.array(places, np.int64)
 
@@ -95,6 +101,7 @@ def learn_schema(
     missing_values: Any = np.nan,
     keep_text: bool = False,
     read_labels: bool | list[Any] = False,
+    may_be_continuous: bool = False,
 ) -> Schema:
     """Sort the columns into ids, time, features, and text to hand back or to read as labels.
 
@@ -121,15 +128,17 @@ def learn_schema(
             f"X has no numeric column to model among {source.names[:5]}. If it comes from a file, "
             "check the sep= and decimal= options of read_csv."
         )
-    automatic = time_step is None or (isinstance(time_step, str) and time_step == "auto")
-    return replace(
-        keys,
-        features=features,
-        labels=labels,
-        timed=time_step is not None,
-        clock=None if automatic else parse_step(time_step),
-        missing_value=marker,
-    )
+    schema = replace(keys, features=features, labels=labels, missing_value=marker)
+    return with_time_step(schema, time_step, may_be_continuous)
+
+
+def with_time_step(schema: Schema, time_step: Any, may_be_continuous: bool) -> Schema:
+    """The schema under that value of the parameter."""
+    word = time_step if isinstance(time_step, str) else None
+    if may_be_continuous and word == "continuous":
+        return replace(schema, timed=False, clock=None, continuous=ANY_STAMPS)
+    clock = None if time_step is None or word == "auto" else parse_step(time_step)
+    return replace(schema, timed=time_step is not None, clock=clock)
 
 
 def find_keys(source: Source, schema: Schema) -> tuple[list[Column], Column | None]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import Floats, Integers
 from .columns import Column, read_column
+from .elapsed import with_elapsed
 from .layout import Layout, arrange
 from .packed import Packed
 from .schema import Schema, find_keys
@@ -83,7 +84,10 @@ def read_table(
             )
         ids = [labels, *ids]
     layout = arrange(source, ids, time, rows, schema)
-    return Table(rows, layout.pack(rows), layout)
+    packed = layout.pack(rows)
+    if schema.continuous:
+        packed = with_elapsed(packed, layout, schema.continuous)
+    return Table(rows, packed, layout)
 
 
 def refuse_infinity(values: Floats, names: list[Any], what: str = "X") -> Floats:

@@ -295,4 +295,9 @@ def _system_of(model: Any) -> System:
     if not isinstance(model, PairwiseKalman):
         model = PairwiseKalman.from_correlations(*project(model, "pairwise"))
     check_is_fitted(model)
+    if model._dlm is not None:
+        raise ValueError(
+            "This analysis is of pairwise models with even steps and Gaussian noise. Give the "
+            "model's matrices to from_state_space, without robust or variance_columns."
+        )
     return model._system

@@ -90,6 +90,36 @@ class ConstructorsMixin:
         return cls._from_init(init, initial_mean, initial_cov, **params)
 
     @classmethod
+    def from_continuous(
+        cls,
+        *,
+        drift: Any,
+        diffusion: Any,
+        observation: Any,
+        observation_cov: Any,
+        initial_mean: Any,
+        initial_cov: Any,
+        **params: Any,
+    ) -> Self:
+        """A model in continuous time, for any stamps, ready without `fit`::
+
+            dx = drift @ x dt + noise of covariance diffusion * dt
+            y = observation @ x + noise of covariance observation_cov
+
+        Time is in seconds if the stamps are dates or durations, and otherwise in their own unit.
+        The initial distribution is that of x at each sequence's first stamp. Other keywords go to
+        the constructor. To learn the variances of both noises, pass ``fixed=None`` and call `fit`.
+        """
+        init = {
+            "drift": drift,
+            "diffusion": diffusion,
+            "observation": observation,
+            "observation_cov": observation_cov,
+        }
+        params.setdefault("time_step", "continuous")
+        return cls._from_init(init, initial_mean, initial_cov, **params)
+
+    @classmethod
     def from_correlations(cls, a: float, b: float, c: float, d: float, **params: Any) -> Self:
         """The scalar model of `skstate.kalman.stationary_reversible`, ready without `fit`."""
         return cls.from_params(**stationary_reversible(a, b, c, d), n_components=1, **params)

@@ -32,6 +32,11 @@ def split_controls(
     return observations, interpolate(controls, causal=True)
 
 
+def held_controls(packed: Packed, control_indexes: Integers) -> Floats:
+    """The controls alone, with their gaps filled."""
+    return split_controls(packed, control_indexes)[1]
+
+
 def other_indexes(control_indexes: Integers, n_features: int) -> Integers:
     """The indexes of the columns that are not controls, in order."""
     return np.delete(np.arange(n_features), control_indexes)
@@ -58,17 +63,20 @@ def warn_of_missing_controls(packed: Packed, control_indexes: Integers) -> None:
 
 
 def check_future_controls(
-    controls: Any, labels: list[Any], n_sequences: int, n_steps: int, n_controls: int
+    controls: Any, labels: list[Any], n_sequences: int, n_steps: int, parameter: str
 ) -> Floats:
-    """The ``controls`` of a forecast or a sample, as (n_sequences, n_steps, n_controls)."""
-    shape = (n_sequences, n_steps, n_controls)
+    """The ``controls`` of a forecast or a sample, as (n_sequences, n_steps, n_controls).
+
+    ``labels`` are those of the estimator's ``parameter``.
+    """
+    shape = (n_sequences, n_steps, len(labels))
     controls = select_columns(controls, labels)
     values = np.empty((n_steps, 0)) if controls is None else as_finite("controls", controls)
     if values.ndim == 1:
         values = values[:, None]
     if values.shape not in (shape, shape[1:]):
         raise ValueError(
-            f"The model has {n_controls} control_columns, so controls must have shape "
+            f"The model has {len(labels)} {parameter}, so controls must have shape "
             f"{shape[1:]}, a row for each of the steps to come."
         )
     return np.broadcast_to(values, shape)

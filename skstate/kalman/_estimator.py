@@ -2,44 +2,30 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
-from .._core.checks import check_choice, check_integer, check_positive
+from .._core.checks import check_integer
 from .._core.continuous import Moments
-from .._core.em_estimator import WINDOW
 from .._core.errors import naming_rows
-from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.stream import OnlineFilter
-from .._runtime.zero_probability import require_possible
+from .._sequences.elapsed import future_at, future_by_step, typical_elapsed
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema
 from .._sequences.table import Table
-from .._typing import Booleans, Floats, Integers
-from ._blocks import BlockFilter
+from .._typing import AnyArray, Booleans, Floats, Integers
 from ._constructors import ConstructorsMixin
-from ._controls import (
-    check_future_controls,
-    move_controls,
-    other_indexes,
-    split_controls,
-    warn_of_missing_controls,
-)
-from ._dimensions import STRUCTURES
-from ._filter import Output, make_output
-from ._fitting import fit_parameters
-from ._inference import run_filter, run_smoother, sample_paths, step_cost
-from ._online import OnlineKalmanFilter
-from ._parameters import KalmanParameters
-from ._simulation import simulate
-from ._specification import Specification, infer_n_observed, specify
-from ._system import Steps, make_steps, spectral_radius, unlabelled_pairs
+from ._controls import check_future_controls, move_controls, warn_of_missing_controls
+from ._dlm import DLMEngine
+from ._engine import Engine, PairwiseEngine
+from ._known_columns import KnownColumns
+from ._training import TrainingMixin
 
 
-class PairwiseKalman(ConstructorsMixin, StateRegressor):
+class PairwiseKalman(ConstructorsMixin, TrainingMixin):
     """Kalman filtering when the pair (hidden, observed) is a Gaussian Markov chain.
 
     With x hidden, y observed and u the known controls::
@@ -50,20 +36,38 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
                + observation_control @ u[t] + observation_offset
                + noise of covariance observation_cov
 
-    The classic Kalman filter is the case without the three lag and feedback terms.
+    The classic Kalman filter is the case without the three lag and feedback terms. For a track or
+    a noisy sensor, ``motion`` builds one and learns its noises, also on uneven stamps.
 
     Parameters
     ----------
     n_components : int, optional
         The number of hidden variables. By default, the number of columns of ``y``; any more are
         learnt without labels. With neither, the state is ``X`` without its sensors' noise.
+    motion : {"level", "velocity", "acceleration", "auto"}, optional
+        A kinematic model for each column, in which that quantity is a random walk. "auto" takes
+        the likeliest. `predict` gives the columns without their noise. The state has those and
+        then their derivatives, per second if the stamps are dates.
+    variance_columns : dict, optional
+        From a sensor's column to the one that holds its variance at each row, such as
+        ``{"east": "east_variance"}``.
+    regressor_columns : list of labels, optional
+        A regression of the other columns on these, whose coefficients are the state and drift at
+        learnt rates. A column of ones gives an intercept.
+    robust : bool, default=False
+        Whether the sensors' noise is Student's t, so that outliers count for little. `filter`,
+        `smooth` and a stream then give each reading's ``weights``.
+    criterion : {"likelihood", "filter"}, default="likelihood"
+        What a fit with ``y`` optimises. "filter" is the squared error of the filter's own
+        estimates, which serves better where the model is only an approximation.
     structure : {"pairwise", "independent_noise", "correlated_noise", "classic"}, default="pairwise"
         "independent_noise" has no ``observation_feedback``, "correlated_noise" no ``feedback``,
         and "classic" neither, nor ``observation_lag``.
     n_lags : int, default=1
         How many past observations feed back, the latest first.
     alpha : float, default=0
-        A ridge penalty on the learnt coefficients, in standardised units, as in ``Ridge``.
+        A ridge penalty on the learnt coefficients, in standardised units, as in ``Ridge``. With
+        ``criterion="filter"``, 0 means that cross-validation chooses it.
     control_columns : list of labels, optional
         Columns of ``X`` that are known inputs, and not observations. A missing one keeps its last
         value, or 0.
@@ -92,10 +96,11 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
         The columns or index levels that tell the sequences apart.
     time_column : label, optional
         The column or index level that holds time. By default, a date, period or timedelta index.
-    time_step : "auto", "opening_hours", None, str, timedelta, offset or float, default="auto"
+    time_step : "auto", "continuous", None, str, timedelta, offset or float, default="auto"
         The time between two steps, such as "1h" or any pandas offset. "auto" learns it at `fit`.
         So does "opening_hours", for which the hours and weekdays that never have a row are no
-        steps. None makes each row one step.
+        steps. None makes each row one step. "continuous" takes any stamps, repeated ones too, and
+        uses ``motion="auto"`` unless it is given a model.
     random_state : int, numpy random generator or None, default=None
         Seeds the random starts, `sample` and `sample_posterior`.
 
@@ -104,7 +109,12 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
     params_ : dict
         Every parameter, as ``init`` takes them.
     transition_, control_, offset_, noise_cov_, initial_mean_, initial_cov_ : ndarray
-        The same model on the pair (hidden, observed), as `from_params` takes it.
+        The same model on the pair (hidden, observed), as `from_params` takes it. A model with
+        ``motion``, ``regressor_columns`` or continuous time has only ``params_``.
+    motion_ : str or None
+        The motion that was used.
+    criterion_ : str
+        The criterion that was used: "filter" also if the other's filter ran away in training.
     n_components_ : int
         The number of hidden variables.
     n_parameters_ : int
@@ -131,6 +141,11 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
         self,
         n_components: int | None = None,
         *,
+        motion: str | None = None,
+        variance_columns: Any = None,
+        regressor_columns: Any = None,
+        robust: bool = False,
+        criterion: str = "likelihood",
         structure: str = "pairwise",
         n_lags: int = 1,
         alpha: float = 0.0,
@@ -151,6 +166,11 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
         random_state: Any = None,
     ) -> None:
         self.n_components = n_components
+        self.motion = motion
+        self.variance_columns = variance_columns
+        self.regressor_columns = regressor_columns
+        self.robust = robust
+        self.criterion = criterion
         self.structure = structure
         self.n_lags = n_lags
         self.alpha = alpha
@@ -178,39 +198,14 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
         X : table of shape (n_rows, n_columns), list of tables or 3-D array
             What was observed, with any gaps.
         y : array-like of shape (n_rows,) or (n_rows, n_states), optional
-            The hidden state, in the container of ``X``, with any gaps.
+            The hidden state, in the container of ``X``, with any gaps. It is ignored with
+            ``motion`` or ``regressor_columns``, which define the state, and in continuous time.
         sequence_ids : array-like of shape (n_rows,), optional
             The sequence that each row belongs to.
         """
         self._check_parameters()
-        previous = getattr(self, "_parameters", None) if self.warm_start else None
         with self._fitting():
-            table = self._learn_table(X, sequence_ids)
-            self._control_indexes = self._schema.places(self._control_labels(), "control_columns")
-            warn_of_missing_controls(table.packed, self._control_indexes)
-            labels = self._learn_states(y, table)
-            observations, controls = split_controls(table.packed, self._control_indexes)
-            specification = self._specify(self.fixed, labels.shape[1], observations.values.shape[1])
-            if specification.learns:
-                self._check_learnable(table, labels, self._observed_indexes())
-            empty_columns = np.asarray(~observations.observed.any(axis=0))
-            specification = specification.ignoring_columns(empty_columns)
-            if specification.learns:
-                parameters = fit_parameters(
-                    specification,
-                    observations,
-                    labels,
-                    controls,
-                    free_coordinates=not self.init and self.fixed is None,
-                    alpha=self.alpha,
-                    n_init=self.n_init,
-                    rng=self._generator(),
-                    previous=previous,
-                    run_em=self._run_em,
-                )
-            else:
-                parameters = specification.given_parameters()
-            self._set_parameters(parameters, specification)
+            self._train(self._learn_table(X, sequence_ids), y)
         return self
 
     def innovations(self, X: Any, *, sequence_ids: Any = None) -> Any:
@@ -226,131 +221,133 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
             return table.layout.restore(self._in_shards(self._innovations, table.packed))
 
     def forecast(
-        self, X: Any, n_steps: int, *, sequence_ids: Any = None, controls: Any = None
+        self,
+        X: Any,
+        n_steps: int | None = None,
+        *,
+        sequence_ids: Any = None,
+        controls: Any = None,
+        step: Any = None,
+        times: Any = None,
     ) -> Forecast:
-        """The states and observations of the ``n_steps`` after the end of each sequence.
+        """The states and observations after the end of each sequence.
 
-        A model with ``control_columns`` needs their future values, in ``controls`` of shape
-        (n_steps, n_controls) or (n_sequences, n_steps, n_controls).
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        n_steps : int
+            How many steps, unless there are ``times``.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        controls : array-like of shape ([n_sequences,] n_steps, n_controls), optional
+            The future values of the ``control_columns`` or the ``regressor_columns``.
+        step : str, timedelta or float, optional
+            In continuous time, how far apart the steps are. By default, the median time between
+            the rows of `fit`, or without a fit between those of ``X``.
+        times : array-like of shape (n_steps,), optional
+            In continuous time, the future stamps. If ``X`` has dates, durations count from the
+            end of each sequence.
         """
-        check_integer("n_steps", n_steps, 1)
-        table = self._read_table(X, sequence_ids)
-        extended, future = table.packed.extended(table.layout.last, n_steps)
-        future_controls = self._check_controls(controls, *future.shape)
-        extended.values[future[..., None], self._control_indexes] = future_controls
-        return self._forecast(table, extended, future)
-
-    def _observed_places(self, table: Table) -> list[int]:
-        """The controls are not forecast."""
-        return np.delete(np.arange(table.rows.shape[1]), self._control_indexes).tolist()
+        if times is None:
+            check_integer("n_steps", n_steps, 1)
+        elif n_steps is not None or step is not None:
+            raise ValueError("Give either times, or n_steps and maybe step.")
+        table = self._read_table(X, sequence_ids, is_forecast=True)
+        layout = table.layout
+        if table.packed.elapsed is None and (times is not None or step is not None):
+            raise ValueError(
+                "times and step are for time_step='continuous'. This model forecasts on its own "
+                "step, so give only n_steps."
+            )
+        timing = None if times is None else future_at(layout, times)
+        n_steps = int(n_steps or 0) if timing is None else timing.elapsed.shape[1]
+        extended, future = table.packed.extended(layout.last, n_steps)
+        if extended.elapsed is not None:
+            assert self._dlm is not None
+            usual = self._dlm.step if self._knows_columns else typical_elapsed(table.packed)
+            timing = timing or future_by_step(layout, n_steps, step, usual)
+            extended.elapsed[future] = timing.elapsed
+        self._warn_of_spare_matrices(table.packed, n_steps)
+        inputs = self._check_inputs(controls, *future.shape)
+        extended.values[future[..., None], self._control_indexes[: inputs.shape[2]]] = inputs
+        return self._forecast(table, extended, future, timing and timing.stamps)
 
     def sample(
         self, n_steps: int, *, random_state: Any = None, controls: Any = None
     ) -> tuple[Any, Any]:
         """Simulate the observations ``X`` and the states ``y`` of one sequence.
 
-        A model with ``control_columns`` needs ``controls`` of shape (n_steps, n_controls), which
-        come back in their columns of ``X``.
+        A model with ``control_columns`` or ``regressor_columns`` needs their values, in
+        ``controls`` of shape (n_steps, n_controls), and they come back in their columns of ``X``.
+        In continuous time the steps are the median of `fit` apart, or without a fit one unit.
         """
         self._check_sample(n_steps)
-        future_controls = self._check_controls(controls, 1, n_steps)[0]
-        return self._simulate(n_steps, self._generator(random_state), future_controls)
+        inputs = self._check_inputs(controls, 1, n_steps)[0]
+        return self._simulate(n_steps, self._generator(random_state), inputs)
 
-    # Arguments and fitted attributes
+    def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
+        """The names of the states: those of ``y``, or from the columns of ``X``, or numbers."""
+        check_is_fitted(self)
+        if self._dlm is None or not (self.motion_ or len(self._dlm.roles.regressors)):
+            return super().get_feature_names_out(input_features)
+        features = self._input_feature_names(input_features)[list(self._schema.features)]
+        observed = features[self._dlm.roles.observed]
+        if self.motion_:
+            suffixes = ("", "_velocity", "_acceleration")[: self.n_components_ // len(observed)]
+            return np.array([f"{name}{end}" for end in suffixes for name in observed], object)
+        prefixes = [f"{name}_" for name in observed] if len(observed) > 1 else [""]
+        regressors = features[self._dlm.roles.regressors]
+        names = [f"{prefix}{name}_coefficient" for prefix in prefixes for name in regressors]
+        return np.array(names, object)
 
-    def _check_parameters(self) -> None:
-        """Check the constructor's arguments, as far as that needs no data."""
-        self._causal()
-        self._check_em()
-        check_integer("n_components", self.n_components, 1, None)
-        check_choice("structure", self.structure, *STRUCTURES)
-        check_integer("n_lags", self.n_lags, 1)
-        check_positive("alpha", self.alpha, or_zero=True)
+    # Observed columns and known columns
 
-    def _specify(self, fixed: Any, n_labelled: int, n_observed: int) -> Specification:
-        """The model that the constructor's arguments describe, for data of these sizes."""
-        return specify(
-            self._given_parameters(),
-            fixed,
-            self.structure,
-            self.n_components,
-            self.n_lags,
-            n_labelled=n_labelled,
-            n_observed=n_observed,
-            n_controls=len(self._control_labels()),
-        )
+    def _table_options(self) -> dict[str, Any]:
+        return {"may_be_continuous": True}
 
-    def _use_given_parameters(self) -> Self:
-        """Take the parameters in ``init`` as they are, so that no fit is needed."""
-        self._check_parameters()
-        n_observed = infer_n_observed(self._given_parameters(), self.n_components)
-        specification = self._specify("all", n_labelled=0, n_observed=n_observed)
-        labels = self._control_labels()
-        self._expect_columns(n_observed + len(labels))
-        if all(isinstance(label, Integral) for label in labels):
-            self._control_indexes = np.array(labels, np.int64)
-        else:  # until a table says otherwise, named controls follow the observations
-            self._control_indexes = np.arange(len(labels)) + n_observed
-        self._set_parameters(specification.given_parameters(), specification)
-        return self
-
-    def _set_parameters(self, parameters: KalmanParameters, specification: Specification) -> None:
-        """Keep the model, and publish copies of it in both forms."""
-        system = parameters.to_system()
-        self._parameters = parameters
-        self._system = system
-        self.params_ = {
-            name: value.copy() for name, value in parameters.values.items() if value.size
-        }
-        self.n_components_ = specification.dimensions.n_hidden
-        self.structure_ = specification.structure
-        self.n_parameters_ = specification.n_parameters
-        self.transition_ = _public_copy(system.transition.transpose(0, 2, 1))
-        self.control_ = _public_copy(system.control.transpose(0, 2, 1))
-        self.offset_ = _public_copy(system.offset)
-        self.noise_cov_ = _public_copy(system.noise_cov)
-        self.initial_mean_ = system.initial_mean[: system.pair_dim].copy()
-        self.initial_cov_ = system.initial_cov[: system.pair_dim, : system.pair_dim]
-        self._set_max_gap(spectral_radius(system))
-
-    # Observed columns and control columns
-
-    def _control_labels(self) -> list[Any]:
-        """``control_columns`` as a list."""
-        if self.control_columns is None:
-            return []
-        if np.ndim(self.control_columns) == 0:
-            return [self.control_columns]
-        return list(self.control_columns)
-
-    def _observed_indexes(self) -> Integers:
-        """Which of the features are observations."""
-        return other_indexes(self._control_indexes, len(self._schema.features))
-
-    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
-        """A model that was never fitted finds its controls by name in each frame."""
+    def _read_table(
+        self, X: Any, sequence_ids: Any, borrow: bool = True, is_forecast: bool = False
+    ) -> Table:
+        """A model that was never fitted finds its known columns by name in each frame."""
         table = super()._read_table(X, sequence_ids, borrow)
         source = table.layout.source
         if not self._knows_columns and len(self._control_indexes) and source.is_frame:
-            found = self._schema_for(source).places(self._control_labels(), "control_columns")
-            table = replace(table, packed=move_controls(table.packed, found, self._control_indexes))
-        warn_of_missing_controls(table.packed, self._control_indexes)
+            known = KnownColumns.of(self)
+            schema = self._schema_for(source)
+            known.require_every_sensor(schema)
+            packed = move_controls(table.packed, known.places(schema), self._control_indexes)
+            table = replace(table, packed=packed)
+        if self._dlm is None:
+            warn_of_missing_controls(table.packed, self._control_indexes)
+        else:
+            self._dlm.roles.check(table.packed)
+        if not is_forecast:
+            self._warn_of_spare_matrices(table.packed)
         return table
 
     def _stream_schema(self) -> Schema:
-        """Add the controls' names, for a stream that has yet to see its columns."""
+        """Add the known columns' names, for a stream that has yet to see its columns."""
         schema = super()._stream_schema()
-        names = [label for label in self._control_labels() if not isinstance(label, Integral)]
-        return replace(schema, roles=(*schema.roles[:2], names)) if schema.roles else schema
+        if not schema.roles:
+            return schema
+        known = KnownColumns.of(self)
+        known.require_every_sensor(known.assumed_schema(len(self._observed_indexes())))
+        names = [*known.variances, *known.labels] if known.are_named else []
+        return replace(schema, roles=(*schema.roles[:2], names))
 
-    def _check_controls(self, controls: Any, n_sequences: int, n_steps: int) -> Floats:
-        """The ``controls`` argument, as (n_sequences, n_steps, n_controls)."""
-        labels = self._control_labels()
-        n_controls = len(self._control_indexes)
-        return check_future_controls(controls, labels, n_sequences, n_steps, n_controls)
+    def _check_inputs(self, controls: Any, n_sequences: int, n_steps: int) -> Floats:
+        """The ``controls`` argument, as (n_sequences, n_steps, n_inputs)."""
+        known = KnownColumns.of(self)
+        parameter = "regressor_columns" if known.regressors else "control_columns"
+        return check_future_controls(controls, known.inputs, n_sequences, n_steps, parameter)
+
+    def _observed_places(self, table: Table) -> list[int]:
+        """The known columns are not forecast."""
+        return self._observed_indexes().tolist()
 
     def _observed_steps(self, rows: Floats) -> Booleans:
-        """A row with nothing but controls is not an observed step."""
+        """A row with nothing but known columns is not an observed step."""
         if len(self._control_indexes):
             rows = rows[:, self._observed_indexes()]
         return super()._observed_steps(rows)
@@ -358,99 +355,60 @@ class PairwiseKalman(ConstructorsMixin, StateRegressor):
     def _denoised_features(self) -> Integers | None:
         """The features of which the states are denoised copies, if that is what they are."""
         observation = self.params_.get("observation", np.empty(0))
-        if self._n_labelled is None and np.array_equal(observation, np.eye(self.n_components_)):
-            return self._observed_indexes()
-        return None
+        is_regression = self._dlm is not None and len(self._dlm.roles.regressors)
+        is_copy = np.array_equal(observation, np.eye(self.n_components_)) and not is_regression
+        return self._observed_indexes() if self._n_labelled is None and is_copy else None
+
+    def _hidden_state_names(self) -> list[Any]:
+        names = super()._hidden_state_names()
+        n_denoised = len(self._observed_indexes()) if self.motion_ else 0
+        return [None] * n_denoised + names[n_denoised:]
+
+    def _as_target(self, states: Floats) -> Floats:
+        if self.motion_:
+            return np.ascontiguousarray(states[:, : len(self._observed_indexes())])
+        return super()._as_target(states)
 
     # Inference, as the base classes call for it
 
-    def _steps(self, packed: Packed) -> Steps:
-        """Whole sequences of features, as the kernels take them."""
-        observations, controls = split_controls(packed, self._control_indexes)
-        pairs = unlabelled_pairs(observations, self.n_components_)
-        return make_steps(self._system, pairs, controls, packed.age)
-
-    def _infer(self, packed: Packed, causal: bool, **results: Any) -> Output:
-        """Filter or smooth, for the ``results`` that `make_output` names."""
-        run = run_filter if causal else run_smoother
-        output = run(self._system, self._steps(packed), make_output(len(packed), **results))
-        require_possible(output.log_density)
-        return output
+    @property
+    def _engine(self) -> Engine:
+        if self._dlm is None:
+            return PairwiseEngine(self._system, self._control_indexes)
+        return DLMEngine(self._dlm)
 
     def _n_states(self) -> int:
-        """The number of hidden variables."""
         return self.n_components_
 
     def _step_cost(self) -> float:
-        """Roughly, the nanoseconds for a step."""
-        return step_cost(self._system.state_dim)
+        return self._engine.step_cost
 
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
-        """The hidden state's means, with its covariances if ``full`` and else its variances."""
-        kind = "full" if full else "diagonal"
-        output = self._infer(packed, causal, n_cells=self.n_components_, covariance=kind)
-        covariance = output.covariance if full else output.covariance[:, 0]
-        return Moments(output.mean, covariance, output.log_density)
+        return self._engine.moments(packed, causal, full)
 
     def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
-        """The means alone, which spares the smoother its covariances."""
-        return self._infer(packed, causal, n_cells=self.n_components_).mean
+        return self._engine.point_estimate(packed, causal)
 
     def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
-        """Those of each window in turn, carrying a checkpoint and the controls between them."""
-        block_filter = BlockFilter(self._system, min(len(packed), WINDOW), smoothing=False)
-        checkpoint = block_filter.initial
-        last_controls = None
-        for span in self._windows(packed, self._system.pair_dim):
-            age = packed.age_within(span)
-            if age[0] == 0:
-                last_controls = None
-            window = packed.part(span)
-            observations, controls = split_controls(window, self._control_indexes, last_controls)
-            last_controls = controls[-1]
-            pairs = unlabelled_pairs(observations, self.n_components_)
-            steps = make_steps(self._system, pairs, controls, age)
-            output = make_output(span.stop - span.start)
-            checkpoint = block_filter.filter(steps, output, checkpoint)
-            yield span, output.log_density
+        return self._engine.log_densities(packed)
 
     def _innovations(self, packed: Packed) -> Floats:
-        """`innovations`, for one shard."""
-        n_observed = len(self._observed_indexes())
-        return self._infer(packed, causal=True, n_innovations=n_observed).innovations
+        return self._engine.innovations(packed)
 
     def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
-        """The filtered means and variances of the hidden state, then those of the observations."""
-        pair_dim = self._system.pair_dim
-        output = self._infer(packed, causal=True, n_cells=pair_dim, covariance="diagonal")
-        hidden_mean, observed_mean = np.hsplit(output.mean, [self.n_components_])
-        hidden_variance, observed_variance = np.hsplit(
-            output.covariance[:, 0], [self.n_components_]
-        )
-        return hidden_mean, hidden_variance, observed_mean, observed_variance
+        return self._engine.forecast_moments(packed)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
-        """Hidden paths given the data, by backward sampling."""
-        draws, log_density = sample_paths(self._system, self._steps(packed), n_draws, rng)
-        require_possible(log_density)
-        return draws
+        return self._engine.draw(packed, n_draws, rng)
 
     def _simulate(
-        self, n_steps: int, rng: np.random.Generator, controls: Floats | None = None
+        self, n_steps: int, rng: np.random.Generator, inputs: Floats | None = None
     ) -> tuple[Floats, Floats]:
-        """The features and the hidden states of one sequence, whose controls default to 0."""
+        """The features and the hidden states of one sequence."""
         X = np.full((n_steps, len(self._schema.features)), np.nan)
-        X[:, self._control_indexes] = 0.0 if controls is None else controls
-        intercepts = self._steps(Packed.single(X)).intercepts
-        pairs = simulate(self._system, intercepts, n_steps, rng)
-        X[:, self._observed_indexes()] = pairs[:, self.n_components_ :]
-        return X, pairs[:, : self.n_components_]
+        if inputs is not None:
+            X[:, self._control_indexes[: inputs.shape[1]]] = inputs
+        return X, self._engine.simulate(X, rng)
 
     def _online_filter(self) -> OnlineFilter:
-        """A filter for one sequence of a stream."""
-        return OnlineKalmanFilter(self._system, self._observed_indexes(), self._control_indexes)
-
-
-def _public_copy(stack: Floats) -> Floats:
-    """A copy of one of a system's arrays, without its time axis if it is constant."""
-    return (stack[0] if len(stack) == 1 else stack).copy()
+        return self._engine.online_filter()

@@ -17,6 +17,10 @@ from ._system import Steps, System, make_steps
 
 #: The pool is sized as for a block of this many steps. Once it is full, it is emptied.
 POOL_STEPS = 200
+IMPOSSIBLE_ROW = (
+    "The model gives this row a probability of zero, so it was not taken in. Give the "
+    "observations some noise, or leave the row's cells missing."
+)
 
 
 @saved("kalman.online")
@@ -101,10 +105,7 @@ class OnlineKalmanFilter:
         log_density = self.output.log_density.item()
         if log_density == -np.inf:
             block_filter.cursor[CURRENT_GAIN] = previous_gain
-            raise ValueError(
-                "The model gives this row a probability of zero, so it was not taken in. Give the "
-                "observations some noise, or leave the row's cells missing."
-            )
+            raise ValueError(IMPOSSIBLE_ROW)
         self.previous_state_mean[:] = self.state_mean
         self.age += 1
         self.last_controls = controls

@@ -15,6 +15,7 @@ from .._sequences.source import gather
 from .._sequences.table import Table, read_table
 from .._sequences.timeline import Timeline, read_timeline
 from .._typing import Floats
+from ..kalman._known_columns import KnownColumns
 from ._drawing import require_matplotlib
 from ._schema import fitted_on_table, schema_of
 
@@ -55,23 +56,13 @@ class ModelInput:
         return [names[position] for position in self.schema.features]
 
     def observed_names(self) -> list[Any]:
-        """The features of a PairwiseKalman, without its controls."""
-        controls = self._control_indexes()
-        return [name for j, name in enumerate(self.feature_names()) if j not in controls]
-
-    def _control_indexes(self) -> list[int]:
-        """Where the ``control_columns`` of a PairwiseKalman are among the features."""
-        labels = self.model.control_columns
-        if labels is None:
-            return []
-        labels = [labels] if np.ndim(labels) == 0 else list(labels)
-        if fitted_on_table(self.model) or self.table.layout.source.is_frame:
-            return list(self.schema.places(labels, "control_columns"))
-        if all(isinstance(label, Integral) for label in labels):
-            return labels
-        # With no names to go by, named controls follow the observations.
-        n_features = len(self.schema.features)
-        return list(range(n_features - len(labels), n_features))
+        """The features of a PairwiseKalman, without its known columns."""
+        known = KnownColumns.of(self.model)
+        schema = self.schema
+        if not (fitted_on_table(self.model) or self.table.layout.source.is_frame):
+            schema = known.assumed_schema(len(schema.features) - len(known.labels))
+        names = self.feature_names()
+        return [names[place] for place in known.roles(schema).observed]
 
 
 def read_input(

@@ -6,8 +6,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import validate_data
 
-from .._sequences.clock import parse_step
-from .._sequences.schema import Schema, id_labels, learn_keys, learn_schema, missing_value
+from .._sequences.schema import (
+    Schema,
+    id_labels,
+    learn_keys,
+    learn_schema,
+    missing_value,
+    with_time_step,
+)
 from .._sequences.source import Source
 from .._typing import AnyArray
 from ..impute import AnalogHMMImputer, KalmanImputer
@@ -31,12 +37,10 @@ def schema_of(model: Any, source: Source) -> Schema:
     validate_data(model, source.table, skip_check_array=True, reset=False)
     keys = _keys_at_fit(model, source)
     schema = replace(
-        keys,
-        features=keys.non_keys,
-        timed=model.time_step is not None,
-        clock=None if model.time_step_ is None else parse_step(model.time_step_),
-        missing_value=missing_value(model.missing_values),
+        keys, features=keys.non_keys, missing_value=missing_value(model.missing_values)
     )
+    step = "auto" if model.time_step_ is None else model.time_step_
+    schema = with_time_step(schema, None if model.time_step is None else step, True)
     if isinstance(model, IMPUTERS):
         schema = replace(schema, features=_imputed_columns(model, keys))
     return replace(schema, labels=_symbols(model, source, schema))
@@ -50,6 +54,7 @@ def _schema_of_known_model(model: Any, source: Source) -> Schema:
         time_column=model.time_column,
         time_step=model.time_step,
         missing_values=model.missing_values,
+        may_be_continuous=True,
     )
     if len(schema.features) != model.n_features_in_:
         raise ValueError(f"X must have {model.n_features_in_} features.")

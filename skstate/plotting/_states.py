@@ -195,7 +195,9 @@ def _state_names(data: ModelInput, n_states: int) -> list[Any]:
 
 def _denoises(model: Any) -> bool:
     """Whether a PairwiseKalman took for its state each observed column without its noise."""
-    if model.n_components is not None or model.init:
+    if model.motion_:
+        return True
+    if model.n_components is not None or model.init or model.regressor_columns is not None:
         return False
     return np.array_equal(model.params_.get("observation"), np.eye(model.n_components_))
 

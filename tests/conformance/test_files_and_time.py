@@ -15,7 +15,7 @@ from skstate.plotting import GapDisplay
 
 from .._sequences.test_time import sessions
 from ..data import frame, gappy, long_frame, waves
-from ..estimators import IMPUTERS, LEARNERS, answers, assert_same, fit
+from ..estimators import IMPUTERS, LEARNERS, ROUNDING, answers, assert_same, fit
 from ..saved_models import WAYS, dump, load
 from .conftest import TABLE, X
 
@@ -79,7 +79,9 @@ def test_a_loggers_file_read_rightly_gives_the_result_of_the_tidy_table(name, ma
             model = fit(make(**options), table)
         found = answers(model, table)
         assert_same(
-            {n: v[:120, :3] if v.ndim == 2 else v[:120] for n, v in found.items()}, expected, 1e-6
+            {n: v[:120, :3] if v.ndim == 2 else v[:120] for n, v in found.items()},
+            expected,
+            max(1e-6, ROUNDING[name]),
         )
         assert np.isnan(np.asarray(model.transform(table))[120:]).all()
 
@@ -209,14 +211,15 @@ CALENDARS = {
 
 
 @pytest.mark.parametrize("calendar", CALENDARS)
-def test_a_calendar_gives_the_result_of_consecutive_steps(make, calendar):
+def test_a_calendar_gives_the_result_of_consecutive_steps(name, make, calendar):
     step, index = CALENDARS[calendar]
     kept = np.delete(np.arange(240), [6, 7, 8, 100])
     blanked = TABLE.iloc[kept].reindex(TABLE.index)
     expected = answers(fit(make(), blanked), blanked)
     table = TABLE.set_axis(index[:240]).iloc[kept]
     model = fit(make(time_step=step), table)
-    assert_same(answers(model, table), {name: each[kept] for name, each in expected.items()})
+    expected = {key: each[kept] for key, each in expected.items()}
+    assert_same(answers(model, table), expected, ROUNDING[name])
     assert list(model.forecast(table, 12).to_frame().index) == list(index[240:])
     stream = model.stream()
     for _, row in table[:30].iterrows():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ..data import waves
-from ..estimators import ESTIMATORS, IMPUTERS, answers, assert_same, state
+from ..estimators import ESTIMATORS, IMPUTERS, ROUNDING, answers, assert_same, state
 from .conftest import fitted
 
 pytestmark = [
@@ -37,6 +37,8 @@ OPTIONS = {
         "structure": ["pairwise", "classic"],
         "max_iter": [1],
     },
+    "level": {"motion": ["velocity", "acceleration", "auto"], "time_step": ["auto", "continuous"]},
+    "robust": {"motion": [None, "level", "velocity"], "max_iter": [2]},
     "hmm": {
         "n_components": [1, 2, 3, 8, 9, 33],
         "emission": ["auto", "gaussian", "diagonal"],
@@ -89,7 +91,8 @@ def check_inference(name, model, pieces, scale):
     assert np.isfinite(found["smooth"]).all()
     ends = np.cumsum([len(piece) for piece in pieces]) - 1
     unit = 1 if name == "hmm" else scale
-    assert_allclose(found["filter"][ends], found["smooth"][ends], rtol=1e-4, atol=1e-4 * unit)
+    if name != "robust":  # whose filter and smoother are two approximations
+        assert_allclose(found["filter"][ends], found["smooth"][ends], rtol=1e-4, atol=1e-4 * unit)
     stream = model.stream()
     updates = [state(stream.update(row)) for row in pieces[0][:9]]
     assert_allclose(updates, found["filter"][: len(updates)], rtol=1e-5, atol=1e-5 * unit)
@@ -100,7 +103,7 @@ def check_inference(name, model, pieces, scale):
         assert_array_equal(
             np.vstack(model.transform(pieces))[~np.isnan(rows)], rows[~np.isnan(rows)]
         )
-    elif name != "kalman":
+    elif name in ("hmm", "jump"):
         assert [len(path) for path in model.decode(pieces)] == [len(piece) for piece in pieces]
 
 
@@ -134,7 +137,7 @@ def test_any_table_is_learnt_or_refused_by_name(name, data):
 @given(sequences(3), st.sampled_from([1e-300, 1e-30, 1, 1e30, 1e150, 1e300]))
 def test_data_on_any_scale_meets_a_fitted_model(name, pieces, scale):
     tables = [pd.DataFrame(piece * scale, columns=list("abc")) for piece in pieces]
-    if (name, scale) == ("kalman", 1e300) and not np.isnan(np.vstack(pieces)).all():
+    if name in ("kalman", "level") and scale == 1e300 and not np.isnan(np.vstack(pieces)).all():
         assert not np.isnan(fitted(name).score(tables))  # too unlikely for a float, at worst
         return
     estimate = fitted(name).smooth(tables)
@@ -159,4 +162,4 @@ def test_stamped_rows_in_any_order_equal_the_plain_array(name, step, zone, day, 
     options = {} if name in IMPUTERS else {"max_iter": 1}
     expected = answers(ESTIMATORS[name](**options).fit(rows), rows)
     found = answers(ESTIMATORS[name](**options).fit(table), table)
-    assert_same(found, {key: values[kept] for key, values in expected.items()})
+    assert_same(found, {key: values[kept] for key, values in expected.items()}, ROUNDING[name])

@@ -25,8 +25,18 @@ from .test_learning import MOTION, TRUE, TURNING
 X, Y = TRUE.sample(600, random_state=0)
 
 
-def test_scikit_learns_checks():
-    assert_conforms(PairwiseKalman())
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"motion": "velocity", "time_step": "continuous"},
+        {"motion": "level", "robust": True, "tol": 0.1},
+        {"criterion": "filter"},
+    ],
+    ids=str,
+)
+def test_scikit_learns_checks(options):
+    assert_conforms(PairwiseKalman(**options))
 
 
 def test_a_search_finds_the_structure():

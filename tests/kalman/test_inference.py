@@ -175,7 +175,7 @@ def test_the_sequential_smoother_gives_up_before_it_loses_digits(monkeypatch):
 def test_gains_are_reused_once_they_converge():
     model = case("plain")[0]
     block_filter = _blocks.BlockFilter(model._system, 5000, smoothing=True)
-    steps = model._steps(model._read_table(np.zeros((5000, 2)), None).packed)
+    steps = model._engine._steps(model._read_table(np.zeros((5000, 2)), None).packed)
     stop, _ = block_filter.run_block(steps, make_output(5000), 0, 5000, block_filter.initial)
     assert stop == 5000
     assert len(np.unique(block_filter.history.gain_indexes)) < 100

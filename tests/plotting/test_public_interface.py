@@ -16,7 +16,12 @@ from skstate._core.base import TableEstimator
 from skstate.plotting import FillDisplay, GapDisplay, InnovationDisplay, RegimeDisplay, StateDisplay
 from skstate.preprocessing import RowWise
 
-PLOTTING_MODULES = ("skstate.plotting", "skstate._core.pipelines", "skstate._sequences")
+PLOTTING_MODULES = (
+    "skstate.plotting",
+    "skstate._core.pipelines",
+    "skstate._sequences",
+    "skstate.kalman._known_columns",
+)
 
 
 def known(**params):
