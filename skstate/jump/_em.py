@@ -203,6 +203,15 @@ class SwitchingEM:
         probabilities, transition_counts = zip(*results, strict=True)
         return np.concatenate(probabilities), sum(transition_counts[1:], transition_counts[0])
 
+    def state_moments(self, values: ParameterDict, groups: list[slice]) -> list[Floats]:
+        """The sufficient statistics of the state's equation, for each group of steps."""
+        parameters = self._e_step_parameters(values, self._regressions(values))
+        weights = self.whole.responsibilities(parameters)
+        weights[self.whole.bounds[:-1]] = 0.0
+        regressions = self.dimensions.regressions(values, "state_cov")
+        rows = self.rows["state_cov"]
+        return [weighted_moments(regressions, rows.part(span), weights[span]) for span in groups]
+
     def fit_initial_state(self, values: ParameterDict, probabilities: Floats) -> ParameterDict:
         """A sequence is taken to start like any step of its first regime, so all steps count."""
         learner = self.regression_learners.get("initial_cov")

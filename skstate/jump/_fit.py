@@ -17,6 +17,7 @@ from .._typing import AnyArray, Booleans, Floats, Integers
 from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
 from ._em import SwitchingEM, TrainingData
 from ._initialisation import initial_labellings, parameters_from_labels
+from ._stability import stabilise
 
 #: What ``n_init="auto"`` means when neither states nor given equations tell the regimes apart.
 N_AUTO_STARTS = 9
@@ -67,6 +68,8 @@ class SwitchingFit:
         # The first state is no part of the E step, so fitting it leaves both of these as they are.
         probabilities, transition_counts = problem.smooth(values)
         values = problem.fit_initial_state(values, probabilities)
+        if self.dimensions.n_hidden and self.free["state_transition"].all():
+            values = stabilise(problem, values)
         order: Integers = np.arange(self.dimensions.n_regimes)
         if np.isnan(labels).all():
             rows = np.hstack([observed.values, states])

@@ -68,6 +68,10 @@ class Shard:
         responsibilities, counts = shard._forward_backward(parameters)
         return counts | shard.moments(parameters.values, responsibilities)
 
+    def responsibilities(self, parameters: EStepParameters) -> Floats:
+        """The branches' probabilities, of shape (n_steps, n_branches)."""
+        return self._with_lag_model(parameters.lag_model)._forward_backward(parameters)[0]
+
     def smooth(self, parameters: EStepParameters) -> tuple[Floats, Floats]:
         """The regimes' probabilities, (n_steps, n_regimes), and the expected transition counts."""
         shard = self._with_lag_model(parameters.lag_model)
