@@ -48,6 +48,7 @@ ABLATIONS: dict[str, Any] = {
     "column types": {"column_types": "real"},
     "levels and scales of a panel": ("impute._fitting.select_sequence_scaler", lambda *_: None),
     "seasons": {"seasons": None},
+    "similar days": ("impute._base_models.SimilarCycles.suits", lambda *_: False),
     "factors": ("_autoregression.shrinkage.RANK_GRID", ()),
     "network": ("impute._fitting.learn_correction", lambda *_: None),
     "analog": ("impute._catalog_selection.CatalogSelector._is_promising", lambda *_: False),

@@ -28,7 +28,6 @@ MIN_STEPS_PER_LAG = 5
 def max_candidate_lag(packed: Packed, legacy: bool = False) -> int:
     """The longest candidate lag that the data supports and the smoother can afford."""
     n_features = packed.values.shape[1]
-    lengths = packed.lengths
     wide_lag = min(WIDE_MAX_LAG, WIDE_MAX_STATE_SIZE // n_features)
     affordable = max(MAX_STATE_SIZE // n_features, wide_lag)
     # An unknown cell costs half the square of the number of others within the longest lag.
@@ -36,9 +35,7 @@ def max_candidate_lag(packed: Packed, legacy: bool = False) -> int:
     budget = max(MAX_COST_PER_CELL * packed.values.size, MAX_COST)
     if not legacy:
         affordable = min(affordable, max(int(np.sqrt(budget / cost_of_one_lag)), 2))
-    # The length of the sequence that the median step is in.
-    typical = np.quantile(np.repeat(lengths, lengths), 0.5) if len(lengths) > 1 else lengths[0]
-    supported = min(MAX_SEQUENCE_FRACTION * typical, len(packed) // MIN_STEPS_PER_LAG)
+    supported = min(MAX_SEQUENCE_FRACTION * packed.typical_length, len(packed) // MIN_STEPS_PER_LAG)
     return int(max(1, min(affordable, supported)))
 
 

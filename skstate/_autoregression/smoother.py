@@ -114,6 +114,7 @@ def smooth(
             deviations[kept_steps, draw, kept_features] = deviation[kept]
         if covariance is not None:
             _write_covariance(cholesky, steps, features, kept, covariance)
+        del precision, cholesky  # before the next window's is made
     return Posterior(mean, covariance, deviations)
 
 

@@ -25,26 +25,23 @@ from .._autoregression.learning import learn_var_process
 from .._runtime.parallel import map_tasks
 from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats
+from ._analog_contest import AnalogContest
 from ._base_models import LinearSmoother
 from ._normaliser import Normaliser
-from ._validation import HoldOut, MaskedValidation
+from ._validation import HoldOut
 
 #: A candidate needs this many transitions outside the held-out segments.
 MIN_TRANSITIONS = 5
 #: Validation gaps are few, so a later candidate must beat the first by this factor.
 CANDIDATE_MARGIN = 1.02
-#: The analog is stacked only if it brings the linear estimate's typical error down to this
-#: fraction, and lowers its squared error too. That is first tried with one candidate, the nearest
-#: to a state of so many numbers, on so many rows of each pattern of gaps.
-STACKING_MARGIN = 0.97
+#: The analog is stacked only if it wins an `AnalogContest`. That is first tried with one candidate,
+#: the nearest to a state of so many numbers, on so many rows of each pattern of gaps.
 SCREENING_WIDTH = 6
 SCREENING_ROWS = 600
 #: A catalog whose forecast error is a smaller part of the variance than the first passes that trial
 #: regardless, since its refinements may yet win. With less than the second, it is always stacked.
 RECURRENT_FORECAST_MSE = 0.1
 DENSE_FORECAST_MSE = 0.02
-#: An analog also wins if it brings the squared error down to this, however it does in short gaps.
-CLEAR_MARGIN = 0.8
 #: One that is not stacked only denoises and gives densities, for which so many states will do.
 MAX_UNSTACKED_STATES = 5000
 #: Local dynamics need states of at most so many numbers, and so many well-known transitions.
@@ -114,7 +111,7 @@ class CatalogSelector:
         """
         excluded = self._excluded_steps(hold_out.segments, hold_out.steps)
         candidates = [each for each in self.candidates if self._is_feasible(each, excluded)]
-        screening = _Contest.of(hold_out, normaliser, linear, SCREENING_ROWS)
+        screening = AnalogContest.of(hold_out, normaliser, linear, SCREENING_ROWS)
         if not candidates or not screening.validation.hidden.any():
             return Selection(self.candidates[0], {})
         segments = normaliser.normalise(hold_out.segments)
@@ -126,14 +123,14 @@ class CatalogSelector:
             residual_mse = _mean_squares(_residuals(refined, sample))
             errors = {first: screening.error(estimates.state)}
             return Selection(first, errors, refined, residual_mse, helps=False)
-        contest = _Contest.of(hold_out, normaliser, linear)
+        contest = AnalogContest.of(hold_out, normaliser, linear)
         return self._select(candidates, excluded, contest, segments, linear.noise)
 
     def _select(
         self,
         candidates: list[CatalogSettings],
         excluded: Booleans,
-        contest: "_Contest",
+        contest: AnalogContest,
         segments: Packed,
         noise: Floats | None,
     ) -> Selection:
@@ -165,7 +162,7 @@ class CatalogSelector:
         self,
         refined: RefinedAnalog,
         estimate: Floats,
-        contest: "_Contest",
+        contest: AnalogContest,
         max_forecast_mse: float = DENSE_FORECAST_MSE,
     ) -> bool:
         variance = self.filled.values.var(axis=0).mean()
@@ -253,48 +250,6 @@ def _local_lags(catalog: Catalog, candidates: list[CatalogSettings]) -> list[int
     if catalog.forecast_mse.mean() < 2 * FINE_FORECAST_MSE:
         return sorted({each.n_lags for each in candidates})[:2]
     return []
-
-
-class _Contest(NamedTuple):
-    """Masked segments, and the ``linear`` estimate of them, which an analog must add to."""
-
-    validation: MaskedValidation
-    linear: Floats
-
-    @classmethod
-    def of(
-        cls,
-        hold_out: HoldOut,
-        normaliser: Normaliser,
-        linear: LinearSmoother,
-        max_rows: int | None = None,
-    ) -> "_Contest":
-        # The catalog that suits other gaps need not suit the table's own.
-        own = [] if hold_out.segments.observed.all() or hold_out.legacy else ["own", "own"]
-        effort = 3 if max_rows is None else 0.5
-        masked = hold_out.mask([*own, "rows", "columns", "sparse"], effort, linear, max_rows)
-        validation = normaliser.normalise_validation(masked, causal=False)[0]
-        return cls(validation, linear.process.smooth(validation.masked, linear.noise).mean)
-
-    def error(self, estimate: Floats) -> float:
-        """The absolute error of the best mixture with the linear estimate, as a geometric mean.
-
-        An ordinary mean would be all about the gaps that nothing can fill.
-        """
-        return float(np.exp(np.log(np.abs(self._mixed(estimate)) + 0.01).mean(axis=1).min()))
-
-    def is_won_by(self, estimate: Floats) -> bool:
-        """By the squared error too, since a column that is mostly 0 flatters a median."""
-        mixed, alone = (np.mean(self._mixed(each) ** 2, axis=1) for each in (estimate, self.linear))
-        is_better = self.error(estimate) < STACKING_MARGIN * self.error(self.linear)
-        return bool(mixed.min() < (STACKING_MARGIN if is_better else CLEAR_MARGIN) * alone.min())
-
-    def _mixed(self, estimate: Floats) -> Floats:
-        """The errors of ten mixtures, of shape (10, n_hidden)."""
-        errors = (np.stack([self.linear, estimate]) - self.validation.truth)[
-            :, self.validation.hidden
-        ]
-        return np.linspace([0.9, 0.1], [0, 1], 10) @ errors
 
 
 def _fit_residuals(

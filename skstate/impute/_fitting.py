@@ -11,7 +11,14 @@ from .._runtime.progress import task_progress
 from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
-from ._base_models import AnalogSmoother, BaseModel, BaseModels, Interpolation, LinearSmoother
+from ._base_models import (
+    AnalogSmoother,
+    BaseModel,
+    BaseModels,
+    Interpolation,
+    LinearSmoother,
+    SimilarCycles,
+)
 from ._catalog_selection import CatalogSelector, Selection
 from ._level_shift import LevelShift
 from ._local_statistics import nugget_range, typical_change
@@ -21,7 +28,7 @@ from ._normaliser import Normaliser
 from ._outliers import spike_limits
 from ._panel_selection import select_sequence_scaler
 from ._posterior import Denoiser
-from ._seasons import SeasonFits, SeasonSettings, select_seasons
+from ._seasons import SeasonFits, Seasons, SeasonSettings, select_seasons
 from ._sequence_scaler import SequenceScaler
 from ._stack import Stack
 from ._trend_selection import select_trend
@@ -82,6 +89,8 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         fits = _fit_linear(training, settings, hold_out)
         linear = fits.final.linear
         trend = None if settings.legacy else select_trend(original, normaliser, linear)
+        if settings.noise is None:
+            fits = _add_cycles(training, normaliser.seasons, fits)
         advance(1)
         if settings.candidates:
             fits = fits.adding(Interpolation(n_columns), place=0)
@@ -96,7 +105,9 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         n_observed = training.observed.sum(axis=0)
         smoothing = filtering = MetaModel.default(n_columns, fits.final.estimates, n_observed)
         if fits.validation is not None:
-            smoothing, filtering = fit_meta_models(fits.validation, hold_out, held_out_normaliser)
+            smoothing, filtering = fit_meta_models(
+                fits.validation, original, hold_out, held_out_normaliser
+            )
         advance(1)
     if training is not original:
         nugget = nugget_range(training)[0]
@@ -155,6 +166,20 @@ def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) ->
     if not hold_out.usable:
         return _Fits(final, None)
     return _Fits(final, final.replacing(replace(linear, process=validation_process)))
+
+
+def _add_cycles(training: Packed, seasons: Seasons | None, fits: _Fits) -> _Fits:
+    """Of the shortest season, where they may pay and validation can tell."""
+    if seasons is None or fits.validation is None:
+        return fits
+    period = seasons.periods[0].steps
+    if not SimilarCycles.suits(training, period):
+        return fits
+    final, validation = (
+        base.adding(SimilarCycles(period, base.linear), len(base.models))
+        for base in (fits.final, fits.validation)
+    )
+    return _Fits(final, validation)
 
 
 def _add_analog(

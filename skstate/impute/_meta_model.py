@@ -7,8 +7,9 @@ import numpy as np
 from .._runtime.parallel import map_tasks
 from .._saving.records import saved
 from .._sequences.gaps import gap_lengths
+from .._sequences.packed import Packed
 from .._typing import Floats
-from ._base_models import AnalogSmoother, BaseModels, Cells, Query
+from ._base_models import AnalogSmoother, BaseModels, Cells, Query, SimilarCycles, Surroundings
 from ._calibration import ROBUST_FIT_FACTOR, ErrorDistribution
 from ._difficulty import GradedCells
 from ._normaliser import Normaliser
@@ -62,8 +63,10 @@ class MetaModel:
         return mean, std
 
 
-def fit_meta_models(base: BaseModels, hold_out: HoldOut, normaliser: Normaliser) -> list[MetaModel]:
-    """For smoothing, and for filtering."""
+def fit_meta_models(
+    base: BaseModels, original: Packed, hold_out: HoldOut, normaliser: Normaliser
+) -> list[MetaModel]:
+    """For smoothing, and for filtering. ``original`` is the table that ``hold_out`` is of."""
     patterns = ["own", "cells", "columns", "rows"]
     smoothing_patterns = patterns
     effort = 1
@@ -72,11 +75,30 @@ def fit_meta_models(base: BaseModels, hold_out: HoldOut, normaliser: Normaliser)
         # Sparse sensors are where the analog pays. Known noise makes every cell cost the smoother.
         smoothing_patterns = patterns + ["sparse"] * (1 if analog.refined.local is None else 2)
         effort = 3 if base.linear.noise is None else 10
+    smoothing = hold_out.mask(smoothing_patterns, effort, base.linear)
+    filtering = hold_out.mask(patterns, effort / 2, base.linear)
+    surroundings = None
+    if base.find(SimilarCycles) is not None:
+        filled = _fill_around(original, hold_out, normaliser, base)
+        surroundings = Surroundings(filled, np.flatnonzero(hold_out.steps)[smoothing.origin])
     tasks = [
-        (base, hold_out, normaliser, hold_out.mask(smoothing_patterns, effort, base.linear), False),
-        (base, hold_out, normaliser, hold_out.mask(patterns, effort / 2, base.linear), True),
+        (base, hold_out, normaliser, smoothing, Query(causal=False, surroundings=surroundings)),
+        (base, hold_out, normaliser, filtering, Query(causal=True)),
     ]
     return map_tasks("validation", _fit_meta_model, tasks, local=True)
+
+
+def _fill_around(
+    original: Packed, hold_out: HoldOut, normaliser: Normaliser, base: BaseModels
+) -> Packed:
+    """The table with its gaps smoothed, and only the usual level at the held-out steps."""
+    masked = original.masked(hold_out.steps[:, None])
+    scaling = normaliser.estimate(masked, causal=False)
+    assert scaling is not None
+    kept = np.flatnonzero(~hold_out.steps)
+    normalised = np.zeros(original.values.shape)
+    normalised[kept] = base.linear.process.smooth(scaling.normalise(masked).at(kept), None).mean
+    return original.with_values(scaling.level + scaling.scale * normalised)
 
 
 def _fit_meta_model(
@@ -84,13 +106,13 @@ def _fit_meta_model(
     hold_out: HoldOut,
     normaliser: Normaliser,
     validation: MaskedValidation,
-    causal: bool,
+    query: Query,
 ) -> MetaModel:
+    causal = query.causal
     n_columns = base.linear.n_columns
     validation, scaling = normaliser.normalise_validation(validation, causal)
-    predictions = base.predict(
-        validation.masked, Query(causal, scaling=scaling, observed_too=False)
-    )
+    query = query._replace(scaling=scaling, observed_too=False)
+    predictions = base.predict(validation.masked, query)
     # The truth of the observed cells is known too, if their noise was added.
     observed_too = hold_out.added_noise is not None
     chosen = validation.hidden | (validation.masked.observed & observed_too)

@@ -5,6 +5,7 @@ them at its ends.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -74,6 +75,13 @@ class Stack:
         if self.scaler is None:
             return np.ones(self.base.linear.n_columns)
         return self.scaler.typical_scale
+
+    @cached_property
+    def unused(self) -> frozenset[str]:
+        """The estimates that validation gave no weight anywhere."""
+        weights = self.smoothing.stacking.weights + self.filtering.stacking.weights
+        pairs = zip(self.base.estimates, weights.sum(axis=(0, 1)) > 0, strict=True)
+        return frozenset(estimate.name for estimate, is_used in pairs if not is_used)
 
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         posterior = self._posterior(packed, Query(causal, full))
@@ -187,7 +195,7 @@ class Stack:
         if scaling is not None:
             normalised = scaling.normalise(packed)
             query = query._replace(original=packed, scaling=scaling)
-        predictions = self.base.predict(normalised, query)
+        predictions = self.base.predict(normalised, query._replace(unused=self.unused))
         extrapolations = []
         if self.trend is not None:
             if not query.causal:

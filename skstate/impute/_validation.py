@@ -209,8 +209,7 @@ PATTERNS = {
 
 
 def _max_gap(part: Packed) -> int:
-    typical_length = np.median(np.repeat(part.lengths, part.lengths))
-    return int(np.clip(typical_length // 3, 1, MAX_GAP))
+    return int(np.clip(part.typical_length // 3, 1, MAX_GAP))
 
 
 def _runs(

@@ -309,3 +309,11 @@ def test_the_order_of_dated_sequences_does_not_matter():
     table = without_days(truth, [3])
     fills = [KalmanImputer().fit(order).transform(table) for order in (pieces, pieces[::-1])]
     assert_array_equal(*fills)
+
+
+def test_a_tidal_day_is_found_beside_the_calendars_day_that_was_rejected():
+    rng = np.random.default_rng(0)
+    tide = np.tile(rng.normal(size=25), 80) + 2 * np.sin(np.arange(2000) * 2 * np.pi / 25)
+    values = tide[:, None] + 0.3 * rng.normal(size=(2000, 20))
+    table = pd.DataFrame(values, pd.date_range("2024", periods=2000, freq="h"))
+    assert KalmanImputer(1).fit(table).seasons_ == [25]

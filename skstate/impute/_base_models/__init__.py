@@ -1,10 +1,11 @@
 """The base models of the stack. To add one, write a `BaseModel` and list it in ``_fitting``."""
 
 from .analog import AnalogSmoother
+from .cycles import SimilarCycles
 from .ensemble import BaseModels, BasePredictions, Cells, OnlineBaseModels
 from .interpolation import Interpolation
 from .linear import LinearSmoother
-from .protocol import BaseModel, Estimate, Prediction, Query
+from .protocol import BaseModel, Estimate, Prediction, Query, Surroundings
 
 __all__ = [
     "AnalogSmoother",
@@ -18,4 +19,6 @@ __all__ = [
     "OnlineBaseModels",
     "Prediction",
     "Query",
+    "SimilarCycles",
+    "Surroundings",
 ]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..._sequences.packed import Packed
-from ..._typing import Floats
+from ..._typing import Floats, Integers
 from .._sequence_scaler import SequenceScaling
 
 
@@ -28,6 +28,13 @@ class Estimate(NamedTuple):
     variance_share: float = 0.0
 
 
+class Surroundings(NamedTuple):
+    """The table that some segments were cut from, without gaps, and the step of each row in it."""
+
+    filled: Packed
+    steps: Integers
+
+
 class Query(NamedTuple):
     """What is wanted of the base models. Only the reference gives covariances and draws."""
 
@@ -43,6 +50,10 @@ class Query(NamedTuple):
     reference: "Prediction | None" = None
     #: False if only the missing cells are wanted, and no density.
     observed_too: bool = True
+    #: The estimates that have no weight, which a model may leave out.
+    unused: frozenset[str] = frozenset()
+    #: Given in validation only, before normalisation.
+    surroundings: Surroundings | None = None
 
 
 class Prediction(NamedTuple):

@@ -32,6 +32,8 @@ class NetworkCorrection:
         return 300.0 * len(self.features.typical_change)
 
     def predict(self, packed: Packed, query: Query) -> Prediction:
+        if "network" in query.unused:
+            return Prediction({})
         assert query.reference is not None
         mean = query.reference.means["linear"].copy()
         is_filtered = ((packed.remaining == 0) | query.causal)[:, None]

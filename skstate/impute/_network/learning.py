@@ -13,10 +13,10 @@ from .._base_models import LinearSmoother, Query
 from .._local_statistics import related_columns, typical_change
 from .._normaliser import Normaliser
 from .._seasons import SeasonFits
-from .._validation import HoldOut, smoothing_costs, training_mask
+from .._validation import HoldOut, MaskedValidation, smoothing_costs, training_mask
 from .correction import NetworkCorrection
 from .features import FeatureMap
-from .perceptron import Perceptron
+from .perceptron import WEIGHT_DECAY, Perceptron
 from .sweep import Context
 
 N_RELATED = 3
@@ -27,6 +27,10 @@ MIN_ROWS_PER_COLUMN = 3
 MAX_PERIOD = 20_000
 #: A table of more observed cells than this is sampled, in a few long segments.
 MAX_OBSERVED = 400_000
+#: Past so many observed cells, the examples grow and the weight decay falls in proportion, by this
+#: factor at most. On intensive-care stays, with 800,000, that lowered the error by 4%.
+PLENTY_OBSERVED = 200_000
+MAX_PLENTY = 4.0
 #: The cells of one gap err together. So in a gap longer than this, the number that are examples
 #: grows only as the root of its length.
 LONG_GAP = 8
@@ -47,7 +51,7 @@ class _Effort(NamedTuple):
     #: Fewer cells teach a network nothing that holds.
     min_cells: int
 
-    def is_spent(self, n_cells: int, cost: float) -> bool:
+    def is_spent(self, n_cells: float, cost: float) -> bool:
         budget = self.budget if 2 * n_cells >= self.n_cells else 2 * self.budget
         return n_cells >= self.n_cells or cost >= budget
 
@@ -67,6 +71,8 @@ class _Training(NamedTuple):
     seasons: SeasonFits | None
     linear: LinearSmoother
     features: FeatureMap
+    #: See `PLENTY_OBSERVED`.
+    plenty: float
 
 
 def learn_correction(
@@ -91,8 +97,10 @@ def learn_correction(
     context = Context(lengths, np.ascontiguousarray(related), signs)
     value_range = np.nan_to_num([np.fmin.reduce(original.values), np.fmax.reduce(original.values)])
     features = FeatureMap(context, typical_change(normalised), value_range)
+    plenty = float(np.clip(original.observed.sum() / PLENTY_OBSERVED, 1, MAX_PLENTY))
+    held_out = hold_out.steps[steps]
     training = _Training(
-        sample, hold_out.steps[steps], hold_out.intermittent, normaliser, seasons, linear, features
+        sample, held_out, hold_out.intermittent, normaliser, seasons, linear, features, plenty
     )
     tasks = [(training, False), (training, True)]
     smoothing, filtering = map_tasks("networks", _learn_perceptron, tasks, local=True)
@@ -109,7 +117,9 @@ def _learn_perceptron(training: _Training, causal: bool) -> Perceptron | None:
     sample_weight = np.sqrt(np.minimum(size, np.quantile(size, MAX_WEIGHT_QUANTILE)))
     wide_corner = INTERMITTENT_CORNER * np.sqrt(np.mean(targets**2))
     corner = np.where(is_intermittent, wide_corner, np.median(np.abs(targets)))
-    return Perceptron.learn(features, targets, sample_weight, corner)
+    return Perceptron.learn(
+        features, targets, sample_weight, corner, WEIGHT_DECAY / training.plenty
+    )
 
 
 def _examples(
@@ -117,19 +127,16 @@ def _examples(
 ) -> Iterator[tuple[Floats, Floats, Floats, Booleans]]:
     """Groups of cells: their features, relative errors, expected errors, and intermittency."""
     original = training.original
+    steps = np.arange(len(original))
     rng = np.random.default_rng(0)
     n_cells = 0
     cost = 0.0
     effort = FILTERING if causal else SMOOTHING
     for number in range(effort.n_masks):
         hidden = training_mask(original, number, rng) & ~training.held_out[:, None]
-        masked = original.masked(hidden)
-        scaling = _normaliser_of(masked, training).estimate(masked, causal)
-        truth = original.values
-        if scaling is not None:
-            masked = scaling.normalise(masked)
-            truth = scaling.normalise(original).values
-            hidden &= scaling.unseen_variance == 0
+        cells = MaskedValidation(original.masked(hidden), original.values, hidden, steps)
+        normaliser = _normaliser_of(cells.masked, training)
+        (masked, truth, hidden, _), scaling = normaliser.normalise_validation(cells, causal)
         length = np.maximum(gap_lengths(hidden, masked.bounds), 1)
         hidden &= rng.random(hidden.shape) ** 2 < LONG_GAP / length
         reference = training.linear.predict(masked, Query(causal))
@@ -140,7 +147,7 @@ def _examples(
             yield features, errors[step, column] / unit, size, training.intermittent[column]
         n_cells += int(hidden.sum())
         cost += smoothing_costs(~masked.observed, int(training.linear.process.lags[-1])).sum()
-        if effort.is_spent(n_cells, cost):
+        if effort.is_spent(n_cells / training.plenty, cost / training.plenty):
             return
 
 

@@ -35,13 +35,19 @@ class Perceptron:
 
     @classmethod
     def learn(
-        cls, features: Floats, targets: Floats, sample_weight: Floats, corner: Floats
+        cls,
+        features: Floats,
+        targets: Floats,
+        sample_weight: Floats,
+        corner: Floats,
+        weight_decay: float = WEIGHT_DECAY,
     ) -> "Perceptron":
         """The loss of each row turns from quadratic to linear at its ``corner``."""
         center = features.mean(axis=0)
         std = np.maximum(features.std(axis=0), MIN_FEATURE_STD)
         relative_weight = sample_weight / sample_weight.mean()
-        weights, biases = _train((features - center) / std, targets, relative_weight, corner)
+        standard = (features - center) / std
+        weights, biases = _train(standard, targets, relative_weight, corner, weight_decay)
         weights[0] /= std[:, None]
         biases[0] -= center @ weights[0]
         limits = np.array([features.min(axis=0), features.max(axis=0)])
@@ -62,7 +68,7 @@ def _forward(
 
 
 def _train(
-    features: Floats, targets: Floats, sample_weight: Floats, corner: Floats
+    features: Floats, targets: Floats, sample_weight: Floats, corner: Floats, weight_decay: float
 ) -> tuple[list[Floats], list[Floats]]:
     """Adam, with the parameters averaged over the second half of the run (Polyak and Ruppert).
 
@@ -71,7 +77,7 @@ def _train(
     """
     network = MLPRegressor(
         hidden_layer_sizes=HIDDEN_LAYERS,
-        alpha=WEIGHT_DECAY,
+        alpha=weight_decay,
         batch_size=BATCH_SIZE,
         learning_rate_init=LEARNING_RATE,
         shuffle=False,

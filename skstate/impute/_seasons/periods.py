@@ -7,6 +7,7 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.signal import find_peaks
 
+from ..._autoregression.lags import MAX_SEQUENCE_FRACTION
 from ..._core.checks import is_among
 from ..._saving.records import saved
 from ..._sequences.clock import Clock, parse_step
@@ -22,9 +23,6 @@ YEARS = (DAYS_PER_YEAR, DAYS_PER_YEAR / 7)
 YEAR_ADVANTAGE = 0.03
 #: A cycle is made of so many shorter ones at most.
 MAX_PARTS = 31
-#: The autocorrelation is that of so many steps and columns at most.
-MAX_STEPS = 60_000
-MAX_COLUMNS = 32
 #: A peak must stand this far above its surroundings, and this fraction as far as the highest.
 MIN_PROMINENCE = 0.08
 MIN_RELATIVE_PROMINENCE = 0.4
@@ -119,18 +117,16 @@ def multiple_of(period: Period, factor: int) -> Period:
 
 def find_periods(packed: Packed) -> list[Period]:
     """The first clear peaks of the autocorrelation, each made exact by those at its multiples."""
-    part = packed.part(slice(0, min(len(packed), MAX_STEPS)))
-    part = part.with_values(part.values[:, :: -(-part.values.shape[1] // MAX_COLUMNS)])
-    max_lag = int(np.median(np.repeat(part.lengths, part.lengths)) * 0.6)
+    max_lag = int(packed.typical_length * MAX_SEQUENCE_FRACTION)
     if max_lag < 4:
         return []
     # Under a trend or a slow wander, only the differences show a season.
-    changes = np.diff(part.values, axis=0, prepend=np.nan)
-    changes[part.bounds[:-1]] = np.nan
+    changes = np.diff(packed.values, axis=0, prepend=np.nan)
+    changes[packed.bounds[:-1]] = np.nan
     found: set[float] = set()
-    noise = 1 / np.sqrt(len(part))
-    for values in (part.values, changes):
-        autocorrelation = _autocorrelation(part.with_values(values), max_lag)
+    noise = 1 / np.sqrt(len(packed))
+    for values in (packed.values, changes):
+        autocorrelation = _autocorrelation(packed.with_values(values), max_lag)
         if values is changes:  # their white noise makes a trough at lag 1, and so a peak after it
             autocorrelation[1] = max(autocorrelation[1], 0)
         found.update(_refine(lag, autocorrelation) for lag in _first_peaks(autocorrelation, noise))

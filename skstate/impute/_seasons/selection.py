@@ -1,5 +1,6 @@
 """Choose the seasons by forward selection, and fit them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -30,6 +31,10 @@ NEARLY_AS_STRONG = 0.8
 #: It must also have been seen so many times, unless it is a year; and a week of it, so many.
 MIN_FOUND_CYCLES = 5
 MIN_FOUND_WEEKS = 3
+#: A peak this near a period of the calendar is that period. A tidal day is 3.5% from a solar one.
+CALENDAR_TOLERANCE = 0.015
+#: Any period is near a higher harmonic than this of any other.
+MAX_HARMONIC = 7
 #: Without dates, a day that is found may make a week of so many days.
 WEEK_LENGTHS = (7, 5, 6)
 
@@ -96,9 +101,9 @@ def _choose_periods(trial: Trial, calendar: tuple[Period, ...]) -> tuple[Period,
         return chosen
     for shorter, period in zip([None, *calendar], calendar, strict=False):
         chosen = trial.extended(chosen, period, shorter)
-    tried = list(calendar)
+    tried: list[Period] = []
     for _ in range(2):
-        found = _first_period_left(trial, chosen, tried)
+        found = _first_period_left(trial, chosen, tried, calendar)
         if found is None:
             break
         tried.append(found)
@@ -148,17 +153,21 @@ def _best_multiple(
 
 
 def _first_period_left(
-    trial: Trial, chosen: tuple[Period, ...], tried: list[Period]
+    trial: Trial, chosen: tuple[Period, ...], tried: list[Period], calendar: tuple[Period, ...]
 ) -> Period | None:
     peaks = find_periods(residuals_of(trial.packed, trial.profiles(group_cycles(chosen))))
-    peaks = [peak for peak in peaks if not any(_is_akin(peak, other) for other in tried)]
+    peaks = _unlike(peaks, [*chosen, *tried], PEAK_TOLERANCE)
+    peaks = _unlike(peaks, calendar, CALENDAR_TOLERANCE)
     longest = len(trial.packed) / MIN_FOUND_CYCLES
     peaks = [peak for peak in peaks if peak.steps <= longest or peak.steps in YEARS]
     strong = (peak for peak in peaks if trial.strength(chosen, peak) > MIN_FOUND_STRENGTH)
     return next((peak for peak in strong if trial.is_exact(chosen, peak)), None)
 
 
-def _is_akin(found: Period, other: Period) -> bool:
-    """Whether it is the same period, or a harmonic of it, as nearly as a peak can tell."""
-    ratio = other.steps / found.steps
-    return ratio > 0.9 and abs(ratio / round(ratio) - 1) < PEAK_TOLERANCE
+def _unlike(peaks: list[Period], others: Sequence[Period], tolerance: float) -> list[Period]:
+    """Those that are none of the ``others``, nor a harmonic of one, within a relative tolerance."""
+
+    def is_akin(ratio: float) -> bool:
+        return 0.9 < ratio < MAX_HARMONIC + 0.5 and abs(ratio / round(ratio) - 1) < tolerance
+
+    return [peak for peak in peaks if not any(is_akin(each.steps / peak.steps) for each in others)]

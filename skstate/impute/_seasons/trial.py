@@ -112,8 +112,11 @@ class Trial:
         return more if _pays(before - self._losses(group_cycles(more), False, lag)) else chosen
 
     def scales_pay(self, cycles: list[Cycle]) -> bool:
-        """Whether a scale for each phase validates too."""
-        return self.usable and _pays(self._losses(cycles, False) - self._losses(cycles, True))
+        """Whether a scale for each phase validates too, in the long gaps of both parts."""
+        if not self.usable:
+            return False
+        gains = self._losses(cycles, False) - self._losses(cycles, True)
+        return _pays(gains) and bool(gains[:, 1].min() > 0)
 
     def strength(self, chosen: tuple[Period, ...], period: Period) -> float:
         """The largest fraction of a column's variance that the period adds to the profiles."""
