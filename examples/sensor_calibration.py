@@ -38,6 +38,7 @@ for gas in ["CO(GT)", "NO2(GT)", "NOx(GT)"]:
     estimates = {"ridge, tuned": ridge.predict(sensors.loc[test])}
 
     models = {structure: PairwiseKalman(structure=structure) for structure in STRUCTURES}
+    models["criterion='filter'"] = PairwiseKalman(criterion="filter")
     grid = {"structure": STRUCTURES, "alpha": ALPHAS}
     models["tuned"] = GridSearchCV(PairwiseKalman(), grid, cv=TimeSeriesSplit(3), n_jobs=2)
     for name, model in models.items():

@@ -151,6 +151,18 @@ def seasonal_models():
     yield "seasonal_frame", dated, gappy(table[:40], 0.3)
 
 
+def sensor_models():
+    """A robust track in continuous time, and an imputer with similar days."""
+    rng = np.random.default_rng(0)
+    track = np.column_stack([waves(100)[:, :2], rng.uniform(1e-3, 1e-2, 100)])
+    options = {"motion": "velocity", "time_step": "continuous", "robust": True}
+    tracker = PairwiseKalman(**options, variance_columns={"a": "c"})
+    yield "track_frame", tracker.fit(as_table("frame", track)), track[:40]
+    days = rng.normal(size=(2, 6, 12))[rng.integers(2, size=20)].reshape(-1, 12)
+    days += 0.1 * rng.normal(size=days.shape)
+    yield "cycles", KalmanImputer(1, seasons=[6]).fit(days), gappy(days[:40], 0.2)
+
+
 def companions():
     """The other public objects that people save beside a model."""
     X = waves(20)

@@ -17,7 +17,18 @@ from pathlib import Path
 
 import timing
 
-PARTS = ("hmm", "kalman", "jump", "analog", "imputer", "parallel", "growth", "startup", "interrupt")
+PARTS = (
+    "hmm",
+    "kalman",
+    "track",
+    "jump",
+    "analog",
+    "imputer",
+    "parallel",
+    "growth",
+    "startup",
+    "interrupt",
+)
 OURS = ("skstate", "numpy", "scipy", "scikit-learn", "numba", "joblib")
 PEERS = ("hmmlearn", "dynamax", "jax", "statsmodels", "pykalman", "simdkalman", "filterpy")
 
