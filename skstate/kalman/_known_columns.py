@@ -47,6 +47,11 @@ class ColumnRoles(NamedTuple):
                 "missing. Fill those cells to have them used."
             )
 
+    def reported_variances(self, rows: Floats) -> Floats:
+        """Of each reading: 1 if its sensor reports none, and NaN if either is missing."""
+        variances = np.where(self.variances < 0, 1.0, rows[:, self.variances])
+        return np.where(np.isnan(rows[:, self.observed]), np.nan, variances)
+
     def check_variances(self, rows: Floats) -> None:
         for place in self.variances[self.variances >= 0]:
             if (rows[:, place] < 0).any():

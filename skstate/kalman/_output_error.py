@@ -18,7 +18,6 @@ from scipy.linalg import solve_discrete_lyapunov
 from .._sequences.packed import Packed, sample_segments
 from .._stats.scaling import Scaling
 from .._typing import Floats
-from ._dimensions import Dimensions
 from ._filter import make_output
 from ._inference import run_filter
 from ._parameters import KalmanParameters
@@ -32,6 +31,8 @@ RUNAWAY_ERROR = 1.5
 MAX_JUDGED_STEPS = 5000
 #: The regressors that are held have at most so many numbers. A longer table is sampled.
 MAX_ENTRIES = 2e7
+#: Gaps are taken to explain no more of the error than leaves this fraction.
+MIN_ERROR_LEFT = 0.05
 #: The least noise of the state, as a fraction of the filter's error, in any direction.
 MIN_NOISE = 1e-6
 
@@ -66,6 +67,7 @@ def fit_output_error(
             "criterion='filter' compares the filter with y, which must have every state. Pass y "
             "to fit, and leave n_components as None."
         )
+    all_controls = controls
     autonomous = fit_likelihood(_autonomous(specification), observations)
     filled = observations.values
     if not observations.observed.all():
@@ -81,10 +83,26 @@ def fit_output_error(
     starts = initial_mean[:n_hidden] + (filled - initial_mean[n_hidden:]) @ slopes.T
     regressors = table.with_values(np.hstack([*lagged, controls]))
     recursion = fit_recursion(regressors, labels, starts, alpha)
-    values = _state_space_form(dimensions, recursion, autonomous)
-    return autonomous.with_values(
-        values | {"initial_mean": initial_mean, "initial_cov": initial_cov}
-    )
+    autonomous = autonomous.with_values({"initial_mean": initial_mean, "initial_cov": initial_cov})
+    if not observations.observed.all():
+        recursion = _less_gap_variance(recursion, autonomous, observations, all_controls)
+    return autonomous.with_values(_state_space_form(recursion, autonomous))
+
+
+def _less_gap_variance(
+    recursion: Recursion, autonomous: KalmanParameters, observations: Packed, controls: Floats
+) -> Recursion:
+    """The error without the part that is due to gaps in X, which the filter adds by itself."""
+    system = autonomous.with_values(_state_space_form(recursion, autonomous)).to_system()
+    variances = []
+    for values in (observations.values, np.nan_to_num(observations.values)):
+        pairs = unlabelled_pairs(observations.with_values(values), system.n_hidden)
+        output = make_output(len(pairs), system.n_hidden, "diagonal")
+        run_filter(system, make_steps(system, pairs, controls, observations.age), output)
+        variances.append(output.covariance[:, 0].mean(axis=0))
+    left = 1 - (variances[0] - variances[1]) / recursion.error_cov.diagonal()
+    factors = np.sqrt(left.clip(MIN_ERROR_LEFT, 1))
+    return recursion._replace(error_cov=recursion.error_cov * np.outer(factors, factors))
 
 
 def _autonomous(specification: Specification) -> Specification:
@@ -132,10 +150,9 @@ def _state_noise(recursion: Recursion) -> Floats:
     return noise * units / stationary.diagonal().min()
 
 
-def _state_space_form(
-    dimensions: Dimensions, recursion: Recursion, autonomous: KalmanParameters
-) -> dict[str, Floats]:
+def _state_space_form(recursion: Recursion, autonomous: KalmanParameters) -> dict[str, Floats]:
     """From the observation and then the state given it, to the state and then the observation."""
+    dimensions = autonomous.dimensions
     past = slice(0, dimensions.constant_index + 1)
     hidden_layout, observed_layout, _ = dimensions.equations
     observed_weights = autonomous.weights(observed_layout)[0][:, past]

@@ -15,7 +15,7 @@ from .._sequences.packed import Packed
 from .._sequences.table import Table
 from .._typing import Booleans, Floats, Integers
 from ._controls import other_indexes, split_controls
-from ._dlm import FREEDOM, DLMFit, DynamicLinearModel
+from ._dlm import FREEDOM, DLMFit, DynamicLinearModel, warn_of_duplicates
 from ._fitting import fit_parameters
 from ._known_columns import ColumnRoles, KnownColumns
 from ._options import Family, check_options, warn_of_ignored_options
@@ -126,6 +126,7 @@ class TrainingMixin(StateRegressor):
         else:
             fit = (settings.regression if family == "regression" else settings.continuous)(packed)
         if fit.free.n_parameters:
+            warn_of_duplicates(fit.model.readings(packed))
             self._report_convergence("L-BFGS", fit.history, fit.converged)
         self._set_dlm(fit.model, fit.free.n_parameters)
 
@@ -199,7 +200,8 @@ class TrainingMixin(StateRegressor):
             return fit(specification, observations.masked(trimmed)).values
 
         free = dict(specification.free)
-        if is_labelled:  # the labels say more of the state's noise than the readings can
+        # EM's noise of the state stands, unless it lacked both labels and the readings' variances.
+        if is_labelled or (roles.variances < 0).all():
             free["transition_cov"] = np.zeros_like(free["transition_cov"])
         noises = self._dlm_fit(roles, 1.0).discrete(packed, run_em, free)
         model = noises.model

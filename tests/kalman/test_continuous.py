@@ -187,7 +187,8 @@ def test_rows_in_any_order_rows_logged_twice_and_empty_rows():
     assert_allclose(
         tracker().fit(FIXES.iloc[order]).predict(FIXES.iloc[order]), model.predict(FIXES)[order]
     )
-    twice = tracker().fit(pd.concat([FIXES, FIXES]))
+    with pytest.warns(UserWarning, match="1200 readings repeat"):
+        twice = tracker().fit(pd.concat([FIXES, FIXES]))
     assert_allclose(twice.params_["observation_cov"], model.params_["observation_cov"], rtol=1e-3)
     asked = pd.DataFrame(np.nan, FIXES.index[:-1] + pd.Timedelta("5ms"), FIXES.columns)
     states = model.smooth(pd.concat([FIXES, asked])).mean

@@ -50,7 +50,9 @@ def test_a_track_is_learnt_with_its_variances():
         assert_stream_equals_filter(each, FIXES[:20])
 
 
-def test_variances_serve_the_default_model_too():
+@pytest.mark.parametrize("imprecise", [0.2, 0.7])
+def test_variances_serve_the_default_model_too(imprecise):
+    std = np.where(RNG.random(600) < imprecise, 10, 0.7)
     world = PairwiseKalman.from_state_space(
         transition=0.9,
         observation=1,
@@ -60,11 +62,11 @@ def test_variances_serve_the_default_model_too():
         initial_cov=5,
     )
     truth = world.sample(600, random_state=0)[0]
-    table = pd.DataFrame({"a": truth[:, 0] + STD / 3 * RNG.normal(size=600), "v": (STD / 3) ** 2})
+    table = pd.DataFrame({"a": truth[:, 0] + std * RNG.normal(size=600), "v": std**2})
     model = PairwiseKalman(variance_columns={"a": "v"}).fit(table)
     assert model.params_["transition"].item() == pytest.approx(0.9, abs=0.05)
     plain = PairwiseKalman().fit(table[["a"]]).predict(table[["a"]])
-    assert rmse(model.predict(table), truth) < 0.6 * rmse(plain, truth)
+    assert rmse(model.predict(table), truth) < 0.8 * rmse(plain, truth)
 
 
 def test_a_variance_that_is_zero_missing_or_negative():

@@ -114,3 +114,13 @@ def test_a_jump_filter_does_not_run_away():
     plain = JumpFilter(random_state=0, init=held, fixed=list(held)).fit(X[:1600], y[:1600])
     model = JumpFilter(random_state=0).fit(X[:1600], y[:1600])
     assert model.score(X[1600:], y[1600:]) > plain.score(X[1600:], y[1600:]) + 0.05
+
+
+def test_gaps_in_training_do_not_widen_the_intervals_of_complete_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 3))
+    y = lfilter([1], [1, -0.9], X[:, 0]) + 0.3 * rng.normal(size=3000)
+    model = PairwiseKalman(criterion="filter").fit(gappy(X, 0.2), y)
+    for table, tolerance in [(gappy(X, 0.2), 0.1), (X, 0.5)]:
+        filtered = model.filter(table)
+        assert rmse(filtered.std, 0) == pytest.approx(rmse(filtered.mean[:, 0], y), rel=tolerance)

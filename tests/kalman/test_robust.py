@@ -154,3 +154,53 @@ def test_what_cannot_be_robust_is_refused_by_name():
         PairwiseKalman.from_correlations(0.9, 0.6, 0.2, 0.55, robust=True)
     with pytest.raises(ValueError, match="True or False"):
         PairwiseKalman(robust="yes").fit(X)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_steady_motion_is_not_taken_for_rounding(robust):
+    X = 1000 * np.arange(500.0)[:, None] + 0.1 * np.random.default_rng(0).normal(size=(500, 1))
+    model = PairwiseKalman(motion="velocity", robust=robust).fit(X)
+    assert model.params_["observation_cov"].item() == pytest.approx(0.01, rel=0.25)
+
+
+@pytest.mark.parametrize("acceleration", [0.2, 0.5])
+def test_a_manoeuvre_beyond_the_model_is_followed(acceleration):
+    rng = np.random.default_rng(0)
+    calm = 0.01 * rng.normal(size=(600, 1)).cumsum(axis=0).cumsum(axis=0)
+    model = PairwiseKalman(motion="velocity", robust=True).fit(calm + rng.normal(size=calm.shape))
+    truth = acceleration / 2 * np.arange(-100.0, 200).clip(0)[:, None] ** 2
+    X = truth + rng.normal(size=truth.shape)
+    assert rmse(model.smooth(X).mean[:, :1], truth) < rmse(model.filter(X).mean[:, :1], truth) < 6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sharp_turns_in_training_are_not_learnt_as_outliers(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.repeat(rng.normal(0, 15, 10), 100).cumsum()[:, None]
+    X = truth + 3 * rng.normal(size=truth.shape)
+    model = PairwiseKalman(motion="velocity", robust=True).fit(X)
+    assert rmse(model.smooth(X).mean[:, :1], truth) < 2
+    assert rmse(model.filter(X).mean[:, :1], truth) < 4.5
+
+
+def test_a_huge_fill_value_sets_no_scale():
+    rng = np.random.default_rng(0)
+    truth = 0.1 * rng.normal(size=(1000, 1)).cumsum(axis=0)
+    X = truth + rng.normal(size=truth.shape)
+    X[[100, 500, 700]] = 9.97e36 * np.array([[1], [1.1], [1.2]])
+    assert np.abs(PairwiseKalman(motion="level", robust=True).fit(X).predict(X) - truth).max() < 2
+
+
+def test_a_biased_sensor_does_not_keep_the_others_from_following_a_jump():
+    truth = np.repeat([0.0, 30], 100)[:, None]
+    X = truth + np.random.default_rng(0).normal(size=(200, 3)) + [0, 0, 50]
+    model = PairwiseKalman.from_state_space(
+        transition=1,
+        observation=np.ones((3, 1)),
+        transition_cov=1e-3,
+        observation_cov=np.eye(3),
+        initial_mean=0,
+        initial_cov=1,
+        robust=True,
+    )
+    assert np.abs(model.predict(X) - truth)[105:].max() < 2

@@ -7,6 +7,7 @@ have Student's t noise. So no gain is ever reused, and each step's matrices are 
 from .engine import DLMEngine
 from .families import MOTIONS
 from .fitting import DLMFit
+from .learning import warn_of_duplicates
 from .model import FREEDOM, DynamicLinearModel
 
-__all__ = ["FREEDOM", "MOTIONS", "DLMEngine", "DLMFit", "DynamicLinearModel"]
+__all__ = ["FREEDOM", "MOTIONS", "DLMEngine", "DLMFit", "DynamicLinearModel", "warn_of_duplicates"]

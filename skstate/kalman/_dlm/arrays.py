@@ -28,6 +28,8 @@ class Block(NamedTuple):
     initial_mean: Floats
     #: Its transpose times itself is the initial covariance.
     initial_sqrt: Floats
+    #: What multiplies the rows that a robust filter waits before it follows a jump.
+    patience: int = 1
 
 
 class Readings(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 from ..._core.continuous import Moments
 from ..._runtime.zero_probability import require_possible
 from ..._sequences.packed import Packed
+from ..._stats.student import variance_factors
 from ..._typing import Floats
 from .._controls import held_controls
 from .arrays import Readings, Results, Reweighting, make_results, no_reweighting
@@ -52,6 +53,8 @@ class DLMEngine:
         require_possible(results.log_density)
         mean = results.signal_mean + self._observation_offsets(packed)
         noise = self.model.values["observation_cov"].diagonal()
+        if self.model.is_robust:
+            noise = noise * np.where(noise > 0, variance_factors(self.model.values[FREEDOM]), 1.0)
         return results.mean, results.variance, mean, results.signal_variance + noise
 
     def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:

@@ -22,6 +22,8 @@ DIFFUSE_SCALE = 1e4
 DERIVATIVE_SCALE = 3.0
 #: The starting rate of decay, for each step.
 INITIAL_DAMPING = 0.1
+#: How far a value may be outside the central 90%, in widths of that range.
+MAX_RANGES = 10.0
 #: From the median absolute value of a Gaussian to its standard deviation.
 MAD_FACTOR = 1.4826
 
@@ -37,6 +39,7 @@ class ColumnScales(NamedTuple):
 
     @classmethod
     def of(cls, column: Packed) -> "ColumnScales":
+        column = column.with_values(_tamed(column.values))
         values = column.values[column.observed]
         center = float(values.mean()) if len(values) else 0.0
         std = (float(values.std()) if len(values) else 0.0) or abs(center) or 1.0
@@ -46,6 +49,15 @@ class ColumnScales(NamedTuple):
             return cls(center, std, std, std**2)
         noise_variance = (MAD_FACTOR * float(np.median(changes))) ** 2 / 2
         return cls(center, std, float(np.sqrt(np.mean(changes**2))), noise_variance)
+
+
+def _tamed(values: Floats) -> Floats:
+    """Clipped far outside their usual range, so that no fill value such as 1e36 sets a scale."""
+    if np.isnan(values).all():
+        return values
+    lower, upper = np.nanquantile(values, [0.05, 0.95], method="nearest")
+    margin = MAX_RANGES * (upper - lower) or np.inf
+    return values.clip(lower - margin, upper + margin)
 
 
 def successive_changes(column: Packed) -> Floats:
@@ -95,6 +107,7 @@ def drifting_regression(packed: Packed, roles: ColumnRoles, step: float) -> Valu
     stds = []
     noises = []
     for target in packed.values[:, roles.observed].T:
+        target = _tamed(target)
         rows = is_complete & ~np.isnan(target)
         coefficients = np.linalg.lstsq(regressors[rows] / size, target[rows], rcond=None)[0] / size
         residuals = packed.with_values((target - regressors @ coefficients)[:, None])

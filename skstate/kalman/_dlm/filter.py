@@ -3,7 +3,7 @@
 Under Student's t noise each update keeps the exact mean and covariance, which is assumed-density
 filtering. Alone, that would take a true jump for a long run of outliers. So the first reading that
 it rejects starts a *candidate* filter that believes it, as a radar starts a tentative track. If the
-candidate then explains several rows in a row that the main filter rejects, it takes over.
+candidate then does far better on successive rows that the main filter rejects, it takes over.
 """
 
 from typing import NamedTuple
@@ -22,8 +22,6 @@ GATE = 4.0
 #: A candidate may need a row for each state to settle. It must explain so many more.
 CONFIRMATIONS = 2
 MAX_SETTLING_ROWS = 3
-#: The smoother follows a jump of fewer predicted standard deviations by itself, in a few steps.
-MIN_JUMP = 10.0
 #: Keeps an inflated variance finite.
 MAX_INFLATION = 1e50
 #: The places in `FilterState.counts`: the rows that the candidate has explained, the step at which
@@ -125,8 +123,8 @@ def _follow_jumps(
     if readings.age[t] == 0:
         counts[N_EXPLAINED] = 0
         counts[N_CHECKED] = 0
-    is_observed, is_checked, inflation = _judge(work)
-    if is_observed and inflation == 1:
+    is_observed, is_checked, n_rejected, largest, inflation = _judge(work)
+    if is_observed and not n_rejected:
         counts[N_EXPLAINED] = 0
         counts[N_CHECKED] = counts[N_CHECKED] + 1 if is_checked else 0
         return
@@ -140,9 +138,11 @@ def _follow_jumps(
         return
     _advance(block, readings, t, carried, CANDIDATE, inflation, work)
     counts[N_EXPLAINED] += is_observed
-    if _judge(work)[2] > 1:  # it rejects this row too, and so starts again from the next
+    _, _, own_rejected, own_largest, _ = _judge(work)
+    if is_observed and own_rejected >= n_rejected and GATE * own_largest > largest:  # no better
         counts[N_EXPLAINED] = 0
-    if counts[N_EXPLAINED] == min(len(block.states), MAX_SETTLING_ROWS) + CONFIRMATIONS:
+    n_needed = min(len(block.states), MAX_SETTLING_ROWS) + CONFIRMATIONS
+    if counts[N_EXPLAINED] == block.patience * n_needed:
         _copy_state(carried.states[CANDIDATE], carried.states[MAIN])
         _copy_row(work.weights, block.sensors, found.weights, t)
         if len(found.inflation):
@@ -152,12 +152,14 @@ def _follow_jumps(
 
 
 @inline_kernel
-def _judge(work: Workspace) -> tuple[bool, bool, float]:
-    """Of the latest update: whether it had readings, whether it could have told a wild one, and by
-    what the state's uncertainty must grow to explain those that it rejected, or else 1.
+def _judge(work: Workspace) -> tuple[bool, bool, int, float, float]:
+    """Of the latest update: whether it had readings, whether it could have told a wild one, how
+    many it rejected, the largest of those innovations, and what inflation would explain them.
     """
     is_observed = False
     is_checked = True
+    n_rejected = 0
+    largest = 0.0
     inflation = 1.0
     for j in range(len(work.targets)):
         if np.isnan(work.targets[j]):
@@ -166,9 +168,11 @@ def _judge(work: Workspace) -> tuple[bool, bool, float]:
         signal = work.signal_variance[j]
         is_checked &= signal <= GATE**2 * work.noise[j]
         if abs(work.innovations[j]) > GATE and signal > 0:
+            n_rejected += 1
+            largest = max(largest, abs(work.innovations[j]))
             needed = abs(work.innovations[j]) * np.sqrt(1 + work.noise[j] / signal)
             inflation = max(inflation, min(needed, MAX_INFLATION))
-    return is_observed, is_checked, inflation
+    return is_observed, is_checked, n_rejected, largest, inflation
 
 
 @inplace_kernel
@@ -183,8 +187,7 @@ def _record_takeover(
         for sensor in block.sensors:
             found.weights[step, sensor] = 1.0
     if carried.counts[N_CHECKED] >= CONFIRMATIONS:
-        if carried.inflation[0] > MIN_JUMP:
-            found.inflation[first] = carried.inflation[0]
+        found.inflation[first] = carried.inflation[0]
         return
     n_suspects = min(len(block.states), MAX_SETTLING_ROWS) + carried.counts[N_CHECKED]
     step = first

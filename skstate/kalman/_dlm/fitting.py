@@ -20,10 +20,13 @@ from .model import FREEDOM, DynamicLinearModel, Values, dynamics_names
 DEFAULT_FREEDOM = 4.0
 #: A smoothed reading is a gross outlier beyond this multiple of its noise's scale.
 GROSS_ERROR = 6.0
-#: EM knows one Gaussian variance for each sensor. So it is run again, so many times at most,
-#: without the readings that have less than this fraction of the median precision.
+#: EM knows one Gaussian variance for each sensor, so it is run without the least precise readings.
+#: The weights that tell which are renewed so many times at most.
 N_TRIMMINGS = 2
-MIN_PRECISION = 0.1
+#: It keeps this fraction at least, and those within this factor of the limit: dropping every
+#: largish error would shrink the noise.
+MIN_KEPT = 0.05
+TRIMMING_MARGIN = 3.0
 CONTINUOUS_NAMES = (
     "drift",
     "diffusion",
@@ -95,7 +98,7 @@ class DLMFit:
         free: dict[str, Booleans],
     ) -> NoiseFit:
         """A classic model by trimmed EM. ``run_em`` fits it without the marked readings."""
-        trimmed = np.zeros((len(packed), len(self.roles.observed)), bool)
+        trimmed = _imprecise(self.roles.reported_variances(packed.values))
         is_fixed = is_among(self.fixed, ("all",)) or fixed_names(self.fixed).get(FREEDOM, False)
         free = free | {FREEDOM: ~np.full(len(self.roles.observed), is_fixed)}
         for n_left in range(N_TRIMMINGS, -1, -1):
@@ -105,7 +108,10 @@ class DLMFit:
             noises = self._free_noises(model, free)
             fit = learn_noises(model, packed, noises, self.max_iter, self.tol)
             fit = self._without_gross_outliers(fit, packed)
-            imprecise = _imprecise_readings(fit.model, packed) if n_left else trimmed
+            if not (n_left and self.robust):
+                break
+            weights = DLMEngine(fit.model).moments(packed, causal=False, full=False).weights
+            imprecise = _imprecise(self.roles.reported_variances(packed.values) / weights)
             if np.array_equal(imprecise, trimmed):
                 break
             trimmed = imprecise
@@ -131,7 +137,11 @@ class DLMFit:
         gross[:, self.roles.observed] = is_heavy & (weights < least_weight)
         # The tails must stay heavy, for the outliers that the fit no longer sees.
         free = fit.free._replace(max_freedom=np.where(is_heavy, DEFAULT_FREEDOM, MAX_FREEDOM))
-        return learn_noises(model, packed.masked(gross), free, self.max_iter, self.tol)
+        # The state's noise stays: the readings of a manoeuvre may be among those left out.
+        held = np.zeros_like(free.states)
+        free = free._replace(states=held, damping=held)
+        second = learn_noises(model, packed.masked(gross), free, self.max_iter, self.tol)
+        return fit._replace(model=second.model)
 
     def _family(self, packed: Packed, values: Values, is_extended: bool = False) -> NoiseFit:
         model = self._with_given(values)
@@ -193,17 +203,13 @@ def _shaped(name: str, value: Floats, shape: tuple[int, ...]) -> Floats:
     return value
 
 
-def _imprecise_readings(model: DynamicLinearModel, packed: Packed) -> Booleans:
-    readings = model.readings(packed)
-    variances = np.where(np.isnan(readings.values), np.nan, 1.0)
-    if len(readings.variances):
-        variances *= np.where(np.isnan(readings.variances), 1.0, readings.variances / _usual(model))
-    if model.is_robust:
-        variances /= DLMEngine(model).moments(packed, causal=False, full=False).weights
-    return np.asarray(MIN_PRECISION * variances > 1)
-
-
-def _usual(model: DynamicLinearModel) -> Floats:
-    """Each sensor's variance, or 1 where that is 0."""
-    variance = model.values["observation_cov"].diagonal()
-    return np.where(variance > 0, variance, 1.0)
+def _imprecise(variances: Floats) -> Booleans:
+    """For each sensor, the readings without which a plain mean of the rest would be most precise."""
+    limits = np.full(variances.shape[1], np.inf)
+    for sensor, own in enumerate(variances.T):
+        own = np.sort(own[own > 0])
+        if len(own):
+            own = own.clip(np.quantile(own, MIN_KEPT))
+            best = own[np.argmax(np.arange(1, len(own) + 1) ** 2 / own.cumsum())]
+            limits[sensor] = TRIMMING_MARGIN * best
+    return variances > limits

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
 from ..._runtime.parallel import map_tasks
+from ..._runtime.user_warnings import warn
 from ..._sequences.packed import Packed, sample_segments
 from ..._typing import Booleans, Floats, Integers
 from .arrays import Block, Readings, make_results, no_reweighting
@@ -32,8 +33,13 @@ DAMPING_RANGE = (1e-6, 1e2)
 #: From the Cauchy distribution to one that is all but Gaussian.
 MIN_FREEDOM = 1.0
 MAX_FREEDOM = 100.0
-#: Readings are rounded to their least change if so many changes are as small.
-MIN_ROUNDED_CHANGES = 5
+#: Readings are rounded to their least change if this fraction equal the one before.
+MIN_UNCHANGED = 0.25
+#: While learning, a jump is followed so many times later. A cheap rescue would let the state's
+#: noise shrink until every manoeuvre needs one.
+LEARNING_PATIENCE = 5
+#: It is worth a warning if this fraction of the readings were logged twice.
+MANY_DUPLICATES = 0.05
 #: Of the finite differences, in the logs. It is far above the error of Student's quadrature.
 DIFFERENCE_STEP = 1e-4
 #: The search stops at an iteration that gains this fraction of ``tol``, since L-BFGS has slow ones.
@@ -99,10 +105,24 @@ def training_sample(packed: Packed) -> Packed:
 
 def _without_duplicates(readings: Readings) -> Readings:
     """A row that was logged twice would show a sensor without noise."""
-    is_repeat = (readings.elapsed[1:] == 0) & (readings.age[1:] > 0)
-    is_duplicate = is_repeat[:, None] & (readings.values[1:] == readings.values[:-1])
-    readings.values[1:][is_duplicate] = np.nan
+    readings.values[1:][_duplicates(readings)] = np.nan
     return readings
+
+
+def _duplicates(readings: Readings) -> Booleans:
+    """From the second step on, the readings with the stamp and the value of the one before."""
+    is_repeat = (readings.elapsed[1:] == 0) & (readings.age[1:] > 0)
+    return is_repeat[:, None] & (readings.values[1:] == readings.values[:-1])
+
+
+def warn_of_duplicates(readings: Readings) -> None:
+    n_duplicates = int(_duplicates(readings).sum())
+    if n_duplicates > MANY_DUPLICATES * np.count_nonzero(~np.isnan(readings.values)):
+        warn(
+            f"{n_duplicates} readings repeat both the stamp and the value of the one before. The "
+            "fit skips them, but filtering counts each, so intervals will be too narrow. Drop the "
+            "rows that were logged twice."
+        )
 
 
 @dataclass(frozen=True)
@@ -164,6 +184,7 @@ class _Problem:
 
     def loss(self, logs: Floats) -> float:
         block = self.apply(self.model, logs).block(self.block.states, self.block.sensors)
+        block = block._replace(patience=LEARNING_PATIENCE)
         results = make_results(len(self.readings.age), 0, 0, "log_density")
         run_filter(block, self.readings, initial_state(block), results, no_reweighting())
         return -float(np.fmax(results.log_density, -MAX_LOSS).sum()) / self.n_steps
@@ -204,8 +225,11 @@ class _Problem:
         ranges = [STATE_RANGE] * len(self.states)
         for sensor in self.sensors:
             rounding = _rounding_variance(table.with_values(table.values[:, [sensor]]))
-            least = max(rounding / values["observation_cov"][sensor, sensor], SENSOR_RANGE[0])
-            ranges.append((least, max(least, SENSOR_RANGE[1])))
+            least = max(
+                self.model.is_robust * rounding / values["observation_cov"][sensor, sensor],
+                SENSOR_RANGE[0],
+            )
+            ranges.append((least, max(10 * least, SENSOR_RANGE[1])))
         for sensor in self.freedom:
             start = values[FREEDOM][sensor]
             ranges.append((MIN_FREEDOM / start, self.max_freedom[sensor] / start))
@@ -225,6 +249,5 @@ def _rescaled(covariance: Floats, places: Integers, factors: Floats) -> Floats:
 def _rounding_variance(column: Packed) -> float:
     """Without this floor, Student's t would take each change of a coarse sensor for an outlier."""
     changes = np.abs(successive_changes(column))
-    changes = changes[changes > 0]
-    least = changes.min(initial=np.inf)
-    return least**2 / 12 if np.sum(changes < 1.001 * least) >= MIN_ROUNDED_CHANGES else 0.0
+    is_coarse = changes.any() and np.mean(changes == 0) > MIN_UNCHANGED
+    return float(changes[changes > 0].min() ** 2 / 12) if is_coarse else 0.0

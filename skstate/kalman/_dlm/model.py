@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._saving.records import saved
 from ..._sequences.packed import Packed
+from ..._stats.student import FREEDOM
 from ..._typing import Floats, Integers
 from .._controls import held_controls
 from .._known_columns import ColumnRoles
@@ -18,7 +19,6 @@ from .student import make_quadrature
 
 #: Arrays by their names in ``params_``.
 Values = dict[str, Floats]
-FREEDOM = "degrees_of_freedom"
 
 
 def dynamics_names(values: Values) -> tuple[str, str]:
