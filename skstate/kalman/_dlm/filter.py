@@ -22,6 +22,9 @@ GATE = 4.0
 #: A candidate may need a row for each state to settle. It must explain so many more.
 CONFIRMATIONS = 2
 MAX_SETTLING_ROWS = 3
+#: A candidate that fails, while the main filter still rejects, may have doubted the velocity too
+#: little. The next one's inflation is at least so many times as large.
+ESCALATION = 10.0
 #: Keeps an inflated variance finite.
 MAX_INFLATION = 1e50
 #: The places in `FilterState.counts`: the rows that the candidate has explained, the step at which
@@ -38,7 +41,7 @@ class FilterState(NamedTuple):
     #: Three arrays as in `steps`.
     states: Floats
     counts: Integers
-    #: (1,): the inflation that started the candidate.
+    #: (1,): the inflation that started the latest candidate, or 0 once the main filter is right.
     inflation: Floats
 
 
@@ -123,16 +126,19 @@ def _follow_jumps(
     if readings.age[t] == 0:
         counts[N_EXPLAINED] = 0
         counts[N_CHECKED] = 0
+        carried.inflation[0] = 0.0
     is_observed, is_checked, n_rejected, largest, inflation = _judge(work)
     if is_observed and not n_rejected:
         counts[N_EXPLAINED] = 0
         counts[N_CHECKED] = counts[N_CHECKED] + 1 if is_checked else 0
+        carried.inflation[0] = 0.0
         return
     if counts[N_EXPLAINED]:
         inflation = 1.0
     elif is_observed:
         _copy_state(carried.states[SPARE], carried.states[CANDIDATE])
         counts[FIRST_STEP] = t
+        inflation = max(inflation, min(ESCALATION * carried.inflation[0], MAX_INFLATION))
         carried.inflation[0] = inflation
     else:
         return
@@ -149,6 +155,7 @@ def _follow_jumps(
             _record_takeover(block, readings, t, carried, found)
         counts[N_EXPLAINED] = 0
         counts[N_CHECKED] = CONFIRMATIONS
+        carried.inflation[0] = 0.0
 
 
 @inline_kernel
