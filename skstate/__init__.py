@@ -3,6 +3,7 @@
 import sys as _sys
 
 from . import chain, datasets, hmm, jump, kalman, model_selection, plotting, preprocessing
+from ._classifier import SequenceClassifier
 from ._core.results import Forecast, StateEstimate
 from ._core.stream import Stream
 from ._saving import format_1 as _format_1
@@ -21,6 +22,7 @@ __all__ = [
     "JumpFilter",
     "KalmanImputer",
     "PairwiseKalman",
+    "SequenceClassifier",
     "StateEstimate",
     "Stream",
     "chain",

@@ -16,7 +16,14 @@ import skops.io
 from sklearn.base import clone
 from sklearn.preprocessing import MaxAbsScaler
 
-from skstate import AnalogHMMImputer, DiscreteHMM, JumpFilter, KalmanImputer, PairwiseKalman
+from skstate import (
+    AnalogHMMImputer,
+    DiscreteHMM,
+    JumpFilter,
+    KalmanImputer,
+    PairwiseKalman,
+    SequenceClassifier,
+)
 from skstate.datasets import make_lorenz63
 from skstate.kalman import hidden_is_markov
 from skstate.model_selection import MaskedErrorScorer, SequenceKFold
@@ -83,7 +90,8 @@ def answers(model, X):
 
 
 def _controls(model):
-    return {"controls": np.ones((3, 1))} if getattr(model, "control_columns", None) else {}
+    has_one = any(getattr(model, f"{kind}_columns", None) for kind in ("control", "transition"))
+    return {"controls": np.ones((3, 1))} if has_one else {}
 
 
 def resumed(stream, X):
@@ -163,6 +171,41 @@ def sensor_models():
     yield "cycles", KalmanImputer(1, seasons=[6]).fit(days), gappy(days[:40], 0.2)
 
 
+def regime_models():
+    """Every named emission, covariates, and Student's t noise under switches."""
+    rng = np.random.default_rng(0)
+    truth = waves(200)
+    counts = rng.poisson(np.exp(1 + truth))
+    table = gappy(np.column_stack([truth, np.exp(truth[:, 0]), 3 * truth[:, 1], counts]))
+    table[:, 2] = truth[:, 2]
+    emission = {0: "student", 1: "tied", 3: "gamma", 4: "von_mises", 5: "negative_binomial"}
+    emission |= dict.fromkeys([6, 7], "multinomial")
+    named = DiscreteHMM(emission=emission, n_mixtures=2, transition_columns=[2], random_state=0)
+    yield "named", named.fit(table), table[:40]
+    covariates = {"control_columns": [2], "transition_columns": [2]}
+    switching = JumpFilter(n_lags=1, robust=True, **covariates, random_state=0)
+    yield "switching", switching.fit(table[:, :3]), table[:40, :3]
+
+
+def forecasts():
+    """One for each kind of predictive distribution."""
+    X = waves(40)[:, :1]
+    chain = {"start": [1, 0], "transition": [[0.9, 0.1], [0.2, 0.8]]}
+    models = [
+        PairwiseKalman.from_correlations(0.8, 0.5, 0.3, 0.4),
+        KalmanImputer().fit(X),
+        DiscreteHMM.from_params(**chain, means=[0, 1], covariances=[1, 2]),
+        JumpFilter.from_params(**chain, observation_offset=[0, 1], observation_cov=[1, 2]),
+    ]
+    return [(each := model.forecast(X, 2), each.quantile(0.01)) for model in models]
+
+
+def classifier():
+    sequences = [sign * each for each in np.split(waves(120) + 1, 3) for sign in (1, -1)]
+    model = SequenceClassifier(DiscreteHMM(random_state=0)).fit(sequences, [*"ab"] * 3)
+    return model, sequences, model.predict_log_proba(sequences)
+
+
 def companions():
     """The other public objects that people save beside a model."""
     X = waves(20)
@@ -175,6 +218,8 @@ def companions():
         "estimate": model.filter(X[:, :1]),
         "forecast": model.forecast(X[:, :1], 2),
         "markov_test": hidden_is_markov(model),
+        "forecasts": forecasts(),
+        "classifier": classifier(),
     }
 
 

@@ -9,7 +9,7 @@ import skstate
 ROOT = Path(skstate.__file__).parent
 ORDER = (
     "_typing _runtime _sequences _stats _saving _core chain hmm jump kalman _autoregression "
-    "_analog impute preprocessing model_selection datasets plotting"
+    "_analog impute _classifier preprocessing model_selection datasets plotting"
 )
 RANK = {name: rank for rank, name in enumerate(ORDER.split())}
 MODULES = [path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py"]

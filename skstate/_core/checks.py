@@ -37,6 +37,12 @@ def check_choice(name: str, value: Any, *choices: str | None) -> None:
         raise _invalid_value(name, value, *map(repr, choices))
 
 
+def check_flag(name: str, value: Any) -> None:
+    """Accept only a boolean."""
+    if not isinstance(value, bool | np.bool_):
+        raise _invalid_value(name, value, "True", "False")
+
+
 def check_integer(name: str, value: Any, minimum: int, *choices: str | None) -> None:
     """Accept an integer of at least ``minimum``, but no boolean."""
     if is_among(value, choices):

@@ -11,9 +11,10 @@ from .._runtime.memory import check_memory
 from .._runtime.zero_probability import ImpossibleStep
 from .._sequences.packed import Packed
 from .._sequences.table import Table
-from .._typing import Floats
+from .._typing import Floats, Integers
 from .checks import check_fraction, check_integer
 from .errors import naming_rows
+from .predictive import NoisySignal, Predictive
 from .results import Forecast, StateEstimate
 from .sequence_estimator import SequenceEstimator
 from .stream import OnlineFilter, Stream
@@ -219,7 +220,16 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             observation_std=arrange(standard_deviations(observation_variance)[future]),
             sequence_ids=table.layout.labels(),
         )
-        return self._label_forecast(forecast, table, stamps=stamps)
+        predictive = self._predictive(
+            extended, future, observation_mean[future], observation_variance[future]
+        )
+        return self._label_forecast(forecast, table, predictive, stamps=stamps)
+
+    def _predictive(
+        self, extended: Packed, future: Integers, mean: Floats, variance: Floats
+    ) -> Predictive:
+        """That of the ``future`` observations, which have those moments: by default, Gaussian."""
+        return NoisySignal(mean, np.maximum(variance, 0))
 
     def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
         """Simulate one sequence. Without ``random_state``, the estimator's own is used.

@@ -15,6 +15,8 @@ MIN_OCCUPANCY = 2
 #: least this often.
 MIN_EXITS = 0.5
 MIN_SELF_TRANSITIONS = 2
+#: Entered this often, it is a true end, such as a word's last sound, and no cause for a warning.
+MIN_TRUE_ENDINGS = 5
 
 
 def reordered(
@@ -22,11 +24,12 @@ def reordered(
 ) -> dict[str, AnyArray]:
     """The parameters, or their masks, with state ``order[k]`` renumbered as k.
 
-    "transition", and names that start with one of ``by_pair``, have two leading axes of states.
+    The transition, its weights, and names that start with one of ``by_pair`` have two leading axes
+    of states.
     """
     return {
         name: value[order][:, order]
-        if name == "transition" or name.startswith(by_pair)
+        if name in ("transition", "transition_weights") or name.startswith(by_pair)
         else value[order]
         for name, value in parameters.items()
     }
@@ -77,6 +80,7 @@ def warn_of_absorbing_states(transition_counts: Floats, labels: AnyArray) -> Non
     self_transitions = transition_counts.diagonal()
     exits = transition_counts.sum(axis=1) - self_transitions
     absorbing = (exits < MIN_EXITS) & (self_transitions >= MIN_SELF_TRANSITIONS)
+    absorbing &= transition_counts.sum(axis=0) - self_transitions < MIN_TRUE_ENDINGS
     if len(transition_counts) > 1 and absorbing.any():
         label = labels.tolist()[absorbing.argmax()]
         warn(

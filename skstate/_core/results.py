@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from .._saving.codec import decode
+from .checks import check_fraction
 from .result_frames import forecast_frame, numbered_labels
 
 
@@ -72,6 +73,30 @@ class Forecast:
 
     #: What `to_frame` needs, in the saved format. An estimator sets it on its own forecasts.
     _labels: ClassVar[Any] = None
+    #: Likewise the `Predictive` behind `quantile`.
+    _predictive: ClassVar[Any] = None
+
+    def quantile(self, q: float) -> Any:
+        """The value that each future observation stays under with probability ``q``.
+
+        It comes from the predictive distribution itself, which under switches, heavy tails or
+        counts can be far from a Gaussian with the same mean and standard deviation.
+
+        Returns
+        -------
+        ndarray of shape (n_steps, n_features)
+            In the form of ``observation_mean``. NaN for a column of labels.
+        """
+        check_fraction("q", q)
+        if self._predictive is None:
+            raise ValueError(
+                "This forecast holds only its moments, since it was built by hand or saved by an "
+                "older version. Call the estimator's forecast again."
+            )
+        quantiles = decode(self._predictive).quantile(float(q))
+        if isinstance(self.observation_mean, list):
+            return list(quantiles)
+        return quantiles.reshape(self.observation_mean.shape)
 
     def to_frame(self) -> Any:
         """The forecast as one frame, with a row for each future step of each sequence.

@@ -13,12 +13,14 @@ from .._saving.codec import describe_record, encode
 from .._sequences.closures import warn_of_closures
 from .._sequences.future import column_label, read_future
 from .._sequences.packed import Packed
-from .._sequences.schema import Schema
-from .._sequences.table import Table
+from .._sequences.schema import Schema, learn_keys, with_time_step
+from .._sequences.source import gather
+from .._sequences.table import Table, read_table
 from .._typing import AnyArray, Floats
 from .base import TableEstimator
 from .checks import check_choice, is_among, make_generator
 from .errors import naming_rows
+from .predictive import Predictive
 from .result_frames import ColumnLabels
 from .results import Forecast
 
@@ -145,11 +147,12 @@ class SequenceEstimator(TableEstimator):
         self,
         forecast: Forecast,
         table: Table,
+        predictive: Predictive,
         classes: Any = (),
         symbols: dict[int, AnyArray] | None = None,
         stamps: AnyArray | None = None,
     ) -> Forecast:
-        """Give a new forecast what its ``to_frame`` needs, and return it; see `ColumnLabels`."""
+        """Give a new forecast what its methods need, and return it; see `ColumnLabels`."""
         layout = table.layout
         schema = layout.schema
         positions = [schema.features[place] for place in self._observed_places(table)]
@@ -169,7 +172,18 @@ class SequenceEstimator(TableEstimator):
         if future["library"] is None and self._output != "default":
             future["library"] = self._output
         object.__setattr__(forecast, "_labels", encode((labels, future), describe_record))
+        object.__setattr__(forecast, "_predictive", encode(predictive, describe_record))
         return forecast
+
+    def _settled_parameters(self, X: Any, sequence_ids: Any) -> dict[str, Any]:
+        """What "auto" comes to on all of X, so that the models of its parts can be compared."""
+        if not is_among(self.time_step, ("auto", "opening_hours")):
+            return {}
+        source = gather(X)
+        keys = learn_keys(source, self.id_column, self.time_column)
+        schema = with_time_step(keys, self.time_step, may_be_continuous=False)
+        clock = read_table(source, schema, sequence_ids).layout.clock
+        return {} if clock is None else {"time_step": clock.describe()}
 
     def _stream_schema(self) -> Schema:
         """The schema by which a `Stream` reads its rows."""

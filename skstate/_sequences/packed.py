@@ -39,6 +39,8 @@ class Packed:
     time: Floats | None = None
     #: (n_steps,): in continuous time, how long after the one before each step comes.
     elapsed: Floats | None = None
+    #: (n_steps, n_covariates): see `Schema.covariates`.
+    covariates: Floats | None = None
 
     @classmethod
     def single(cls, values: Floats) -> "Packed":
@@ -79,7 +81,7 @@ class Packed:
     def with_values(self, values: Floats) -> "Packed":
         """The same sequences with other columns, as contiguous floats."""
         values = np.ascontiguousarray(values, dtype=np.float64)
-        return Packed(values, self.bounds, self.time, self.elapsed)
+        return Packed(values, self.bounds, self.time, self.elapsed, self.covariates)
 
     def masked(self, cells: Booleans) -> "Packed":
         """A copy with NaN in the marked cells."""
@@ -113,7 +115,8 @@ class Packed:
     def _take(self, steps: Integers | slice, bounds: Integers) -> "Packed":
         time = None if self.time is None else self.time[steps]
         elapsed = None if self.elapsed is None else self.elapsed[steps]
-        return Packed(self.values[steps], bounds, time, elapsed)
+        covariates = None if self.covariates is None else self.covariates[steps]
+        return Packed(self.values[steps], bounds, time, elapsed, covariates)
 
     def canonical(self) -> "Packed":
         """The same sequences in an order that depends on their content alone."""
@@ -163,11 +166,18 @@ class Packed:
             time = np.empty(len(values))
             time[past] = chosen.time
             time[future] = time[future[:, :1] - 1] + np.arange(1, n_steps + 1)
-        elapsed = None
-        if chosen.elapsed is not None:  # the caller says when the future steps come
-            elapsed = np.zeros(len(values))
-            elapsed[past] = chosen.elapsed
-        return Packed(values, bounds, time, elapsed), future
+
+        def padded(known: Floats | None) -> Floats | None:
+            """With zeros for the caller to fill."""
+            if known is None:
+                return None
+            longer = np.zeros((len(values), *known.shape[1:]))
+            longer[past] = known
+            return longer
+
+        return Packed(
+            values, bounds, time, padded(chosen.elapsed), padded(chosen.covariates)
+        ), future
 
 
 def sample_segments(packed: Packed, n_steps: int, count: int = 12) -> Integers:

@@ -40,6 +40,8 @@ class Schema:
     roles: tuple[Any, list[Any], list[Any]] | None = None
     #: In continuous time, the kind of stamps that are expected; see `elapsed`. It is not ``timed``.
     continuous: str | None = None
+    #: The positions of the columns that are known and not modelled. One may come twice.
+    covariates: tuple[int, ...] = ()
 
     @property
     def feature_names(self) -> list[Any]:
@@ -48,8 +50,8 @@ class Schema:
 
     @property
     def non_keys(self) -> tuple[int, ...]:
-        """The positions of the columns that are neither an id nor the time."""
-        keys = (*self.id_keys, self.time_key)
+        """The positions of the columns that are no id, time or covariate."""
+        keys = (*self.id_keys, self.time_key, *self.covariates)
         return tuple(position for position in range(len(self.names)) if position not in keys)
 
     def places(self, labels: list[Any], parameter: str, may_be_all: bool = False) -> Integers:
@@ -92,6 +94,23 @@ def learn_keys(source: Source, id_column: Any, time_column: Any) -> Schema:
     return Schema(tuple(source.names), (), id_keys, time_key, timed=False)
 
 
+def with_covariates(keys: Schema, source: Source, groups: dict[str, list[Any]]) -> Schema:
+    """``groups`` has their labels by the parameter that names them."""
+    positions: list[int] = []
+    for parameter, labels in groups.items():
+        own = [_locate(source, label, parameter) for label in labels]
+        if len(set(own)) < len(own) or not set(own) <= set(keys.non_keys):
+            raise ValueError(
+                f"{parameter} must name each column once, and no id, time or index level. To use "
+                "one of those, copy it to a column of its own."
+            )
+        positions += own
+    schema = replace(keys, covariates=tuple(positions))
+    if positions and not schema.non_keys:
+        raise ValueError(f"{' and '.join(groups)} must leave a column of X to observe.")
+    return schema
+
+
 def learn_schema(
     source: Source,
     *,
@@ -102,13 +121,15 @@ def learn_schema(
     keep_text: bool = False,
     read_labels: bool | list[Any] = False,
     may_be_continuous: bool = False,
+    covariates: dict[str, list[Any]] | None = None,
 ) -> Schema:
     """Sort the columns into ids, time, features, and text to hand back or to read as labels.
 
-    ``read_labels`` may list the columns whose text is so read.
+    ``read_labels`` may list the columns whose text is so read. ``covariates`` has their labels
+    by the parameter that names them.
     """
     refuse_misread_frame(source)
-    keys = learn_keys(source, id_column, time_column)
+    keys = with_covariates(learn_keys(source, id_column, time_column), source, covariates or {})
     marker = missing_value(missing_values)
     labels = {}
     if read_labels:

@@ -249,3 +249,12 @@ def _refuse_foreign_objects(cells: AnyArray, position: int) -> None:
                 f"Column {position} holds a {type(cell).__name__}, but each cell of the argument "
                 "must be a string or a real number. Spread it over several columns."
             )
+
+
+def take_samples(data: Any, chosen: Integers) -> Any:
+    """Those rows of a table, or those sequences of a list or 3-D array, in the same container."""
+    if is_pandas(data, "DataFrame", "Series"):
+        return data.iloc[chosen]
+    if _is_frame(data):
+        return nw.from_native(data, eager_only=True)[chosen].to_native()
+    return [data[place] for place in chosen] if isinstance(data, list | tuple) else data[chosen]

@@ -1,6 +1,6 @@
 """Read a table by its schema into packed steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,6 +85,10 @@ def read_table(
         ids = [labels, *ids]
     layout = arrange(source, ids, time, rows, schema)
     packed = layout.pack(rows)
+    if schema.covariates:
+        known = source.numbers(schema.covariates, marker=schema.missing_value)
+        refuse_infinity(known, [schema.names[position] for position in schema.covariates])
+        packed = replace(packed, covariates=layout.pack(known).values)
     if schema.continuous:
         packed = with_elapsed(packed, layout, schema.continuous)
     return Table(rows, packed, layout)

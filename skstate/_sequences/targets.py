@@ -90,7 +90,8 @@ def _is_flat(y: Any, layout: Layout) -> bool:
         ):
             raise ValueError(
                 "X is a list or 3-D array of sequences, so y must be one too, with an entry for "
-                "each step of each sequence."
+                "each step of each sequence. For one label a sequence, use "
+                "skstate.SequenceClassifier(estimator)."
             )
         y = y[0]
     return len(y.shape if hasattr(y, "shape") else np.asarray(y, dtype=object).shape) == 1
@@ -105,7 +106,8 @@ def _check_lengths(lengths: Any, n_rows: int, layout: Layout, name: str) -> None
             f"X and {name} have inconsistent numbers of samples: {layout.source.n_rows} rows and "
             f"{n_rows}, or sequences of other lengths. Give {name} one entry for each row, with "
             "NaN or None where it is unknown. Lengths of sequences go in sequence_ids=, as "
-            "numpy.repeat(range(len(lengths)), lengths)."
+            "numpy.repeat(range(len(lengths)), lengths). For one label a sequence, use "
+            "skstate.SequenceClassifier(estimator)."
         )
 
 

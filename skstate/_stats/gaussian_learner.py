@@ -11,7 +11,10 @@ import numpy as np
 from .._typing import Booleans, Floats, Integers
 from .constrained_regression import ConstrainedRegression, Equation
 from .gaussian_regressions import GaussianRegressions, RegressionRows
+from .scaling import Scaling
 
+#: Under Student's t, the prior sees no cell further outside these quantiles than they are apart.
+BULK = (0.05, 0.95)
 #: The weight, in rows, of a prior made from the pooled data. It keeps a state from collapsing.
 PRIOR_ROWS = 0.01
 #: Every cell is fitted as if it had this much noise variance, in standard units. Unlike a fixed
@@ -49,11 +52,33 @@ class GaussianRegressionsLearner:
         """The number of free entries, counting each symmetric pair once."""
         return int(self.free.weights.sum() + np.tril(self.free.covariances).sum())
 
-    def update(self, regressions: GaussianRegressions, moments: Floats) -> GaussianRegressions:
-        """The regressions that maximise the expected log-likelihood, less the penalties."""
+    def without_outliers(self, rows: RegressionRows) -> "GaussianRegressionsLearner":
+        """With the prior and the units of the rows clipped to their bulk, for Student's t noise."""
+        lower, upper = np.quantile(np.nan_to_num(rows.values), BULK, axis=0)
+        margin = np.where(upper > lower, upper - lower, np.inf)
+        clipped = rows.values.clip(lower - margin, upper + margin)
+        scale = np.where(upper > lower, Scaling.learn(clipped).scale, self.scale)
+        return self.prepare(rows._replace(values=clipped), scale, self.free)
+
+    def update(
+        self, regressions: GaussianRegressions, moments: Floats, counts: Floats | None = None
+    ) -> GaussianRegressions:
+        """The regressions that maximise the expected log-likelihood, less the penalties.
+
+        ``counts`` are the rows of each, if ``moments`` has weighted them as Student's t does.
+        """
         moments = moments + PRIOR_ROWS * self.pooled_moments
-        n_rows = moments[:, :1, :1]
-        moments = moments + n_rows * self._jitter
+        if counts is None:
+            return self._maximise(regressions, moments + moments[:, :1, :1] * self._jitter)
+        n_rows = counts[:, None, None] + PRIOR_ROWS
+        # With the covariances in these units, the weighted rows stand for the true ones.
+        ratio = n_rows / moments[:, :1, :1]
+        scaled = regressions._replace(covariances=ratio * regressions.covariances)
+        weights, covariances = self._maximise(scaled, moments + n_rows * self._jitter)
+        covariances = np.where(self.free.covariances, covariances / ratio, regressions.covariances)
+        return GaussianRegressions(weights, covariances)
+
+    def _maximise(self, regressions: GaussianRegressions, moments: Floats) -> GaussianRegressions:
         fixed_covariances = regressions.covariances[~self.free.covariances.astype(bool)]
         if self._common_regressors is None or fixed_covariances.any():
             return self._update_constrained(regressions, moments)

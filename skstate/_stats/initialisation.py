@@ -4,9 +4,11 @@
 """
 
 import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.cluster.vq import vq
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import pdist
 
 from .._typing import Floats, Integers
 
@@ -84,6 +86,20 @@ def count_transitions(labels: Floats, age: Integers, n_states: int) -> Floats:
     known_codes = codes[~np.isnan(codes)].astype(np.int64)
     counts = np.bincount(known_codes, minlength=n_states**2)
     return counts.reshape(n_states, n_states).astype(np.float64)
+
+
+def group_by_succession(clusters: Integers, age: Integers, n_states: int) -> Integers:
+    """Merge clusters into states, by Ward's linkage on what comes before and after each.
+
+    The modes of one state share both, however far apart they lie.
+    """
+    n_clusters = max(int(clusters.max()) + 1, 2)
+    counts = count_transitions(clusters.astype(np.float64), age, n_clusters)
+    profiles = [
+        each / np.maximum(each.sum(axis=1, keepdims=True), 1) for each in (counts, counts.T)
+    ]
+    tree = linkage(pdist(np.sqrt(np.hstack(profiles))), "ward")
+    return (fcluster(tree, n_states, "maxclust") - 1)[clusters].astype(np.int64)
 
 
 def soft_labels(labels: Floats, n_states: int, smoothing: float) -> Floats:

@@ -32,7 +32,7 @@ MAX_DISTANCE = 1e300
 def solve_increasing(
     function: Callable[[Floats], Floats], limits: tuple[float, float], shape: tuple[int, ...]
 ) -> Floats:
-    """The positive roots of an increasing function within the limits, by bisection on their logs."""
+    """The positive roots of an increasing function within limits, by bisection on their logs."""
     lower = np.full(shape, np.log(limits[0]))
     width = np.log(limits[1] / limits[0])
     for _ in range(44):
@@ -53,7 +53,10 @@ def student_log_densities(
 
 
 def student_statistics(
-    regressions: GaussianRegressions, freedom: Floats, rows: RegressionRows, responsibilities: Floats
+    regressions: GaussianRegressions,
+    freedom: Floats,
+    rows: RegressionRows,
+    responsibilities: Floats,
 ) -> tuple[Floats, Floats]:
     """The weighted moments; and (2, n_regressions): the rows, and the sum of log w - w + 1."""
     _, distances, n_observed = _decompose(regressions, rows)
@@ -68,6 +71,14 @@ def student_statistics(
     excess = (digamma(shapes) - np.log(shapes))[n_observed] + np.log(weights) - weights + 1
     sums = [np.ones(len(weights)) @ each for each in (responsibilities, responsibilities * excess)]
     return moments, np.array(sums)
+
+
+def conditional_variance_factors(
+    regressions: GaussianRegressions, freedom: Floats, rows: RegressionRows
+) -> Floats:
+    """By incomplete row and regression, what multiplies the Gaussian's conditional variance."""
+    _, distances, n_observed = _decompose(regressions, _incomplete(rows))
+    return (freedom + distances) / (freedom + n_observed[:, None] - 2)
 
 
 def update_freedom(freedom: Floats, free: Booleans, sums: Floats) -> Floats:
@@ -99,7 +110,7 @@ def variance_factors(freedom: Floats) -> Floats:
 def _decompose(
     regressions: GaussianRegressions, rows: RegressionRows
 ) -> tuple[Floats, Floats, np.ndarray]:
-    """Each Gaussian log density's constant and squared distance, and each row's observed targets."""
+    """Each Gaussian log density's constant and squared distance; each row's observed targets."""
     n_targets = regressions.covariances.shape[1]
     densities = log_densities(regressions, rows)
     constants = np.empty(densities.shape)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks import as_probabilities, check_integer, make_generator
+from .._core.checks import as_finite, as_probabilities, check_integer, make_generator
 from .._core.results import StateEstimate
 from .._runtime.memory import check_memory
 from .._runtime.zero_probability import ImpossibleStep
 from .._typing import Floats, Integers
-from ._sampling import sample_chain
-from ._trellis import Mode, Trellis, safe_log
+from ._trellis import Mode, Trellis
+from ._varying import AnyTrellis, GivenTransitions, VaryingTrellis, sample_path
 
 #: `stationary_law` squares the transition matrix so many times, which looks 2**64 steps ahead.
 N_SQUARINGS = 64
@@ -25,8 +25,9 @@ def filter_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEst
     ----------
     start : array of shape (n_states,)
         The distribution of the first state.
-    transition : array of shape (n_states, n_states)
-        Entry (i, j) is the probability of moving from i to j.
+    transition : array of shape (n_states, n_states) or (n_steps, n_states, n_states)
+        Entry (i, j) is the probability of moving from i to j. With a matrix for each step, that of
+        step t leads into it, so the first is not used.
     log_likelihoods : array of shape (n_steps, n_states)
         The log density of each observation in each state. A row of zeros is a missing one.
 
@@ -79,13 +80,12 @@ def sample_posterior(
 def sample_states(
     start: Any, transition: Any, n_steps: int, *, random_state: Any = None
 ) -> Integers:
-    """A path of the chain itself, of shape (n_steps,)."""
+    """A path of the chain itself, of shape (n_steps,). See `filter_states` for the arguments."""
     check_integer("n_steps", n_steps, 1)
     check_memory(8.0 * n_steps, f"A sample of {n_steps:,} steps", "Lower n_steps.")
-    start, transition = _check_chain(start, transition)
-    return sample_chain(
-        safe_log(start), safe_log(transition), n_steps, make_generator(random_state)
-    )
+    start, transition = _check_chain(start, transition, n_steps)
+    stack = np.broadcast_to(transition, (n_steps, len(start), len(start)))
+    return sample_path(start, GivenTransitions(stack), n_steps, make_generator(random_state))
 
 
 def stationary_law(transition: Any, start: Any = None) -> Floats:
@@ -115,19 +115,19 @@ def expected_durations(transition: Any) -> Floats:
     return np.divide(1, exit_probability, out=durations, where=exit_probability > 0)
 
 
-def _check_chain(start: Any, transition: Any) -> tuple[Floats, Floats]:
-    """Both as arrays of probabilities, of matching shapes."""
+def _check_chain(start: Any, transition: Any, n_steps: int = 0) -> tuple[Floats, Floats]:
+    """Both as arrays of probabilities, of matching shapes. ``n_steps`` allows a matrix for each."""
     n_states = np.size(start)
     start = as_probabilities("start", start, (n_states,))
-    transition = as_probabilities("transition", transition, (n_states, n_states))
-    return start, transition
+    lead = (n_steps,) if n_steps and as_finite("transition", transition).ndim == 3 else ()
+    return start, as_probabilities("transition", transition, (*lead, n_states, n_states))
 
 
-def _make_trellis(start: Any, transition: Any, log_likelihoods: Any) -> Trellis:
+def _make_trellis(start: Any, transition: Any, log_likelihoods: Any) -> AnyTrellis:
     """Validate the caller's arrays, and take them as one sequence."""
-    start, transition = _check_chain(start, transition)
     log_likelihoods = np.array(log_likelihoods, dtype=np.float64, order="C")
     shape = log_likelihoods.shape
+    start, transition = _check_chain(start, transition, shape[0] if shape else 0)
     well_shaped = len(shape) == 2 and shape[0] > 0 and shape[1] == len(start)
     if not well_shaped or not (log_likelihoods < np.inf).all():
         raise ValueError(
@@ -135,10 +135,13 @@ def _make_trellis(start: Any, transition: Any, log_likelihoods: Any) -> Trellis:
             "infinity. For a missing observation, give a row of zeros."
         )
     n_steps = len(log_likelihoods)
-    return Trellis(start, transition, log_likelihoods, np.arange(n_steps), np.array([0, n_steps]))
+    bounds = np.array([0, n_steps])
+    if transition.ndim == 3:
+        return VaryingTrellis(start, GivenTransitions(transition), log_likelihoods, bounds)
+    return Trellis(start, transition, log_likelihoods, np.arange(n_steps), bounds)
 
 
-def _estimate(trellis: Trellis, mode: Mode) -> StateEstimate:
+def _estimate(trellis: AnyTrellis, mode: Mode) -> StateEstimate:
     """Filter or smooth, and refuse observations of probability zero."""
     posterior = trellis.run(mode)
     with _explain_impossible_step():

@@ -27,7 +27,7 @@ def _log_predicted(log_filtered: Floats, t: int, log_transition: Floats, j: int)
 @inplace_kernel
 def forward(
     log_start: Floats,
-    log_transition: Floats,
+    log_transitions: Floats,
     log_likelihoods: Floats,
     index: Integers,
     age: Integers,
@@ -37,10 +37,12 @@ def forward(
     """Fill ``log_density``, and ``log_filtered`` from row 1; its row 0 holds the step before.
 
     An impossible step has a log density of minus infinity, and is filtered as if it were missing.
+    ``log_transitions`` has one matrix for all the steps, or that into each.
     """
     n_states = len(log_start)
     for t in range(len(index)):
         row = index[t]
+        log_transition = log_transitions[min(t, len(log_transitions) - 1)]
         largest = -np.inf
         for j in range(n_states):
             if age[t]:
@@ -60,25 +62,28 @@ def forward(
 
 @kernel
 def backward(
-    log_transition: Floats,
+    log_transitions: Floats,
     age: Integers,
     probabilities: Floats,
     transition_counts: Floats,
     start: int,
     stop: int,
 ) -> None:
-    """Smooth the steps from ``start`` to ``stop`` in place, and add to ``transition_counts``.
+    """Smooth in place the step before each from ``start`` to ``stop``, the last first.
 
-    These rows of ``probabilities`` enter as log filtered probabilities and leave as smoothed ones,
-    no longer logarithms. Later rows must be smoothed already.
+    Rows of ``probabilities`` enter as log filtered probabilities and leave as smoothed ones, no
+    longer logarithms. Row ``stop - 1`` must be smoothed already. ``log_transitions`` and
+    ``transition_counts``, which is added to, have one matrix or that into each of these steps.
     """
     n_states = probabilities.shape[1]
     log_predicted = np.empty(n_states)
-    for t in range(stop - 1, start - 1, -1):
-        if t + 1 == len(probabilities) or age[t + 1] == 0:  # the last step of a sequence
+    for t in range(stop - 2, max(start, 1) - 2, -1):
+        if age[t + 1] == 0:  # the last step of a sequence
             for i in range(n_states):
                 probabilities[t, i] = np.exp(probabilities[t, i])
             continue
+        which = min(t + 1 - start, len(log_transitions) - 1)
+        log_transition = log_transitions[which]
         for j in range(n_states):
             log_predicted[j] = _log_predicted(probabilities, t, log_transition, j)
         for i in range(n_states):
@@ -88,5 +93,5 @@ def backward(
                     log_i_given_j = probabilities[t, i] + log_transition[i, j] - log_predicted[j]
                     joint = probabilities[t + 1, j] * np.exp(log_i_given_j)
                     smoothed += joint
-                    transition_counts[i, j] += joint
+                    transition_counts[which, i, j] += joint
             probabilities[t, i] = smoothed

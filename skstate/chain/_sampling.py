@@ -22,32 +22,40 @@ def sample_categorical(log_weights: Floats, rng: np.random.Generator) -> int:
 
 @kernel
 def sample_chain(
-    log_start: Floats, log_transition: Floats, n_steps: int, rng: np.random.Generator
-) -> Integers:
-    """A path from the prior, of shape (n_steps,)."""
-    path = np.empty(n_steps, np.int64)
-    for t in range(n_steps):
+    log_start: Floats,
+    log_transitions: Floats,
+    start: int,
+    stop: int,
+    rng: np.random.Generator,
+    path: Integers,
+) -> None:
+    """Fill those steps of a path from the prior, by one matrix or by that into each."""
+    for t in range(start, stop):
+        log_transition = log_transitions[min(t - start, len(log_transitions) - 1)]
         path[t] = sample_categorical(log_transition[path[t - 1]] if t else log_start, rng)
-    return path
 
 
 @kernel
 def sample_backward(
-    log_transition: Floats,
+    log_transitions: Floats,
     age: Integers,
     log_filtered: Floats,
-    n_draws: int,
+    start: int,
+    stop: int,
     rng: np.random.Generator,
-) -> Integers:
-    """Paths from the posterior, of shape (n_steps, n_draws): each state given the next."""
+    paths: Integers,
+) -> None:
+    """Fill those steps of posterior ``paths``, (n_steps, n_draws): each state given the next.
+
+    ``log_transitions`` has one matrix, or that out of each of these steps.
+    """
     n_steps, n_states = log_filtered.shape
-    paths = np.empty((n_steps, n_draws), np.int64)
     log_weights = np.empty(n_states)
-    for t in range(n_steps - 1, -1, -1):
+    for t in range(stop - 1, start - 1, -1):
         is_last = t + 1 == n_steps or age[t + 1] == 0
-        for draw in range(n_draws):
+        which = min(t - start, len(log_transitions) - 1)
+        for draw in range(paths.shape[1]):
             for i in range(n_states):
-                log_next = 0.0 if is_last else log_transition[i, paths[t + 1, draw]]
+                log_next = 0.0 if is_last else log_transitions[which, i, paths[t + 1, draw]]
                 log_weights[i] = log_filtered[t, i] + log_next
             paths[t, draw] = sample_categorical(log_weights, rng)
-    return paths

@@ -5,7 +5,7 @@ any other number, and `_log_space` if either finds that a probability could unde
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Literal
 
@@ -53,6 +53,8 @@ class ChainPosterior:
     scale_factors: Floats
     log_shifts: Floats
     index: Integers
+    #: What transitions that vary have summed for EM.
+    statistics: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def log_density(self) -> Floats:
@@ -126,6 +128,11 @@ class Trellis:
             age[: self.bounds[1]] += 1
         return age
 
+    @property
+    def _log_transitions(self) -> Floats:
+        """As the kernels in log space take the one matrix."""
+        return safe_log(self.transition)[None].copy()
+
     def _chunks(self, backward: bool = False) -> Iterator[tuple[Integers, bool]]:
         """The bounds within each chunk, and whether a sequence joins it to the chunk before."""
         sequences = self._sequences
@@ -197,7 +204,7 @@ class Trellis:
     def _filter_in_log_space(self) -> tuple[Floats, Floats]:
         """The log filtered probabilities and the log density of each step."""
         log_start = safe_log(self.start)
-        log_transition = safe_log(self.transition)
+        log_transition = self._log_transitions
         age = self.age
         log_filtered = np.zeros((self.n_steps + 1, self.n_states))
         if self.previous_log_filtered is not None:
@@ -223,11 +230,17 @@ class Trellis:
         if mode in ("density", "filter"):
             np.exp(probabilities, out=probabilities)
         else:
-            log_transition = safe_log(self.transition)
+            log_transition = self._log_transitions
             age = self.age
+            np.exp(probabilities[-1], out=probabilities[-1])
             for span in chunks("chain", self.n_steps, 20 * self.transition.size, backward=True):
                 _log_space.backward(
-                    log_transition, age, probabilities, transition_counts, span.start, span.stop
+                    log_transition,
+                    age,
+                    probabilities,
+                    transition_counts[None],
+                    span.start,
+                    span.stop,
                 )
         return ChainPosterior(
             probabilities,
@@ -268,4 +281,6 @@ class Trellis:
         """Paths from the posterior, of shape (n_steps, n_draws)."""
         log_filtered, log_density = self._filter_in_log_space()
         require_possible(log_density)
-        return sample_backward(safe_log(self.transition), self.age, log_filtered, n_draws, rng)
+        paths = np.empty((self.n_steps, n_draws), np.int64)
+        sample_backward(self._log_transitions, self.age, log_filtered, 0, self.n_steps, rng, paths)
+        return paths

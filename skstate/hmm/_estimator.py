@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from copy import deepcopy
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
+from sklearn.base import clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.checks import as_finite, check_integer, check_positive
-from .._core.em_estimator import EMEstimator
+from .._core.checks import check_integer, check_positive
+from .._core.covariates import CENTER, CovariateEstimator
 from .._core.errors import naming_rows
 from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_STATES, check_size
@@ -22,20 +24,36 @@ from .._sequences.table import Table
 from .._typing import AnyArray, Floats, Integers
 from ..chain import expected_durations, stationary_law
 from ..chain._mixing import persistence
-from ..chain._trellis import Trellis
-from ._emissions import Emission, Masks, ParameterDict, choose_emissions, placeholder_rows
-from ._given import check_given, free_entries, parameter_shapes
+from ..chain._varying import AnyTrellis
+from ._emissions import (
+    Emission,
+    Masks,
+    ParameterDict,
+    Shapes,
+    choose_emissions,
+    placeholder_rows,
+    resolve_emissions,
+)
+from ._given import (
+    KNOWN_PARAMETERS,
+    check_given,
+    free_entries,
+    names_kinds,
+    parameter_shapes,
+    read_known_parameters,
+)
 from ._initialisation import starting_points
 from ._learning import BaumWelch
 from ._model import Emissions, HMMParameters, encode, smoothing_cost
 from ._online import OnlineHMMFilter
+from ._predictive import EmissionMixture
 
 #: What inference returns: the states' probabilities, the index of the likeliest state, or the
 #: probabilities with the log-likelihood.
 Output = Literal["probabilities", "states", "estimate"]
 
 
-class DiscreteHMM(EMEstimator):
+class DiscreteHMM(CovariateEstimator):
     """A hidden Markov model with finitely many states, learnt with all, some or none of them known.
 
     Parameters
@@ -43,9 +61,16 @@ class DiscreteHMM(EMEstimator):
     n_components : int, default=2
         The number of states. With ``y``, the states are its labels instead.
     emission : str, Emission, or a list or dict of them by column, default="auto"
-        "categorical", "gaussian" (with a full covariance), "diagonal", "poisson" or "auto", which
-        is categorical for labels and for whole numbers of at most 20 values, and else Gaussian.
+        "categorical", "gaussian" (with a full covariance), "diagonal", "tied" (one covariance for
+        all), "student", "gamma" (with a mass at 0), "von_mises" (radians), "poisson",
+        "negative_binomial", "multinomial" or "auto", which is categorical for labels and for whole
+        numbers of at most 20 values, and else Gaussian.
         An instance of `skstate.hmm.Emission` models together all the columns that it is given.
+    n_mixtures : int, default=1
+        The number of components of each state's Gaussian.
+    transition_columns : list of labels, optional
+        Columns of ``X`` that set the odds of the transition into their row, by a multinomial
+        logit. A missing one keeps its last value, or has its mean until there is one.
     pseudocount : float, default=0.1
         Added to the count of each start, transition and symbol. More than ten symbols share ten.
     inference : {"smooth", "filter"}, default="smooth"
@@ -89,7 +114,8 @@ class DiscreteHMM(EMEstimator):
     start_ : ndarray of shape (n_states,)
         The distribution of the first state.
     transition_ : ndarray of shape (n_states, n_states)
-        The probability of going from the row's state to the column's.
+        The probability of going from the row's state to the column's. With
+        ``transition_columns``, this and the next two are for covariates at their centre.
     stationary_ : ndarray of shape (n_states,)
         The long-run distribution of the state.
     durations_ : ndarray of shape (n_states,)
@@ -97,7 +123,8 @@ class DiscreteHMM(EMEstimator):
     params_ : dict
         ``start`` and ``transition``; ``emission``, or ``emission_<column>`` for each of several
         categorical columns; ``means`` and ``covariances``; ``rates``; and the parameters of any
-        `skstate.hmm.Emission`.
+        other emission. ``transition_weights[i, j]`` are the slopes of the log odds of going from i
+        to j, against staying, on the ``transition_columns`` less ``transition_center``.
     emission_kinds_ : dict
         By column, the name of its emission, or of an instance's class.
     symbols_ : dict
@@ -128,6 +155,8 @@ class DiscreteHMM(EMEstimator):
         n_components: int = 2,
         *,
         emission: Any = "auto",
+        n_mixtures: int = 1,
+        transition_columns: Any = None,
         pseudocount: float = 0.1,
         inference: str = "smooth",
         init: dict[str, Any] | None = None,
@@ -146,6 +175,8 @@ class DiscreteHMM(EMEstimator):
     ) -> None:
         self.n_components = n_components
         self.emission = emission
+        self.n_mixtures = n_mixtures
+        self.transition_columns = transition_columns
         self.pseudocount = pseudocount
         self.inference = inference
         self.init = init
@@ -185,10 +216,12 @@ class DiscreteHMM(EMEstimator):
         rates: Any = None,
         **params: Any,
     ) -> Self:
-        """A model that is ready without `fit`, with one kind of emission.
+        """A model that is ready without `fit`.
 
         Give ``emission[state, symbol]`` for one column of symbols 0, 1, ...; or ``means`` and
-        ``covariances``, for each state a matrix or a row of variances; or Poisson ``rates``. Other
+        ``covariances``, for each state a matrix or a row of variances; or Poisson ``rates``; or
+        any other emission's parameters, by their names in ``params_``. To mix kinds, list each
+        column's as ``emission``. ``transition_weights`` go with ``transition_columns``. Other
         keywords go to the constructor, and ``fixed`` defaults to "all".
         """
         if isinstance(emission, Emission):
@@ -196,32 +229,53 @@ class DiscreteHMM(EMEstimator):
                 "from_params takes probabilities as emission. For an Emission with known "
                 "parameters, call DiscreteHMM(emission=..., init=..., fixed='all').fit(X)."
             )
-        named = {"emission": emission, "means": means, "covariances": covariances, "rates": rates}
-        named = {name: value for name, value in named.items() if value is not None}
-        if list(named) not in (["emission"], ["means", "covariances"], ["rates"]):
-            raise ValueError("Give either emission, or means and covariances, or rates.")
-        named = {"start": start, "transition": transition} | named
-        init = {name: as_finite(name, value) for name, value in named.items()}
+        named = {"start": start, "transition": transition, "emission": emission}
+        named |= {"means": means, "covariances": covariances, "rates": rates}
+        named |= {name: params.pop(name) for name in KNOWN_PARAMETERS if name in params}
+        if names_kinds(emission):
+            params["emission"] = named.pop("emission")
+        init = read_known_parameters(
+            named, is_mixed=isinstance(params.get("emission"), list | tuple)
+        )
         params.setdefault("fixed", "all")
         params.setdefault("n_components", init["start"].size)
+        if "mixture_weights" in init:
+            params.setdefault("n_mixtures", np.atleast_1d(init["mixture_weights"]).shape[-1])
         return cls(init=init, **params)._use_given_parameters()
 
     def _use_given_parameters(self) -> Self:
         """Build the model from ``init`` alone, whose names tell the emission."""
         self._check_parameters()
         given = self._given_parameters()
-        n_states = self.n_components
-        rows = placeholder_rows(given)
+        rows = placeholder_rows(given, self.emission)
         self._expect_columns(rows.shape[1])
         self._numbered = True
-        emissions, kinds = choose_emissions(
-            "auto", self._schema, rows, given, n_states, self._numbered
-        )
-        given = check_given(given, emissions, n_states)
-        self.classes_ = np.arange(n_states)
+        self.classes_ = np.arange(self.n_components)
         self.n_parameters_ = 0
-        self._set_model(HMMParameters(emissions, given), kinds)
+        center = self._take_center(given)
+        emissions, kinds, shapes = self._choose_emissions(rows, given)
+        given = check_given(given, emissions, shapes)
+        free_entries("all", emissions, given, shapes)  # raises if a parameter is absent
+        self._set_model(HMMParameters(emissions, given), kinds, center)
         return self
+
+    def _choose_emissions(
+        self, rows: Floats, given: ParameterDict
+    ) -> tuple[Emissions, list[str], Shapes]:
+        """The emissions, each column's kind, and the shape of every parameter."""
+        n_states = len(self.classes_)
+        emissions, kinds = choose_emissions(
+            self.emission, self._schema, rows, given, n_states, self._numbered, self.n_mixtures
+        )
+        return emissions, kinds, parameter_shapes(emissions, n_states, len(self._covariate_labels))
+
+    def _settled_parameters(self, X: Any, sequence_ids: Any) -> dict[str, Any]:
+        """A density and a probability cannot be compared, so each column gets one kind."""
+        settled = super()._settled_parameters(X, sequence_ids)
+        probe = clone(self)
+        rows = probe._learn_table(X, sequence_ids).packed.values
+        choices = resolve_emissions(self.emission, probe._schema, rows, self._given_parameters())
+        return settled | {"emission": ["auto" if each == "ignored" else each for each in choices]}
 
     def _check_parameters(self) -> None:
         """Check those arguments of the constructor that do not depend on the data."""
@@ -229,11 +283,13 @@ class DiscreteHMM(EMEstimator):
         self._check_em("auto")
         check_integer("n_components", self.n_components, 1)
         check_size("n_components", self.n_components, MAX_STATES, "Lower it.")
+        check_integer("n_mixtures", self.n_mixtures, 1)
+        check_size("n_mixtures", self.n_mixtures * self.n_components, MAX_STATES, "Lower it.")
         check_positive("pseudocount", self.pseudocount, or_zero=True)
 
     def _table_options(self) -> dict[str, Any]:
         """Text is read as labels, except by a given model, whose symbols are numbers."""
-        return {"read_labels": self._knows_columns}
+        return super()._table_options() | {"read_labels": self._knows_columns}
 
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn the model: by counting where ``y`` gives the states, and by EM where it does not.
@@ -253,12 +309,12 @@ class DiscreteHMM(EMEstimator):
             table = self._learn_table(X, sequence_ids)
             given = self._given_parameters()
             labels = self._learn_classes(y, table)
-            n_states = len(self.classes_)
-            emissions, kinds = choose_emissions(
-                self.emission, self._schema, table.packed.values, given, n_states, self._numbered
-            )
-            given = check_given(given, emissions, n_states)
-            shapes = parameter_shapes(emissions, n_states)
+            center = self._take_center(given, previous and previous.transition_center)
+            packed = table.packed
+            if packed.covariates is not None:
+                packed = replace(packed, covariates=packed.covariates - center)
+            emissions, kinds, shapes = self._choose_emissions(packed.values, given)
+            given = check_given(given, emissions, shapes)
             free = free_entries(self.fixed, emissions, given, shapes)
             model = HMMParameters(emissions, given)
             if any(mask.any() for mask in free.values()) or not emissions:
@@ -267,8 +323,8 @@ class DiscreteHMM(EMEstimator):
                     name: old.shape for name, old in previous.params.items()
                 }:
                     given = warm_values(previous.params, given, free)
-                model = self._learn(emissions, table.packed, labels, given, free)
-            self._set_model(model, kinds)
+                model = self._learn(emissions, packed, labels, given, free)
+            self._set_model(model, kinds, center)
         return self
 
     def _learn_classes(self, y: Any, table: Table) -> Floats:
@@ -306,11 +362,13 @@ class DiscreteHMM(EMEstimator):
         self.n_parameters_ = problem.n_parameters
         return problem.finish(params, given, self.classes_)
 
-    def _set_model(self, model: HMMParameters, kinds: list[str]) -> None:
+    def _set_model(self, model: HMMParameters, kinds: list[str], center: Floats) -> None:
         """Keep the model, and set the public attributes that describe it."""
         names = self._schema.feature_names
-        self._model = model
+        self._model = replace(model, transition_center=center) if len(center) else model
         self.params_ = {name: value.copy() for name, value in model.params.items()}
+        if len(center):
+            self.params_[CENTER] = center.copy()
         self.start_ = self.params_["start"]
         self.transition_ = self.params_["transition"]
         self.stationary_ = stationary_law(self.transition_, self.start_)
@@ -340,10 +398,10 @@ class DiscreteHMM(EMEstimator):
         """Roughly, the nanoseconds that smoothing takes for a step."""
         return smoothing_cost(self._model.emissions, self._model.n_states)
 
-    def _trellis(self, packed: Packed, before: Floats | None = None) -> Trellis:
+    def _trellis(self, packed: Packed, before: Floats | None = None) -> AnyTrellis:
         """The fitted chain with the log-likelihoods of these steps."""
         data = encode(self._model.emissions, packed.values)
-        return self._model.trellis(data, packed.bounds, before=before)
+        return self._model.trellis(data, packed.bounds, before=before, covariates=packed.covariates)
 
     def _log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
         """Each window's log densities, with the filtered probabilities carried between windows."""
@@ -437,8 +495,14 @@ class DiscreteHMM(EMEstimator):
         weights = np.where(known, table.step_weights(sample_weight), 0.0)
         return weighted_mean(weights[correct].sum(), weights.sum())
 
-    def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
-        """The states and observations of the ``n_steps`` after the end of each sequence."""
+    def forecast(
+        self, X: Any, n_steps: int, *, sequence_ids: Any = None, controls: Any = None
+    ) -> Forecast:
+        """The states and observations of the ``n_steps`` after the end of each sequence.
+
+        A model with ``transition_columns`` needs their future values, in ``controls`` of shape
+        (n_steps, n_columns) or (n_sequences, n_steps, n_columns).
+        """
         check_integer("n_steps", n_steps, 1)
         table = self._read_table(X, sequence_ids)
         model = self._model
@@ -451,7 +515,8 @@ class DiscreteHMM(EMEstimator):
             f"A forecast of {n_steps:,} steps",
             "Lower n_steps.",
         )
-        predicted = model.forecast_states(filtered, n_steps)
+        covariates = self._future_covariates(controls, len(filtered), n_steps)
+        predicted = model.forecast_states(filtered, covariates)
         mean, std = model.observation_moments(predicted, n_columns)
         names = self._schema.feature_names
         per_sequence = table.layout.per_sequence
@@ -466,17 +531,27 @@ class DiscreteHMM(EMEstimator):
             sequence_ids=table.layout.labels(),
         )
         symbols = {column: self.symbols_[names[column]] for column in model.symbol_distributions()}
-        return self._label_forecast(forecast, table, self.classes_, symbols)
+        holds_labels = np.isin(self._schema.features, list(self._schema.labels))
+        predictive = EmissionMixture(model, predicted, holds_labels)
+        return self._label_forecast(forecast, table, predictive, self.classes_, symbols)
 
-    def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
-        """Simulate the observations ``X`` and the labels ``y`` of one sequence."""
+    def sample(
+        self, n_steps: int, *, random_state: Any = None, controls: Any = None
+    ) -> tuple[Any, Any]:
+        """Simulate the observations ``X`` and the labels ``y`` of one sequence.
+
+        Any ``transition_columns`` come from ``controls``, and go back in their columns of ``X``.
+        """
         check_is_fitted(self)
+        check_integer("n_steps", n_steps, 1)
+        check_memory(8.0 * n_steps, f"A sample of {n_steps:,} steps", "Lower n_steps.")
+        covariates = self._future_covariates(controls, 1, n_steps)[0]
         n_columns = len(self._schema.features)
-        rows, states = self._model.sample(n_steps, n_columns, self._generator(random_state))
+        rows, states = self._model.sample(covariates, n_columns, self._generator(random_state))
         X = rows.astype(object if self._schema.labels else np.float64)
         for column in range(n_columns):
             X[:, column] = self._decode_cells(column, rows[:, column])
-        return X, self.classes_[states]
+        return self._with_covariate_columns(X, covariates), self.classes_[states]
 
     def sample_posterior(
         self, X: Any, n_draws: int = 1, *, sequence_ids: Any = None, random_state: Any = None
@@ -492,4 +567,6 @@ class DiscreteHMM(EMEstimator):
         """Start filtering row by row. With a ``lag``, each update also has ``lagged_proba``."""
         check_is_fitted(self)
         check_integer("lag", lag, 0)
-        return Stream(OnlineHMMFilter(self._model, lag), self._stream_schema())
+        return Stream(
+            OnlineHMMFilter(self._model, lag, self._row_splitter()), self._stream_schema()
+        )

@@ -8,11 +8,13 @@ import numpy as np
 from .._stats.initialisation import (
     align_labels,
     count_transitions,
+    group_by_succession,
     kmeans_labels,
     smoothing_window,
     soft_labels,
 )
 from .._typing import Floats
+from ..chain._logit import WEIGHTS
 from ._emissions import CHAIN_PARAMETERS, ParameterDict
 from ._learning import BaumWelch
 from ._statistics import chain_statistics
@@ -47,7 +49,8 @@ def starting_points(
     if set(given) == set(problem.free) and (n_init == 1 or problem.label_mask is not None):
         return [given]
     uniform = {
-        name: np.full(problem.free[name].shape, 1 / problem.n_states) for name in CHAIN_PARAMETERS
+        name: np.full(problem.free[name].shape, 0.0 if name == WEIGHTS else 1 / problem.n_states)
+        for name in problem.chain_learners
     }
     defaults = uniform | given
     left_to_right = not np.tril(defaults["transition"], -1).any()
@@ -63,8 +66,10 @@ def _segmentations(
     problem: BaumWelch, n_init: int, left_to_right: bool, rng: np.random.Generator
 ) -> Iterator[Segmentation]:
     """The labels, if there are any; then, unless they are complete, ever smoother clusters."""
-    if not np.isnan(problem.labels).any():
-        yield Segmentation(problem.labels, 0.0)
+    n_modes = max(emission.n_modes for emission in problem.emissions)
+    if not np.isnan(problem.labels).any():  # only a mixture has anything left to chance
+        n_starts = min(n_init, MAX_LABELLED_STARTS) if n_modes > 1 else 1
+        yield from [Segmentation(problem.labels, 0.0)] * n_starts
         return
     labelled = problem.label_mask is not None
     n_clusterings = n_init
@@ -81,8 +86,13 @@ def _segmentations(
     )
     for attempt in range(n_clusterings):
         window = smoothing_window(attempt, len(packed), n_states)
-        clusters = kmeans_labels(features, n_states, window, rng).astype(np.float64)
-        labels = align_labels(clusters, problem.labels, n_states)
+        if n_modes > 1 and attempt % 2 == 0:
+            window = 1
+            modes = kmeans_labels(features, n_states * n_modes, window, rng)
+            clusters = group_by_succession(modes, packed.age, n_states)
+        else:
+            clusters = kmeans_labels(features, n_states, window, rng)
+        labels = align_labels(clusters.astype(np.float64), problem.labels, n_states)
         if left_to_right and not labelled and attempt % 4 == 1:
             # One start in four cuts each sequence into equal parts, one for each state in turn.
             age = packed.age

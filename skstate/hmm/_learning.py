@@ -18,7 +18,9 @@ from .._runtime.user_warnings import warn
 from .._sequences.packed import Packed, ranges
 from .._stats.simplex import SimplexLearner
 from .._typing import AnyArray, Floats, Integers
-from ._emissions import CHAIN_PARAMETERS, BoundEmission, Masks, ParameterDict
+from ..chain._logit import WEIGHTS, LogitLearner, update_chain
+from ._emissions import PROBABILITIES, BoundEmission, GaussianEmission, Masks, ParameterDict
+from ._heavy_tails import warn_of_tail_state
 from ._model import Emissions, HMMParameters, encode, smoothing_cost
 from ._statistics import Shard
 
@@ -39,15 +41,18 @@ class BaumWelch:
     #: The labels as `HMMParameters.trellis` takes them; None if there are none.
     label_mask: Floats | None
     free: Masks
-    #: For "start" and "transition".
-    chain_learners: dict[str, SimplexLearner]
+    #: By the name of each of the chain's parameters.
+    chain_learners: dict[str, Any]
     n_observed_steps: int
 
     @classmethod
     def prepare(
         cls, emissions: Emissions, packed: Packed, labels: Floats, free: Masks, pseudocount: float
     ) -> Self:
-        """Set up the problem, so that the order in which the sequences came does not matter."""
+        """Set up the problem, so that the order in which the sequences came does not matter.
+
+        Any covariates in ``packed`` are less their centre.
+        """
         runs = packed.canonical_runs()
         packed = packed.pieces(*runs)
         labels = labels[ranges(*runs)]
@@ -57,7 +62,11 @@ class BaumWelch:
             for emission, own_data in zip(emissions, data, strict=True)
         )
         label_mask = _label_mask(labels, len(free["start"]))
-        learners = {name: SimplexLearner(free[name], pseudocount) for name in CHAIN_PARAMETERS}
+        learners: dict[str, Any] = {
+            name: SimplexLearner(free[name], pseudocount) for name in PROBABILITIES
+        }
+        if packed.covariates is not None:
+            learners[WEIGHTS] = LogitLearner.prepare(packed.covariates, free, pseudocount)
         n_observed_steps = max(int(packed.observed.any(axis=1).sum()), 1)
         return cls(emissions, packed, data, labels, label_mask, free, learners, n_observed_steps)
 
@@ -77,13 +86,16 @@ class BaumWelch:
         """The groups of sequences whose E steps may run at once."""
         spans = make_shards(self.packed.bounds, smoothing_cost(self.emissions, self.n_states))
         if len(spans) == 1:
-            return [Shared(Shard(self.emissions, self.data, self.packed.bounds, self.label_mask))]
+            whole = self.packed.bounds, self.label_mask, self.packed.covariates
+            return [Shared(Shard(self.emissions, self.data, *whole))]
         shards = []
         for span in spans:
             part = self.packed.part(span)
             data = encode(self.emissions, part.values)
             label_mask = None if self.label_mask is None else self.label_mask[span]
-            shards.append(Shared(Shard(self.emissions, data, part.bounds, label_mask)))
+            shards.append(
+                Shared(Shard(self.emissions, data, part.bounds, label_mask, part.covariates))
+            )
         return shards
 
     def e_step(self, parameters: ParameterDict) -> tuple[float, dict[str, Floats]]:
@@ -109,11 +121,8 @@ class BaumWelch:
         return updated
 
     def update_chain(self, statistics: dict[str, Floats], params: ParameterDict) -> ParameterDict:
-        """The M step of "start" and "transition"."""
-        return {
-            name: learner.update(params[name], statistics[name])
-            for name, learner in self.chain_learners.items()
-        }
+        """The M step of the chain's parameters."""
+        return update_chain(self.chain_learners, params, statistics)
 
     def alternatives(self, parameters: ParameterDict) -> list[ParameterDict]:
         """No other points are tried before EM stops."""
@@ -160,13 +169,18 @@ class BaumWelch:
             warn_of_spare_states(transition_counts.sum(axis=0), self.packed.values, "n_components")
             if interchangeable(self.n_states, reordered, given, self.free):
                 order = self._state_order(params)
+        transition_counts = transition_counts[np.ix_(order, order)]
+        params = reordered(params, order)
         if "transition" not in given:
-            warn_of_absorbing_states(transition_counts[np.ix_(order, order)], classes)
+            warn_of_absorbing_states(transition_counts, classes)
+        is_gaussian = any(type(each) is GaussianEmission for each in self.emissions)
+        if self.label_mask is None and is_gaussian and self.free["covariances"].any():
+            warn_of_tail_state(transition_counts, params["means"], params["covariances"], classes)
         emissions = tuple(
             emission.finish_training(data, statistics, order)
             for emission, data in zip(self.emissions, self.data, strict=True)
         )
-        return HMMParameters(emissions, reordered(params, order))
+        return HMMParameters(emissions, params)
 
     def _state_order(self, params: ParameterDict) -> Integers:
         """The states by rising mean of the first column, then of the next, if they may move."""

@@ -8,7 +8,9 @@ import numpy as np
 from .._saving.records import saved
 from .._typing import Floats, Integers
 from ..chain import sample_states
+from ..chain._logit import WEIGHTS, LogitTransitions
 from ..chain._trellis import Trellis, step_cost
+from ..chain._varying import AnyTrellis, VaryingTrellis, sample_path
 from ._emissions import BoundEmission, ParameterDict
 
 Emissions = tuple[BoundEmission, ...]
@@ -32,6 +34,8 @@ class HMMParameters:
     emissions: Emissions
     #: "start", (n_states,); "transition", (n_states, n_states); and those that the emissions name.
     params: ParameterDict
+    #: (n_covariates,): where "transition" holds, if ``params`` has "transition_weights" too.
+    transition_center: Floats | None = None
 
     @property
     def n_states(self) -> int:
@@ -44,7 +48,8 @@ class HMMParameters:
         bounds: Integers,
         label_mask: Floats | None = None,
         before: Floats | None = None,
-    ) -> Trellis:
+        covariates: Floats | None = None,
+    ) -> AnyTrellis:
         """The chain with the log-likelihoods of ``data``, which `encode` gives.
 
         ``label_mask``, (n_steps, n_states), is 0 where a step may be in a state, and minus infinity
@@ -55,7 +60,7 @@ class HMMParameters:
             emission.indexed_log_likelihood(self.params, own_data)
             for emission, own_data in zip(self.emissions, data, strict=True)
         ]
-        if len(indexed) == 1 and label_mask is None:
+        if len(indexed) == 1 and label_mask is None and covariates is None:
             log_likelihoods, index = indexed[0]
         else:
             by_step = [terms if rows is None else terms[rows] for terms, rows in indexed]
@@ -63,6 +68,11 @@ class HMMParameters:
             index = None
             if label_mask is not None:
                 log_likelihoods += label_mask
+        if covariates is not None:
+            transitions = self.transitions(covariates)
+            return VaryingTrellis(
+                self.params["start"], transitions, log_likelihoods, bounds, before
+            )
         if index is None:
             index = np.arange(len(log_likelihoods))
         return Trellis(
@@ -74,6 +84,12 @@ class HMMParameters:
             before,
         )
 
+    def transitions(self, covariates: Floats) -> LogitTransitions:
+        """Those into the steps with these covariates."""
+        if self.transition_center is not None:
+            covariates = covariates - self.transition_center
+        return LogitTransitions(self.params["transition"], self.params[WEIGHTS], covariates)
+
     def symbol_distributions(self) -> dict[int, tuple[Floats, Floats]]:
         """By column of symbols: the symbols, and their probabilities in each state."""
         distributions = {}
@@ -81,12 +97,19 @@ class HMMParameters:
             distributions.update(emission.symbol_distributions(self.params))
         return distributions
 
-    def forecast_states(self, filtered: Floats, n_steps: int) -> Floats:
-        """From each sequence's last filtered probabilities, (n_sequences, n_steps, n_states)."""
-        predicted = np.empty((len(filtered), n_steps, self.n_states))
+    def forecast_states(self, filtered: Floats, covariates: Floats) -> Floats:
+        """From each sequence's last filtered probabilities, (n_sequences, n_steps, n_states).
+
+        ``covariates`` has that shape but for its last axis, which may be empty.
+        """
+        predicted = np.empty((*covariates.shape[:2], self.n_states))
         probabilities = filtered
-        for step in range(n_steps):
-            probabilities = probabilities @ self.params["transition"]
+        for step in range(covariates.shape[1]):
+            if covariates.size:
+                matrices = self.transitions(covariates[:, step]).matrices(slice(None))
+                probabilities = np.einsum("si,sij->sj", probabilities, matrices)
+            else:
+                probabilities = probabilities @ self.params["transition"]
             predicted[:, step] = probabilities
         return predicted
 
@@ -95,21 +118,22 @@ class HMMParameters:
 
         They are NaN for a column of symbols, and for one that is ignored.
         """
-        means, variances = np.full((2, self.n_states, n_columns), np.nan)
+        mean, std = np.full((2, *probabilities.shape[:-1], n_columns), np.nan)
         for emission in self.emissions:
-            columns = emission.columns
-            means[:, columns], variances[:, columns] = emission.moments(self.params)
-        offsets = means - means[0]  # so that a large common mean does not cancel below
-        variance = probabilities @ (variances + offsets**2) - (probabilities @ offsets) ** 2
-        return probabilities @ means, np.sqrt(np.maximum(variance, 0))
+            own = emission.columns
+            mean[..., own], std[..., own] = emission.mixture_moments(self.params, probabilities)
+        return mean, std
 
     def sample(
-        self, n_steps: int, n_columns: int, rng: np.random.Generator
+        self, covariates: Floats, n_columns: int, rng: np.random.Generator
     ) -> tuple[Floats, Integers]:
         """The rows and the states of one simulated sequence. An ignored column is NaN."""
-        states = sample_states(
-            self.params["start"], self.params["transition"], n_steps, random_state=rng
-        )
+        n_steps = len(covariates)
+        start = self.params["start"]
+        if covariates.size:
+            states = sample_path(start, self.transitions(covariates), n_steps, rng)
+        else:
+            states = sample_states(start, self.params["transition"], n_steps, random_state=rng)
         rows = np.full((n_steps, n_columns), np.nan)
         for emission in self.emissions:
             rows[:, emission.columns] = emission.sample(self.params, states, rng)

@@ -18,12 +18,14 @@ class Shard:
     data: list[Any]
     bounds: Integers
     label_mask: Floats | None
+    #: Less their centre.
+    covariates: Floats | None
 
     def e_step(self, parameters: tuple[ParameterDict, list[Floats]]) -> dict[str, Floats]:
         """The statistics and the "log_likelihood", from parameters and their step penalties."""
         params, step_penalties = parameters
         model = HMMParameters(self.emissions, params)
-        trellis = model.trellis(self.data, self.bounds, self.label_mask)
+        trellis = model.trellis(self.data, self.bounds, self.label_mask, covariates=self.covariates)
         for penalty in step_penalties:
             np.subtract(trellis.log_likelihoods, penalty, out=trellis.log_likelihoods)
         posterior = trellis.run("transition_counts")
@@ -32,7 +34,7 @@ class Shard:
         for emission, data in zip(self.emissions, self.data, strict=True):
             statistics |= emission.sufficient_statistics(params, data, responsibilities)
         statistics["log_likelihood"] = posterior.log_density.sum()
-        return statistics
+        return statistics | posterior.statistics
 
 
 def chain_statistics(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.checks import check_choice, check_integer
 from .._core.continuous import ContinuousEstimator, Moments
+from .._core.predictive import QUANTILE_SCORES, QuantileTable
 from .._core.stream import OnlineFilter
 from .._runtime.parallel import running
 from .._runtime.user_warnings import warn
@@ -17,7 +18,7 @@ from .._sequences.epoch import with_time
 from .._sequences.own_dtypes import split_off_own_dtypes
 from .._sequences.packed import Packed
 from .._sequences.table import Table
-from .._typing import AnyArray, Booleans, Floats
+from .._typing import AnyArray, Booleans, Floats, Integers
 from ._bounds import Bounds
 from ._column_types import (
     ColumnTypes,
@@ -289,6 +290,16 @@ class BaseImputer(ContinuousEstimator):
         stages = self._stages()
         mean, variance, *_ = stages.moments(packed, causal=True, full=False)
         return mean, variance, mean, variance + stages.observation_variance()
+
+    def _predictive(
+        self, extended: Packed, future: Integers, mean: Floats, variance: Floats
+    ) -> QuantileTable:
+        values = self._stages().future_quantiles(extended, future, QUANTILE_SCORES)
+        types = np.array(list(self.column_types_.values()))
+        is_labelled = [position in self._schema.labels for position in self._schema.features]
+        values[..., is_labelled] = np.nan
+        limits = self._bounds.clip(np.outer([-np.inf, np.inf], np.ones(len(types))))
+        return QuantileTable(QUANTILE_SCORES, values, np.isin(types, ["count", "category"]), limits)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         return self._stages().draw(packed, n_draws, rng)

@@ -1,5 +1,6 @@
 """What an imputer asks of its model."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -33,8 +34,8 @@ class Model(Protocol):
         Without ``observed_too``, the observed cells may come back as they are.
         """
 
-    def quantiles(self, packed: Packed, causal: bool, normal: Floats) -> Samples:
-        """Each cell's quantiles, at the levels of these standard normal values."""
+    def quantiles(self, packed: Packed, causal: bool) -> Callable[[Floats], Samples]:
+        """From standard normal values to each cell's quantiles at their levels."""
 
     def observation_variance(self) -> Floats:
         """What an observation adds to the variance of each column's state."""

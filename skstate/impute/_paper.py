@@ -1,5 +1,6 @@
 """The analog model as published, as an imputer's `Model`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,10 +36,16 @@ class PaperModel:
         estimate = self.analog.point_estimate(packed, causal)
         return estimate, np.zeros(estimate.shape)
 
-    def quantiles(self, packed: Packed, causal: bool, normal: Floats) -> Samples:
+    def quantiles(self, packed: Packed, causal: bool) -> Callable[[Floats], Samples]:
         mean, std = self.analog.predictive(packed, causal)
-        normal = np.broadcast_to(normal[:, None], (len(mean), len(normal), mean.shape[1]))
-        return Samples(mean, std, mean[:, None] + normal * std[:, None], normal, are_paths=False)
+
+        def at(scores: Floats) -> Samples:
+            normal = np.broadcast_to(scores[:, None], (len(mean), len(scores), mean.shape[1]))
+            return Samples(
+                mean, std, mean[:, None] + normal * std[:, None], normal, are_paths=False
+            )
+
+        return at
 
     def observation_variance(self) -> Floats:
         return self.analog.observation_variance()

@@ -4,6 +4,7 @@ These see each sequence without its own level and scale, and without the seasons
 them at its ends.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -112,12 +113,17 @@ class Stack:
             self._end_as_filter(packed, mean, std, observed_too)
         return mean, std
 
-    def quantiles(self, packed: Packed, causal: bool, normal: Floats) -> Samples:
+    def quantiles(self, packed: Packed, causal: bool) -> Callable[[Floats], Samples]:
         mean, std = self.point_estimate(packed, causal)
-        errors = self._standard_errors(normal[None, :, None], packed, _is_filtered(packed, causal))
-        values = mean[:, None] + std[:, None] * errors
-        normal = np.broadcast_to(normal[:, None], values.shape)
-        return Samples(mean, std, values, normal, are_paths=False)
+        filtered = _is_filtered(packed, causal)
+
+        def at(scores: Floats) -> Samples:
+            errors = self._standard_errors(scores[None, :, None], packed, filtered)
+            values = mean[:, None] + std[:, None] * errors
+            normal = np.broadcast_to(scores[:, None], values.shape)
+            return Samples(mean, std, values, normal, are_paths=False)
+
+        return at
 
     def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Samples:
         """A Gaussian copula: the reference's posterior, with the calibrated marginals."""

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from .._core.continuous import Moments
 from .._sequences.packed import Packed, sample_segments
-from .._typing import Booleans, Floats
+from .._typing import Booleans, Floats, Integers
 from ._bounds import Bounds
 from ._column_types import ColumnTypes, Samples, TypedTable, learn_classifier
 from ._model import Model
@@ -16,6 +16,8 @@ from ._scaler import ColumnScaler
 #: The classifiers learn from about so many rows, with the categories hidden in runs of 1, 3 and 9.
 CLASSIFIER_ROWS = 2000
 CLASSIFIER_MASK = np.repeat([False, True] * 3, [3, 1, 3, 3, 4, 9])
+#: A forecast's quantiles are decoded in one more batch for every so many cells of its table.
+BATCH_CELLS = 2**15
 
 
 @dataclass(frozen=True)
@@ -50,10 +52,25 @@ class Stages:
         """The central interval of each cell. That of a column that was empty has no end."""
         table = self.types.read(packed, causal)
         normal = ndtri(0.5 + coverage / 2) * np.array([-1.0, 1.0])
-        quantiles = self.model.quantiles(self.scaler.standardise(table.encoded), causal, normal)
-        bounds = table.decode(self._restore(quantiles, table))
+        quantiles_at = self.model.quantiles(self.scaler.standardise(table.encoded), causal)
+        bounds = table.decode(self._restore(quantiles_at(normal), table))
         bounds[:, :, self._empty] = [[-np.inf], [np.inf]]
         return self.bounds.clip(bounds[:, 0]), self.bounds.clip(bounds[:, 1])
+
+    def future_quantiles(self, packed: Packed, future: Integers, scores: Floats) -> Floats:
+        """Of what would be observed at those steps: (*future.shape, n_scores, n_features).
+
+        The scores, which are normal, are taken a few at a time, to bound the memory.
+        """
+        table = self.types.read(packed, causal=True)
+        quantiles_at = self.model.quantiles(self.scaler.standardise(table.encoded), causal=True)
+        found = []
+        for normal in np.array_split(
+            scores, min(len(scores), packed.values.size // BATCH_CELLS + 1)
+        ):
+            samples = _with_noise(quantiles_at(normal), self.model.observation_variance())
+            found.append(table.decode(self._restore(samples, table))[future])
+        return np.where(self._empty, np.nan, np.concatenate(found, axis=-2))
 
     def with_classifiers(self, training: Packed) -> ColumnTypes:
         """The types, with a classifier for each category that one improves."""
@@ -131,6 +148,14 @@ def decode_moments(
     mean, covariance = table.moments(mean, scaler.restore_covariance(standard.covariance))
     log_density = scaler.restore_log_density(standard.log_density, table.encoded)
     return Moments(bounds.clip(mean), covariance, log_density + table.log_jacobian())
+
+
+def _with_noise(samples: Samples, variance: Floats) -> Samples:
+    """Wider by a sensor's variance, in the same shape."""
+    std = np.hypot(samples.std, np.sqrt(variance))
+    factor = np.divide(std, samples.std, out=np.ones(std.shape), where=samples.std > 0)
+    mean = samples.mean[:, None]
+    return samples._replace(std=std, values=mean + factor[:, None] * (samples.values - mean))
 
 
 def _decode_path(table: TypedTable, path: Floats) -> Floats:

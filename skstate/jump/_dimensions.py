@@ -3,7 +3,7 @@
 A *branch* is one set of coefficients. There is one for each regime, or with ``pair_dependent`` one
 for each pair (previous regime, regime).
 
-A step's *context* is the vector (1, the past rows from the latest back, the step's own row). The
+A step's *context* is (1, the controls, the past rows from the latest back, the step's own row). The
 model's three equations are Gaussian regressions, each known by the name of its covariance:
 
 ===============  ======================================  =================
@@ -25,7 +25,9 @@ from .._core.checks import as_probabilities, check_covariance
 from .._core.fixed_parameters import check_names
 from .._saving.records import saved
 from .._stats.gaussian_regressions import GaussianRegressions
+from .._stats.student import FREEDOM, INITIAL_FREEDOM
 from .._typing import Floats, Integers
+from ..chain._logit import WEIGHTS, LogitTransitions, check_weights
 from ._regimes import RegimeChain
 
 #: Arrays by their names in ``params_``. `Dimensions.shapes` has their shapes.
@@ -53,11 +55,21 @@ class Dimensions:
     observation_terms: int
     max_sojourn: int
     pair_dependent: bool
+    #: The covariates are so many controls, and then so many columns that set the transitions.
+    n_controls: int = 0
+    n_transition_columns: int = 0
+    #: Whether the observations' noise is Student's t.
+    robust: bool = False
+
+    @property
+    def n_known(self) -> int:
+        """The constant and the controls, which lead a context."""
+        return 1 + self.n_controls
 
     @property
     def is_hmm(self) -> bool:
         """Whether the regimes are a plain hidden Markov model, which has faster recursions."""
-        return self.max_sojourn == 1 and not self.pair_dependent
+        return self.max_sojourn == 1 and not (self.pair_dependent or self.n_transition_columns)
 
     @property
     def n_branches(self) -> int:
@@ -81,12 +93,12 @@ class Dimensions:
 
     @property
     def context_size(self) -> int:
-        return 1 + self.n_observed * (self.n_past_rows + 1)
+        return self.n_known + self.n_observed * (self.n_past_rows + 1)
 
     @property
     def by_pair(self) -> tuple[str, ...]:
         """How the names start of the coefficients that have two leading axes of regimes."""
-        return ("observation", "state") if self.pair_dependent else ()
+        return ("observation", "state", FREEDOM) if self.pair_dependent else ()
 
     @property
     def step_cost(self) -> float:
@@ -104,7 +116,15 @@ class Dimensions:
         n_hidden = self.n_hidden
         branches = (n_regimes, n_regimes) if self.pair_dependent else (n_regimes,)
         initial_terms = min(self.observation_terms, 1)  # a first state sees only its own row
-        return {
+        optional = {}
+        if self.n_controls:
+            optional["observation_control"] = (*branches, n_observed, self.n_controls)
+            optional["state_control"] = (*branches, n_hidden, self.n_controls)
+        if self.n_transition_columns:
+            optional[WEIGHTS] = (n_regimes, n_regimes, self.n_transition_columns)
+        if self.robust:
+            optional[FREEDOM] = branches
+        always = {
             "start": (n_regimes,),
             "transition": (n_regimes, n_regimes),
             "sojourn": (n_regimes, self.max_sojourn),
@@ -119,6 +139,7 @@ class Dimensions:
             "initial_observation": (n_regimes, n_hidden, n_observed * initial_terms),
             "initial_cov": (n_regimes, n_hidden, n_hidden),
         }
+        return always | optional
 
     def check(self, given: ParameterDict) -> ParameterDict:
         """Validate the caller's parameters, and bring each to its full shape."""
@@ -127,6 +148,12 @@ class Dimensions:
         for name, value in given.items():
             if name in PROBABILITIES:
                 values[name] = as_probabilities(name, value, self.shapes[name])
+            elif name == WEIGHTS:
+                values[name] = check_weights(name, value, self.shapes[name])
+            elif name == FREEDOM:
+                if value.shape not in ((), self.shapes[name]) or not (value > 2).all():
+                    raise ValueError(f"{name} must be a number above 2, or one for each regime.")
+                values[name] = np.full(self.shapes[name], value)
             else:
                 values[name] = _broadcast_over_branches(name, value, self.shapes[name])
             if name.endswith("_cov"):
@@ -139,6 +166,8 @@ class Dimensions:
         for name in PROBABILITIES:
             shape = self.shapes[name]
             defaults[name] = np.full(shape, 1 / shape[-1])
+        if self.robust:
+            defaults[FREEDOM] += INITIAL_FREEDOM
         return defaults | given
 
     @cached_property
@@ -148,10 +177,11 @@ class Dimensions:
         context_size = self.context_size
         own_row = context_size - n_observed  # where it starts
         # ``state_observation`` takes the step's own row first, and then the past ones.
-        terms = np.r_[own_row:context_size, 1:own_row][: n_observed * self.observation_terms]
-        lags = 1 + np.arange(n_observed * self.n_lags)
+        latest_first = np.r_[own_row:context_size, self.n_known : own_row]
+        terms = latest_first[: n_observed * self.observation_terms]
+        lags = self.n_known + np.arange(n_observed * self.n_lags)
         previous_state = context_size + np.arange(self.n_hidden)
-        return {
+        layouts = {
             "observation_cov": RegressorLayout(
                 own_row, {"observation_offset": 0, "observation_feedback": lags}
             ),
@@ -163,6 +193,10 @@ class Dimensions:
                 context_size, {"initial_mean": 0, "initial_observation": terms[:n_observed]}
             ),
         }
+        if self.n_controls:
+            for name in ("observation", "state"):
+                layouts[f"{name}_cov"].columns[f"{name}_control"] = np.arange(1, self.n_known)
+        return layouts
 
     def regressions(self, values: ParameterDict, equation: str) -> GaussianRegressions:
         """An equation as one regression for each branch; for the first state, each regime."""
@@ -182,14 +216,17 @@ class Dimensions:
         values[equation] = regressions.covariances
         return {name: value.reshape(self.shapes[name]) for name, value in values.items()}
 
-    def regime_chain(self, values: ParameterDict) -> RegimeChain:
-        """The regimes' parameters, as the kernels take them."""
+    def regime_chain(self, values: ParameterDict, covariates: Floats | None = None) -> RegimeChain:
+        """The regimes' parameters, for steps with those transition columns, less their centre."""
         start, transition, sojourn = (np.ascontiguousarray(values[name]) for name in PROBABILITIES)
-        return RegimeChain(start, transition, sojourn, self.branch_index)
+        varying = None
+        if covariates is not None:
+            varying = LogitTransitions(transition, values[WEIGHTS], covariates)
+        return RegimeChain(start, transition, sojourn, self.branch_index, varying)
 
 
 #: The names are the same for any sizes.
-PARAMETER_NAMES = tuple(Dimensions(1, 1, 1, 1, 1, 1, False).shapes)
+PARAMETER_NAMES = tuple(Dimensions(1, 1, 1, 1, 1, 1, False, 1, 1, True).shapes)
 
 
 def _broadcast_over_branches(name: str, value: Floats, shape: tuple[int, ...]) -> Floats:

@@ -5,7 +5,7 @@ Only the regimes are hidden. States and regimes that are known count as observat
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,13 @@ from .._stats.gaussian_learner import GaussianRegressionsLearner
 from .._stats.gaussian_regressions import GaussianRegressions, RegressionRows, weighted_moments
 from .._stats.scaling import Scaling
 from .._stats.simplex import SimplexLearner
+from .._stats.student import FREEDOM, freedom_log_prior, unflatten_freedom, update_freedom
 from .._typing import Booleans, Floats
+from ..chain._logit import WEIGHTS, LogitLearner, update_chain
 from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
 from ._lag_model import fit_lag_model, lag_windows
 from ._parameters import SwitchingParameters
-from ._regressors import observation_rows, state_rows
+from ._regressors import controls_of, make_context_center, observation_rows, state_rows
 from ._statistics import EStepParameters, Shard, Statistics
 
 #: The lengths of a sojourn share at most this many pseudocounts.
@@ -35,6 +37,7 @@ class TrainingData(NamedTuple):
     Attributes
     ----------
     observed : Packed
+        With any controls as they are, and any transition columns less their centre.
     states : (n_steps, n_hidden)
     labels : (n_steps,)
         The regime's number.
@@ -59,6 +62,8 @@ class SwitchingEM:
         By parameter.
     n_steps : int
         How many steps have an observation. The objective is a mean over these.
+    free_freedom : (n_branches,)
+        The degrees of freedom that are learnt; empty under Gaussian noise.
     uses_own_lag_model : bool
         Whether missing lags follow the model being learnt, as they will after the fit. EM is then
         not monotone, so by default they follow one plain autoregression throughout.
@@ -68,8 +73,9 @@ class SwitchingEM:
     data: TrainingData
     rows: dict[str, RegressionRows]
     regression_learners: dict[str, GaussianRegressionsLearner]
-    probability_learners: dict[str, SimplexLearner]
+    probability_learners: dict[str, Any]
     n_steps: int
+    free_freedom: Booleans
     uses_own_lag_model: bool = False
 
     @classmethod
@@ -89,13 +95,23 @@ class SwitchingEM:
             )
             for equation in rows
         }
+        if dimensions.robust:
+            learner = regression_learners["observation_cov"]
+            regression_learners["observation_cov"] = learner.without_outliers(
+                rows["observation_cov"]
+            )
         pseudocounts = dict.fromkeys(PROBABILITIES, pseudocount)
         pseudocounts["sojourn"] *= min(1, SOJOURN_PSEUDOCOUNTS / dimensions.max_sojourn)
-        probability_learners = {
+        probability_learners: dict[str, Any] = {
             name: SimplexLearner(free[name], pseudocounts[name]) for name in PROBABILITIES
         }
+        if (covariates := _transition_covariates(dimensions, data)) is not None:
+            probability_learners[WEIGHTS] = LogitLearner.prepare(covariates, free, pseudocount)
+        free_freedom = free.get(FREEDOM, np.zeros(0, bool)).ravel()
         n_steps = max(int(data.observed.observed.any(axis=1).sum()), 1)
-        return cls(dimensions, data, rows, regression_learners, probability_learners, n_steps)
+        return cls(
+            dimensions, data, rows, regression_learners, probability_learners, n_steps, free_freedom
+        )
 
     @property
     def equations(self) -> list[str]:
@@ -106,6 +122,7 @@ class SwitchingEM:
     def n_parameters(self) -> int:
         """How many free parameters EM fits."""
         total = sum(self.regression_learners[equation].n_parameters for equation in self.equations)
+        total += int(self.free_freedom.sum())
         return total + sum(learner.n_parameters for learner in self.probability_learners.values())
 
     @cached_property
@@ -113,7 +130,10 @@ class SwitchingEM:
         """All the sequences as one shard."""
         observed = self.data.observed
         rows = {equation: self.rows[equation] for equation in self.equations}
-        return Shard(self.dimensions, observed.age, observed.bounds, self.data.labels, rows)
+        covariates = _transition_covariates(self.dimensions, self.data)
+        return Shard(
+            self.dimensions, observed.age, observed.bounds, self.data.labels, rows, covariates
+        )
 
     @cached_property
     def shards(self) -> list[Shared[Shard]]:
@@ -141,9 +161,16 @@ class SwitchingEM:
         }
         if not self.uses_own_lag_model:
             return EStepParameters(values, row_penalties, None)
-        center = self.rows["observation_cov"].center[-self.dimensions.n_observed :]
-        model = SwitchingParameters(self.dimensions, values, center, np.empty(0))
-        return EStepParameters(values, row_penalties, model.lag_model)
+        return EStepParameters(values, row_penalties, self.model(values, np.empty(0)).lag_model)
+
+    def model(self, values: ParameterDict, state_center: Floats) -> SwitchingParameters:
+        """Those values, for inference on the training data."""
+        dimensions = self.dimensions
+        center = self.rows["observation_cov"].center
+        known = np.r_[center[1 : dimensions.n_known], np.zeros(dimensions.n_transition_columns)]
+        return SwitchingParameters(
+            dimensions, values, center[-dimensions.n_observed :], state_center, known
+        )
 
     def e_step(self, parameters: ParameterDict) -> tuple[float, Statistics]:
         """The penalised log-likelihood per observed step, and the sufficient statistics."""
@@ -157,15 +184,23 @@ class SwitchingEM:
         penalty += sum(
             learner.penalty(parameters[name]) for name, learner in self.probability_learners.items()
         )
+        if self.dimensions.robust:
+            penalty -= freedom_log_prior(parameters[FREEDOM].ravel(), self.free_freedom)
         return float(statistics["log_likelihood"] - penalty) / self.n_steps, statistics
 
     def m_step(self, statistics: Statistics, parameters: ParameterDict) -> ParameterDict:
         """Update the free entries of each group of parameters, independently."""
-        values = dict(parameters)
-        for name, learner in self.probability_learners.items():
-            values[name] = learner.update(parameters[name], statistics[name])
+        values = parameters | update_chain(self.probability_learners, parameters, statistics)
+        counts = {}
+        if self.dimensions.robust:
+            counts["observation_cov"] = statistics[FREEDOM][0]
+            old_freedom = parameters[FREEDOM]
+            freedom = update_freedom(old_freedom.ravel(), self.free_freedom, statistics[FREEDOM])
+            values[FREEDOM] = freedom.reshape(old_freedom.shape)
         for equation, old in self._regressions(parameters).items():
-            new = self.regression_learners[equation].update(old, statistics[equation])
+            new = self.regression_learners[equation].update(
+                old, statistics[equation], counts.get(equation)
+            )
             values |= self.dimensions.named_values(new, equation)
         return values
 
@@ -180,6 +215,8 @@ class SwitchingEM:
             parts.append(learner.flatten(parameters[name]))
         for equation, regressions in self._regressions(parameters).items():
             parts.append(self.regression_learners[equation].flatten(regressions))
+        if self.dimensions.robust:
+            parts.append(np.log(parameters[FREEDOM]).ravel())
         return np.concatenate(parts)
 
     def unflatten(self, vector: Floats, like: ParameterDict) -> ParameterDict | None:
@@ -194,6 +231,9 @@ class SwitchingEM:
             if new is None:
                 return None
             values |= self.dimensions.named_values(new, equation)
+        if self.dimensions.robust:
+            freedom = unflatten_freedom(vector, self.free_freedom, like[FREEDOM].ravel())
+            values[FREEDOM] = freedom.reshape(like[FREEDOM].shape)
         return values
 
     def smooth(self, values: ParameterDict) -> tuple[Floats, Floats]:
@@ -227,28 +267,42 @@ class SwitchingEM:
         return values | self.dimensions.named_values(regressions, "initial_cov")
 
 
+def _transition_covariates(dimensions: Dimensions, data: TrainingData) -> Floats | None:
+    covariates = data.observed.covariates
+    if covariates is None or not dimensions.n_transition_columns:
+        return None
+    return np.ascontiguousarray(covariates[:, dimensions.n_controls :])
+
+
 def _regression_rows(
     dimensions: Dimensions, data: TrainingData
 ) -> tuple[dict[str, RegressionRows], dict[str, Floats]]:
     """By equation, the rows and their columns' scales. Missing lags follow `fit_lag_model`."""
     observed, states, _ = data
     scaling = Scaling.learn(observed.values)
-    lag_model = fit_lag_model(observed, dimensions.n_past_rows)
-    predicted = lag_windows(lag_model, observed, filtered=False)
-    contexts = observation_rows(observed.values, predicted, scaling.center)
-    context_scale = np.append(1, np.tile(scaling.scale, dimensions.n_past_rows + 1))
+    controls = controls_of(observed, dimensions.n_controls)
+    inputs = Scaling.learn(controls)
+    n_rows = dimensions.n_past_rows + 1
+    lag_model = fit_lag_model(observed, dimensions.n_past_rows, controls)
+    predicted = lag_windows(lag_model, observed, controls, filtered=False)
+    context_center = make_context_center(scaling.center, inputs.center, n_rows)
+    contexts = observation_rows(observed.values, controls, predicted, context_center)
+    context_scale = np.r_[1, inputs.scale, np.tile(scaling.scale, n_rows)]
     rows = {"observation_cov": contexts}
     scales = {"observation_cov": context_scale}
     if not dimensions.n_hidden:
         return rows, scales
 
     state_scaling = Scaling.learn(states)
-    filtered = lag_windows(lag_model, observed, filtered=True)
+    filtered = lag_windows(lag_model, observed, controls, filtered=True)
     packed_states = observed.with_values(states)
-    state_windows = lag_windows(fit_lag_model(packed_states, 1), packed_states, filtered=False)
+    state_model = fit_lag_model(packed_states, 1, controls)
+    state_windows = lag_windows(state_model, packed_states, controls, filtered=False)
     # A row ends with the previous state and the state, or for a first step with the state alone.
     for equation, windows, n_copies in [("state_cov", state_windows, 2), ("initial_cov", None, 1)]:
         center = np.append(contexts.center, np.tile(state_scaling.center, n_copies))
-        rows[equation] = state_rows(filtered, windows, states, center, dimensions.n_observed)
+        rows[equation] = state_rows(
+            filtered, windows, states, controls, center, dimensions.n_observed
+        )
         scales[equation] = np.append(context_scale, np.tile(state_scaling.scale, n_copies))
     return rows, scales

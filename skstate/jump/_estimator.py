@@ -1,12 +1,14 @@
 """JumpFilter, the estimator for Markov and semi-Markov switching models."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.checks import as_finite, check_integer, check_positive
+from .._core.checks import as_finite, check_flag, check_integer, check_positive
 from .._core.continuous import Moments
+from .._core.covariates import CENTER, CovariateEstimator, as_labels, extended_by
 from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
 from .._core.regressor import StateRegressor
@@ -21,7 +23,7 @@ from ..chain._mixing import persistence
 from ._dimensions import PARAMETER_NAMES, Dimensions, ParameterDict
 from ._em import SwitchingEM, TrainingData
 from ._fit import SwitchingFit
-from ._forecast import SequenceForecast, forecast_sequence
+from ._forecast import forecast_sequences
 from ._given import fix_empty_columns, free_entries, given_n_hidden, model_from_given, n_columns
 from ._lag_model import initial_window
 from ._online import OnlineJumpFilter
@@ -32,7 +34,7 @@ from ._states import state_moments
 from ._viterbi import viterbi
 
 
-class JumpFilter(StateRegressor):
+class JumpFilter(CovariateEstimator, StateRegressor):
     """An exact filter, in linear time, for a state whose dynamics switch between regimes.
 
     The regimes r and the observations y are Markov by themselves, and the state x follows them::
@@ -55,6 +57,15 @@ class JumpFilter(StateRegressor):
         How many observations, from y[t] back, enter the state's equation. 0 is the paper's model.
     pair_dependent : bool, default=False
         Whether the coefficients depend on the previous regime as well.
+    control_columns : list of labels, optional
+        Columns of ``X`` on which each regime has its own regression; see ``slopes_``.
+    transition_columns : list of labels, optional
+        Columns of ``X`` that set the odds of the transition into their row, by a multinomial
+        logit. A missing covariate of either kind keeps its last value, or has its mean until there
+        is one.
+    robust : bool, default=False
+        Whether the observations' noise is Student's t, with ``observation_cov`` as its scale
+        matrix, and learnt ``degrees_of_freedom``.
     pseudocount : float, default=0.1
         Added to the count of each start and transition. The lengths of a sojourn share three.
     inference : {"filter", "smooth"}, default="filter"
@@ -95,7 +106,10 @@ class JumpFilter(StateRegressor):
         The sorted labels of ``regimes``. Without them 0, 1, ... by rising mean of the first state,
         or else of the first observed column; in the order of an ``init`` that tells them apart.
     transition_ : ndarray of shape (n_regimes, n_regimes)
-        The distribution of the next regime when a sojourn ends.
+        The distribution of the next regime when a sojourn ends, with any
+        ``transition_columns`` at their centre.
+    slopes_ : dict
+        By the name of each of ``control_columns``, its slopes: (n_regimes, n_observed).
     sojourn_ : ndarray of shape (n_regimes, max_sojourn)
         The distribution of a sojourn's length, from 1 step up.
     params_ : dict
@@ -129,6 +143,9 @@ class JumpFilter(StateRegressor):
         max_sojourn: int | None = None,
         observation_terms: int = 2,
         pair_dependent: bool = False,
+        control_columns: Any = None,
+        transition_columns: Any = None,
+        robust: bool = False,
         pseudocount: float = 0.1,
         inference: str = "filter",
         init: dict[str, Any] | None = None,
@@ -150,6 +167,9 @@ class JumpFilter(StateRegressor):
         self.max_sojourn = max_sojourn
         self.observation_terms = observation_terms
         self.pair_dependent = pair_dependent
+        self.control_columns = control_columns
+        self.transition_columns = transition_columns
+        self.robust = robust
         self.pseudocount = pseudocount
         self.inference = inference
         self.init = init
@@ -180,9 +200,11 @@ class JumpFilter(StateRegressor):
 
         Further parameters are ``sojourn``, ``observation_feedback``, and for a state
         ``state_transition``, ``state_cov``, ``initial_mean`` and ``initial_cov``, with optional
-        ``state_offset``, ``state_observation`` and ``initial_observation``. Each has a leading axis
-        of regimes, or two with ``pair_dependent=True``, or none if all share it. Other keywords go
-        to the constructor, and ``fixed`` defaults to "all".
+        ``state_offset``, ``state_observation`` and ``initial_observation``. Covariates take
+        ``observation_control``, ``state_control`` and ``transition_weights``, and Student's t noise
+        ``degrees_of_freedom``. Each has a leading axis of regimes, or two with
+        ``pair_dependent=True``, or none if all share it. Other keywords go to the constructor, and
+        ``fixed`` defaults to "all".
         """
         init = {
             "start": start,
@@ -190,7 +212,7 @@ class JumpFilter(StateRegressor):
             "observation_offset": observation_offset,
             "observation_cov": observation_cov,
         }
-        init |= {name: params.pop(name) for name in PARAMETER_NAMES if name in params}
+        init |= {name: params.pop(name) for name in (*PARAMETER_NAMES, CENTER) if name in params}
         init = {name: as_finite(name, value) for name, value in init.items() if value is not None}
         n_observed = n_columns(init["observation_cov"])
 
@@ -200,6 +222,7 @@ class JumpFilter(StateRegressor):
         implied = {
             "n_regimes": init["start"].size,
             "fixed": "all",
+            "robust": "degrees_of_freedom" in init,
             "n_lags": n_rows_weighted_by("observation_feedback"),
             "observation_terms": n_rows_weighted_by("state_observation"),
             "max_sojourn": init["sojourn"].shape[-1] if "sojourn" in init else None,
@@ -215,13 +238,22 @@ class JumpFilter(StateRegressor):
             raise ValueError("A model with a state needs state_cov. Add it.")
         n_observed = n_columns(given["observation_cov"])
         dimensions = self._make_dimensions(self.n_regimes, n_observed, given_n_hidden(given))
+        self._expect_columns(n_observed)
+        self._take_center(given)
         given = dimensions.check(given)
         free_entries(dimensions, given, "all")  # raises if a parameter without a default is absent
-        self._expect_columns(n_observed)
         self.regimes_ = np.arange(self.n_regimes)
         self.n_parameters_ = 0
-        self._set_model(model_from_given(dimensions, given))
+        self._set_model(model_from_given(dimensions, given, self._covariate_center))
         return self
+
+    def _covariate_groups(self) -> dict[str, list[Any]]:
+        return {"control_columns": as_labels(self.control_columns)} | super()._covariate_groups()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.__sklearn_is_fitted__():  # it is younger than some saved models
+            self.__dict__.setdefault("slopes_", {})
 
     def _check_parameters(self) -> None:
         """Validate the constructor's arguments, as far as is possible without data."""
@@ -232,6 +264,7 @@ class JumpFilter(StateRegressor):
         check_integer("n_lags", self.n_lags, 0)
         check_integer("max_sojourn", self.max_sojourn, 1, None)
         check_integer("observation_terms", self.observation_terms, 0)
+        check_flag("robust", self.robust)
         check_positive("pseudocount", self.pseudocount, or_zero=True)
 
     def _make_dimensions(self, n_regimes: int, n_observed: int, n_hidden: int) -> Dimensions:
@@ -244,6 +277,9 @@ class JumpFilter(StateRegressor):
             observation_terms=self.observation_terms if n_hidden else 0,
             max_sojourn=self.max_sojourn or 1,
             pair_dependent=bool(self.pair_dependent),
+            n_controls=self._n_controls,
+            n_transition_columns=len(as_labels(self.transition_columns)),
+            robust=bool(self.robust),
         )
         check_size("The number of labels in regimes", n_regimes, MAX_REGIMES, "Bin them.")
         check_size("max_sojourn", dimensions.max_sojourn, MAX_LAG, "Lower it.")
@@ -285,10 +321,13 @@ class JumpFilter(StateRegressor):
             n_hidden = states.shape[1] or given_n_hidden(given)
             dimensions = self._make_dimensions(len(self.regimes_), table.rows.shape[1], n_hidden)
             self._check_memory(dimensions, len(packed))
+            old_center = previous and previous.covariate_center[previous.dimensions.n_controls :]
+            transition_center = self._take_center(given, old_center)
+            center = np.r_[self._covariate_center[: dimensions.n_controls], transition_center]
             given = dimensions.check(given)
             free = free_entries(dimensions, given, self.fixed)
             if not any(mask.any() for mask in free.values()):
-                self._set_model(model_from_given(dimensions, given))
+                self._set_model(model_from_given(dimensions, given, center))
                 return self
 
             if n_hidden > states.shape[1]:
@@ -297,10 +336,14 @@ class JumpFilter(StateRegressor):
             free = fix_empty_columns(free, np.asarray(~packed.observed.any(axis=0)))
             if previous is not None and previous.dimensions == dimensions:
                 given = warm_values(previous.values, given, free)
+            if packed.covariates is not None:
+                origin = np.r_[np.zeros(dimensions.n_controls), transition_center]
+                packed = replace(packed, covariates=packed.covariates - origin)
             runs = packed.canonical_runs()
             steps = ranges(*runs)
             data = TrainingData(packed.pieces(*runs), states[steps], labels[steps])
-            self._set_model(self._learn(dimensions, data, given, free))
+            model = self._learn(dimensions, data, given, free)
+            self._set_model(replace(model, covariate_center=center))
         return self
 
     def _learn(
@@ -341,6 +384,10 @@ class JumpFilter(StateRegressor):
         """Adopt the parameters, and bridge holes for as long as their slowest part remembers."""
         self._model = model
         self.params_ = {name: value.copy() for name, value in model.values.items() if value.size}
+        if model.dimensions.n_transition_columns:
+            self.params_[CENTER] = model.covariate_center[model.dimensions.n_controls :].copy()
+        slopes = np.moveaxis(self.params_.get("observation_control", np.empty(0)), -1, 0)
+        self.slopes_ = dict(zip(as_labels(self.control_columns), slopes, strict=True))
         self.transition_ = self.params_["transition"]
         self.sojourn_ = self.params_["sojourn"]
         regime_rate = persistence(self.transition_) ** (1 / model.dimensions.max_sojourn)
@@ -367,9 +414,10 @@ class JumpFilter(StateRegressor):
         self._check_memory(model.dimensions, len(packed))
         age = packed.age
         contexts, log_likelihoods = model.evaluate(packed)
-        posterior = filter_regimes(model.chain, log_likelihoods, age)
+        chain = model.chain_at(packed.covariates)
+        posterior = filter_regimes(chain, log_likelihoods, age)
         if not causal:
-            smooth_regimes(model.chain, posterior, age)
+            smooth_regimes(chain, posterior, age)
         return contexts, posterior
 
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
@@ -384,7 +432,7 @@ class JumpFilter(StateRegressor):
         moments = None
         for span in self._windows(packed, model.dimensions.n_branches * n_hidden):
             mean[span], covariance[span], moments = state_moments(
-                model.chain,
+                model.chain_at(packed.part(span).covariates),
                 equation,
                 model.state_inputs(equation, contexts.part(span), age[span]),
                 posterior.likelihoods[span],
@@ -405,50 +453,65 @@ class JumpFilter(StateRegressor):
         numbers_per_step = model.chain.sojourn.size + model.dimensions.n_branches + window_size
         for span in self._windows(packed, numbers_per_step):
             age = packed.age_within(span)
-            _, log_likelihoods = model.evaluate(packed.part(span), age, window)
-            posterior = filter_regimes(model.chain, log_likelihoods, age, previous)
+            part = packed.part(span)
+            _, log_likelihoods = model.evaluate(part, age, window)
+            posterior = filter_regimes(
+                model.chain_at(part.covariates), log_likelihoods, age, previous
+            )
             previous = posterior.probabilities[-1]
             yield span, posterior.log_density
 
-    def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
-        """The states, observations and regimes of the ``n_steps`` after each sequence."""
+    def forecast(
+        self, X: Any, n_steps: int, *, sequence_ids: Any = None, controls: Any = None
+    ) -> Forecast:
+        """The states, observations and regimes of the ``n_steps`` after each sequence.
+
+        A model with ``control_columns`` or ``transition_columns`` needs their future values, in
+        ``controls``: a frame, or an array of shape ([n_sequences,] n_steps, n_columns) that has
+        each of those columns once, in that order.
+        """
         check_integer("n_steps", n_steps, 1)
         table = self._read_table(X, sequence_ids)
-        packed = table.packed
         layout = table.layout
-        n_held = len(packed) + n_steps * len(layout.last)
-        self._check_memory(self._model.dimensions, n_held, "n_steps")
-        forecasts = []
-        for i in layout.last:
-            sequence = Packed.single(packed.values[packed.bounds[i] : packed.bounds[i + 1]])
-            forecasts.append(forecast_sequence(self._model, sequence, n_steps))
-        fields = {
-            name: layout.per_sequence(np.array([getattr(each, name) for each in forecasts]))
-            for name in SequenceForecast._fields
-        }
+        n_held = len(table.packed) + n_steps * len(layout.last)
+        self._check_memory(self._model.dimensions, 2 * n_held, "n_steps")
+        covariates = self._future_covariates(controls, len(layout.last), n_steps)
+        extended, future = extended_by(table.packed, layout.last, covariates)
+        moments, predictive = forecast_sequences(self._model, extended, future)
+        fields = {name: layout.per_sequence(each) for name, each in moments._asdict().items()}
         forecast = Forecast(**fields, sequence_ids=layout.labels())
-        return self._label_forecast(forecast, table, self.regimes_)
+        return self._label_forecast(forecast, table, predictive, self.regimes_)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         """States from the posterior, by forward filtering and backward sampling."""
         contexts, filtered = self._infer_regimes(packed, causal=True)
-        return sample_posterior(self._model, contexts, filtered, packed.age, n_draws, rng)
+        chain = self._model.chain_at(packed.covariates)
+        return sample_posterior(self._model, chain, contexts, filtered, packed.age, n_draws, rng)
 
     def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """The observations and the states of one sequence."""
-        observations, states, _ = simulate(self._model, n_steps, rng)
-        return observations, states
+        """The observations and the states of one sequence without covariates."""
+        return simulate(self._model, np.empty((n_steps, 0)), rng)[:2]
 
     def sample(
-        self, n_steps: int, *, random_state: Any = None, return_regimes: bool = False
+        self,
+        n_steps: int,
+        *,
+        random_state: Any = None,
+        return_regimes: bool = False,
+        controls: Any = None,
     ) -> Any:
-        """Simulate ``X`` and the states ``y`` of one sequence, and if asked its regimes."""
+        """Simulate ``X`` and the states ``y`` of one sequence, and if asked its regimes.
+
+        Any covariates come from ``controls``, as in `forecast`, and are columns of ``X``.
+        """
         self._check_sample(n_steps)
-        X, y, path = simulate(self._model, n_steps, self._generator(random_state))
+        covariates = self._future_covariates(controls, 1, n_steps)[0]
+        X, y, path = simulate(self._model, covariates, self._generator(random_state))
+        X = self._with_covariate_columns(X, covariates)
         return (X, y, self.regimes_[path]) if return_regimes else (X, y)
 
     def _online_filter(self) -> OnlineFilter:
-        return OnlineJumpFilter(self._model)
+        return OnlineJumpFilter(self._model, self._row_splitter())
 
     def predict_regime_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The probability of each of ``regimes_`` at each row, as ``inference`` says."""
@@ -482,4 +545,4 @@ class JumpFilter(StateRegressor):
         model = self._model
         self._check_memory(model.dimensions, len(packed))
         _, log_likelihoods = model.evaluate(packed)
-        return viterbi(model.chain, log_likelihoods, packed.age)
+        return viterbi(model.chain_at(packed.covariates), log_likelihoods, packed.age)

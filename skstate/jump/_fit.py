@@ -14,9 +14,10 @@ from .._core.discrete_states import (
 )
 from .._stats.em import run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
+from ..chain._logit import WEIGHTS
 from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
 from ._em import SwitchingEM, TrainingData
-from ._initialisation import initial_labellings, parameters_from_labels
+from ._initialisation import initial_labellings, parameters_from_labels, persistent_labelling
 from ._stability import stabilise
 
 #: What ``n_init="auto"`` means when neither states nor given equations tell the regimes apart.
@@ -89,7 +90,9 @@ class SwitchingFit:
         """The parameters from which EM starts. The first keeps every given value, free or not."""
         unknown = np.isnan(self.data.labels)
         coefficients = {
-            name: value for name, value in self.given.items() if name not in PROBABILITIES
+            name: value
+            for name, value in self.given.items()
+            if name not in (*PROBABILITIES, WEIGHTS)
         }
         told_apart = not self._interchangeable(coefficients)
         if isinstance(self.n_init, str):
@@ -100,6 +103,8 @@ class SwitchingFit:
         smoothing = CLUSTER_SMOOTHING if unknown.all() else LABEL_SMOOTHING
         if self.dimensions.max_sojourn > 1 and unknown.any() and not told_apart:
             labellings = [self._markov_labelling(labellings, smoothing, coefficients)]
+            if unknown.all() and n_init > 1:  # a Markov fit may have spent a regime on outliers
+                labellings.append(persistent_labelling(problem, rng))
             smoothing = LABEL_SMOOTHING
         starts = [
             parameters_from_labels(problem, labelling, smoothing, self.given)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.fixed_parameters import free_masks
 from .._typing import Booleans, Floats
+from ..chain._logit import WEIGHTS, restrict_free
 from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
 from ._parameters import SwitchingParameters
 
@@ -22,6 +23,8 @@ def free_entries(dimensions: Dimensions, given: ParameterDict, fixed: Any) -> di
             mask[:] = False
         elif essential and name not in given and not needed.all():
             raise ValueError(f"{name} is fixed, but has no value. Add one.")
+    if WEIGHTS in free:
+        free[WEIGHTS] = restrict_free(free, given)
     return free
 
 
@@ -30,8 +33,11 @@ def fix_empty_columns(free: dict[str, Booleans], empty: Booleans) -> dict[str, B
     free = {name: mask.copy() for name, mask in free.items()}
     for name in ("observation_feedback", "observation_cov"):
         free[name][..., empty, :] = False
+    if "observation_control" in free:
+        free["observation_control"][..., empty, :] = False
     for name, mask in free.items():
-        if "observation" in name:  # its last axis runs over the columns, once for each lag
+        if "observation" in name and name != "observation_control":
+            # Its last axis runs over the columns, once for each lag.
             mask[..., np.resize(empty, mask.shape[-1])] = False
     return free
 
@@ -46,9 +52,13 @@ def given_n_hidden(given: ParameterDict) -> int:
     return n_columns(given["state_cov"]) if "state_cov" in given else 0
 
 
-def model_from_given(dimensions: Dimensions, given: ParameterDict) -> SwitchingParameters:
+def model_from_given(
+    dimensions: Dimensions, given: ParameterDict, covariate_center: Floats
+) -> SwitchingParameters:
     """Complete the given parameters. With no data to centre on, their mean offsets serve."""
     values = dimensions.complete(given)
     offsets = values["observation_offset"].reshape(-1, dimensions.n_observed)
     state_center = values["initial_mean"].mean(axis=0)
-    return SwitchingParameters(dimensions, values, offsets.mean(axis=0), state_center)
+    return SwitchingParameters(
+        dimensions, values, offsets.mean(axis=0), state_center, covariate_center
+    )

@@ -30,6 +30,7 @@ SOJOURN_BLUR = 1.0
 SOJOURN_FLOOR = 0.2
 #: Transitions get this fraction of the labels' smoothing, in proportion to their row's count.
 TRANSITION_SMOOTHING = 0.1
+WINDOWS_PER_SOJOURN = 4
 
 
 def initial_labellings(problem: SwitchingEM, n_init: int, rng: np.random.Generator) -> list[Floats]:
@@ -41,6 +42,8 @@ def initial_labellings(problem: SwitchingEM, n_init: int, rng: np.random.Generat
     levels, log_sizes, residuals = _clustering_features(problem)
     # A residual's size is noisy, so it starts with the next longer window.
     candidates = [(levels, 0), (log_sizes, 1), (residuals, 0)]
+    if problem.dimensions.n_controls:  # the levels then follow the controls more than the regimes
+        candidates.insert(0, (_slope_scores(problem, residuals), 1))
     labellings: list[Floats] = []
     clusters: Integers
     for attempt in range(n_init):
@@ -56,6 +59,14 @@ def initial_labellings(problem: SwitchingEM, n_init: int, rng: np.random.Generat
     if np.isnan(labels).all():
         return labellings
     return [labels, *(align_labels(labelling, labels, n_regimes) for labelling in labellings)]
+
+
+def persistent_labelling(problem: SwitchingEM, rng: np.random.Generator) -> Floats:
+    """Clusters of the residuals' moving average over a good part of the longest sojourn."""
+    dimensions = problem.dimensions
+    residuals = _clustering_features(problem)[2]
+    window = max(dimensions.max_sojourn // WINDOWS_PER_SOJOURN, 1)
+    return kmeans_labels(residuals, dimensions.n_regimes, window, rng).astype(np.float64)
 
 
 def _clustering_features(problem: SwitchingEM) -> tuple[Floats, Floats, Floats]:
@@ -75,6 +86,14 @@ def _clustering_features(problem: SwitchingEM) -> tuple[Floats, Floats, Floats]:
     residuals /= residuals.std(axis=0) + MIN_RESIDUAL_STD
     log_sizes = np.log(np.abs(residuals) + LOG_RESIDUAL_OFFSET)
     return levels, log_sizes, residuals.clip(-MAX_RESIDUAL, MAX_RESIDUAL)
+
+
+def _slope_scores(problem: SwitchingEM, residuals: Floats) -> Floats:
+    """Each residual times each control, centred and not, which tells of a regime's own slopes."""
+    rows = problem.rows["observation_cov"]
+    known = slice(1, problem.dimensions.n_known)
+    controls = np.hstack([rows.values[:, known], rows.values[:, known] + rows.center[known]])
+    return (np.sign(controls)[:, :, None] * residuals[:, None]).reshape(len(residuals), -1)
 
 
 def parameters_from_labels(

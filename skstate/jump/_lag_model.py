@@ -39,7 +39,8 @@ class LagModel(NamedTuple):
     """In companion form, ``window[t] = transition @ window[t - 1] + offset + noise``.
 
     Vectors have shape (window_size,), and matrices (window_size, window_size). ``initial_mean``
-    and ``initial_cov`` are those of a sequence's first window, before its row is seen.
+    and ``initial_cov`` are those of a sequence's first window, before its row is seen. A step's
+    controls add ``control @ u`` to the new row, and a first step's ``initial_control @ u`` to all.
     """
 
     transition: Floats
@@ -47,6 +48,9 @@ class LagModel(NamedTuple):
     noise_cov: Floats
     initial_mean: Floats
     initial_cov: Floats
+    #: (n_observed, n_controls) and (window_size, n_controls)
+    control: Floats
+    initial_control: Floats
 
 
 class LagWindows(NamedTuple):
@@ -66,9 +70,35 @@ class LagWindows(NamedTuple):
 
 
 def make_lag_model(
+    regressions: GaussianRegressions, frequencies: Floats, center: Floats, control_center: Floats
+) -> LagModel:
+    """Collapse regressions of a row on (1, the controls, the past rows) by ``frequencies``."""
+    weights = regressions.weights
+    controls = np.arange(1, 1 + len(control_center))
+    centered = np.delete(weights, controls, axis=2)
+    centered[:, :, 0] += weights[:, :, controls] @ control_center
+    model = _without_controls(regressions._replace(weights=centered), frequencies, center)
+    control = np.tensordot(frequencies, weights[:, :, controls], 1)
+    effects = np.pad(control, [(0, len(model.offset) - len(control)), (0, 0)])
+    # Before a sequence, the controls are taken to have had their first values for long.
+    settled: Floats = np.zeros(effects.shape)
+    if control.size and _is_stable(model.transition):
+        settled = np.linalg.solve(np.eye(len(effects)) - model.transition, effects)
+    return model._replace(
+        offset=model.offset - effects @ control_center,
+        initial_mean=model.initial_mean - settled @ control_center,
+        control=np.ascontiguousarray(control),
+        initial_control=np.ascontiguousarray(settled),
+    )
+
+
+def _is_stable(transition: Floats) -> bool:
+    return bool(np.abs(np.linalg.eigvals(transition)).max() < MAX_STABLE_MODULUS)
+
+
+def _without_controls(
     regressions: GaussianRegressions, frequencies: Floats, center: Floats
 ) -> LagModel:
-    """Collapse regressions of a row on (1, the past rows) into one, by their ``frequencies``."""
     _, n_observed, n_regressors = regressions.weights.shape
     n_past_cells = n_regressors - 1
     window_size = n_past_cells + n_observed
@@ -79,7 +109,7 @@ def make_lag_model(
     offset = np.zeros(window_size)
     offset[:n_observed] = average[:, 0]
 
-    stable = np.abs(np.linalg.eigvals(transition)).max() < MAX_STABLE_MODULUS
+    stable = _is_stable(transition)
     if stable:
         mean = np.linalg.solve(np.eye(window_size) - transition, offset)
     else:
@@ -98,7 +128,9 @@ def make_lag_model(
     else:
         between_rows = np.full((n_rows, n_rows), DIFFUSE_LEVEL_VARIANCE) + np.eye(n_rows)
         covariance = np.kron(between_rows, row_noise_cov)
-    return LagModel(transition, offset, noise_cov, mean, covariance)
+    return LagModel(
+        transition, offset, noise_cov, mean, covariance, np.empty((0, 0)), np.empty((0, 0))
+    )
 
 
 def _stationary_covariance(transition: Floats, noise_cov: Floats, scale: Floats) -> Floats:
@@ -109,14 +141,15 @@ def _stationary_covariance(transition: Floats, noise_cov: Floats, scale: Floats)
     return (covariance + covariance.T) / 2 * scale * scale[:, None]
 
 
-def fit_lag_model(packed: Packed, n_lags: int) -> LagModel:
+def fit_lag_model(packed: Packed, n_lags: int, controls: Floats) -> LagModel:
     """One plain autoregression, by least squares on the rows with their gaps interpolated."""
     scaling = Scaling.learn(packed.values)
     filled = interpolate(packed.with_values(scaling.standardise(packed.values)))
     steps = np.arange(len(packed))
     age = packed.age
     lagged = [filled[steps - np.minimum(age, lag)] for lag in range(1, n_lags + 1)]
-    regressors = np.column_stack([np.ones(len(packed)), *lagged])
+    inputs = Scaling.learn(controls)
+    regressors = np.column_stack([np.ones(len(packed)), inputs.standardise(controls), *lagged])
     gram = regressors.T @ regressors + RIDGE * np.eye(regressors.shape[1])
     weights = np.linalg.solve(gram, regressors.T @ filled).T
 
@@ -127,10 +160,12 @@ def fit_lag_model(packed: Packed, n_lags: int) -> LagModel:
 
     # Back to the data's own units.
     noise_cov *= np.outer(scaling.scale, scaling.scale)
-    weights *= scaling.scale[:, None] / np.append(1, np.tile(scaling.scale, n_lags))
-    weights[:, 0] += scaling.center - weights[:, 1:] @ np.tile(scaling.center, n_lags)
+    weights *= scaling.scale[:, None] / np.r_[1, inputs.scale, np.tile(scaling.scale, n_lags)]
+    weights[:, 0] += (
+        scaling.center - weights[:, 1:] @ np.r_[inputs.center, np.tile(scaling.center, n_lags)]
+    )
     regression = GaussianRegressions(weights[None], noise_cov[None])
-    return make_lag_model(regression, np.ones(1), scaling.center)
+    return make_lag_model(regression, np.ones(1), scaling.center, inputs.center)
 
 
 def initial_window(lag_model: LagModel) -> WindowDistribution:
@@ -141,6 +176,7 @@ def initial_window(lag_model: LagModel) -> WindowDistribution:
 def lag_windows(
     lag_model: LagModel,
     packed: Packed,
+    controls: Floats,
     *,
     filtered: bool,
     age: Integers | None = None,
@@ -176,6 +212,7 @@ def lag_windows(
         filter_lags(
             as_tuple(lag_model),
             packed.values[span],
+            controls[span],
             age[span],
             incomplete[within] - span.start,
             filtered,
@@ -200,6 +237,7 @@ def _incomplete_windows(gap_steps: Integers, age: Integers, n_rows: int) -> Inte
 def filter_lags(
     lag_model: LagModel,
     rows: Floats,
+    controls: Floats,
     age: Integers,
     incomplete: Integers,
     filtered: bool,
@@ -208,7 +246,7 @@ def filter_lags(
     covariances: Floats,
 ) -> None:
     """Fill the ``means`` and ``covariances`` of `LagWindows`, and keep ``window`` up to date."""
-    transition, offset, noise_cov, initial_mean, initial_cov = lag_model
+    transition, offset, noise_cov, initial_mean, initial_cov, control, initial_control = lag_model
     mean, covariance = window
     n_observed = rows.shape[1]
     window_size = len(mean)
@@ -228,6 +266,8 @@ def filter_lags(
         # Predict. Only the new row needs products: the rest of ``transition`` shifts the window.
         for cell in range(n_observed):
             scratch[cell] = offset[cell]
+            for j in range(controls.shape[1]):
+                scratch[cell] += control[cell, j] * controls[t, j]
             for j in range(window_size):
                 scratch[cell] += transition[cell, j] * mean[j]
                 cross_cov[cell, j] = 0.0
@@ -238,6 +278,8 @@ def filter_lags(
                 means[t, i] = scratch[i] if i < n_observed else mean[i - n_observed]
             else:
                 means[t, i] = initial_mean[i]
+                for j in range(controls.shape[1]):
+                    means[t, i] += initial_control[i, j] * controls[t, j]
             for j in range(i + 1):
                 if i < n_observed:
                     entry = noise_cov[i, j]

@@ -1,6 +1,6 @@
 """A switching model's frozen parameters, and the forms in which the recursions take them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +13,18 @@ from .._stats.gaussian_regressions import (
     log_densities,
     project_incomplete,
 )
+from .._stats.student import (
+    FREEDOM,
+    conditional_variance_factors,
+    student_log_densities,
+    variance_factors,
+)
 from .._typing import Floats, Integers
 from ..chain import stationary_law
 from ._dimensions import Dimensions, ParameterDict
 from ._lag_model import LagModel, WindowDistribution, lag_windows, make_lag_model
 from ._regimes import RegimeChain
-from ._regressors import make_context_center, observation_rows
+from ._regressors import controls_of, make_context_center, observation_rows
 from ._states import FIRST_STEP, LATER_STEP, StateEquation, StateInputs
 
 #: Observations are clipped to this size, so that their squares do not overflow.
@@ -37,38 +43,69 @@ class SwitchingParameters:
     observation_center : (n_observed,)
     state_center : (n_hidden,)
         Typical values. Working about them avoids cancellation, and changes nothing else.
+    covariate_center : (n_covariates,)
+        The same for the controls; then where the transition columns give the usual transition.
     """
 
     dimensions: Dimensions
     values: ParameterDict
     observation_center: Floats
     state_center: Floats
+    covariate_center: Floats = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def chain(self) -> RegimeChain:
         """The regimes' own parameters."""
         return self.dimensions.regime_chain(self.values)
 
+    def chain_at(self, covariates: Floats | None) -> RegimeChain:
+        """The same, for steps with these covariates."""
+        if covariates is None or not self.dimensions.n_transition_columns:
+            return self.chain
+        centered = (covariates - self.covariate_center)[:, self.dimensions.n_controls :]
+        return self.dimensions.regime_chain(self.values, np.ascontiguousarray(centered))
+
+    @property
+    def control_center(self) -> Floats:
+        return self.covariate_center[: self.dimensions.n_controls]
+
+    @property
+    def freedom(self) -> Floats | None:
+        """The degrees of freedom of each branch, under Student's t noise."""
+        return self.values[FREEDOM].ravel() if self.dimensions.robust else None
+
+    @cached_property
+    def moment_regressions(self) -> GaussianRegressions:
+        """`observation_regressions` with the noise's covariance, which a scale matrix is not."""
+        weights, covariances = self.observation_regressions
+        if self.freedom is not None:
+            covariances = covariances * variance_factors(self.freedom)[:, None, None]
+        return GaussianRegressions(weights, covariances)
+
     @cached_property
     def observation_regressions(self) -> GaussianRegressions:
-        """Of a row on (1, the past rows), for each branch."""
+        """Of a row on (1, the controls, the past rows), for each branch."""
         return self.dimensions.regressions(self.values, "observation_cov")
 
     @cached_property
     def lag_model(self) -> LagModel:
         """The autoregression that weighs each branch by its long-run frequency."""
-        start, transition, sojourn, branch_index = self.chain
+        start, transition, sojourn, branch_index, _ = self.chain
         stationary = stationary_law(transition, start)  # of the regime at a renewal
         mean_countdown = sojourn @ np.arange(sojourn.shape[1])
         pair_rates = stationary[:, None] * transition + np.diag(stationary * mean_countdown)
         branch_rates = np.bincount(branch_index.ravel(), pair_rates.ravel())
         frequencies = branch_rates / branch_rates.sum()
-        return make_lag_model(self.observation_regressions, frequencies, self.observation_center)
+        return make_lag_model(
+            self.moment_regressions, frequencies, self.observation_center, self.control_center
+        )
 
     @property
     def context_center(self) -> Floats:
         """What is subtracted from every context, of shape (context_size,)."""
-        return make_context_center(self.observation_center, self.dimensions.context_size)
+        return make_context_center(
+            self.observation_center, self.control_center, self.dimensions.n_past_rows + 1
+        )
 
     @property
     def state_origin(self) -> Floats:
@@ -88,9 +125,14 @@ class SwitchingParameters:
         largest = max(np.fmax.reduce(packed.values, None), -np.fmin.reduce(packed.values, None))
         if largest > MAX_OBSERVATION:
             packed = packed.with_values(packed.values.clip(-MAX_OBSERVATION, MAX_OBSERVATION))
-        windows = lag_windows(self.lag_model, packed, filtered=False, age=age, window=window)
-        contexts = observation_rows(packed.values, windows, self.observation_center)
-        return contexts, log_densities(self.observation_regressions, contexts)
+        controls = controls_of(packed, self.dimensions.n_controls)
+        windows = lag_windows(
+            self.lag_model, packed, controls, filtered=False, age=age, window=window
+        )
+        contexts = observation_rows(packed.values, controls, windows, self.context_center)
+        if self.freedom is None:
+            return contexts, log_densities(self.observation_regressions, contexts)
+        return contexts, student_log_densities(self.observation_regressions, self.freedom, contexts)
 
     def state_equation(self) -> StateEquation:
         """The equation of the state minus `state_origin`, on contexts minus `context_center`."""
@@ -139,6 +181,9 @@ class SwitchingParameters:
         means[first], covariances[first] = project_incomplete(
             regressions, first_contexts, weights[:, FIRST_STEP]
         )
+        if self.freedom is not None and len(contexts.incomplete):
+            factors = conditional_variance_factors(regressions, self.freedom, contexts)
+            covariances *= factors[..., None, None]
         incomplete_index = np.full(len(age), -1)
         incomplete_index[contexts.incomplete] = np.arange(len(contexts.incomplete))
         return StateInputs(contexts.values, incomplete_index, means, covariances)

@@ -6,15 +6,17 @@ sojourn; otherwise it counts down. With sojourns of one step this is a Markov ch
 one term for each pair of regimes and one for each (regime, countdown).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import as_tuple, inplace_kernel, kernel
+from .._runtime.compilation import inplace_kernel, kernel
 from .._runtime.progress import chunks
 from .._typing import Floats, Integers
 from ..chain._scaled import scale_likelihoods
 from ..chain._trellis import Trellis
+from ..chain._varying import CHUNK_ENTRIES, Transitions, add_to
 
 #: A smaller probability counts as zero, so that none becomes denormal.
 MIN_PROBABILITY = 1e-290
@@ -36,12 +38,32 @@ class RegimeChain(NamedTuple):
         The distribution of a new sojourn's countdown, which is its length minus 1.
     branch_index : (n_regimes, n_regimes)
         The branch that a step from regime i to j takes. A first step takes that of (j, j).
+    varying : Transitions or None
+        If there is one, it gives each step's transition in place of the usual.
     """
 
     start: Floats
     transition: Floats
     sojourn: Floats
     branch_index: Integers
+    varying: Transitions | None = None
+
+    def arrays(self, span: slice) -> "ChainArrays":
+        """For a kernel on those steps."""
+        transitions = self.transition[None] if self.varying is None else self.varying.matrices(span)
+        return self.start, transitions, self.sojourn, self.branch_index
+
+    def chunks(
+        self, label: str, n_steps: int, step_cost: float, backward: bool = False
+    ) -> Iterator[slice]:
+        """Spans of steps whose `arrays` may be held at once."""
+        if self.varying is None:
+            return chunks(label, n_steps, step_cost, backward)
+        return chunks(label, n_steps, step_cost, backward, CHUNK_ENTRIES // self.transition.size)
+
+
+#: The first four fields of a `RegimeChain`, with one transition or that into each of some steps.
+ChainArrays = tuple[Floats, Floats, Floats, Integers]
 
 
 class RegimePosterior(NamedTuple):
@@ -73,11 +95,14 @@ class ExpectedCounts(NamedTuple):
         The renewals from each regime to each.
     sojourn_counts : (n_regimes, max_sojourn)
         The sojourns begun with each countdown.
+    statistics : dict
+        What transitions that vary have summed.
     """
 
     responsibilities: Floats
     transition_counts: Floats
     sojourn_counts: Floats
+    statistics: dict[str, Floats]
 
 
 def as_trellis(chain: RegimeChain, log_likelihoods: Floats, bounds: Integers) -> Trellis:
@@ -103,9 +128,9 @@ def filter_regimes(
     probabilities = np.empty((n_steps + 1, *chain.sojourn.shape))
     probabilities[0] = 0.0 if previous is None else previous
     scale_factors = np.empty(n_steps)
-    for span in chunks("regimes", n_steps, _step_cost(chain)):
+    for span in chain.chunks("regimes", n_steps, _step_cost(chain)):
         _forward(
-            as_tuple(chain),
+            chain.arrays(span),
             log_likelihoods[span],
             age[span],
             likelihoods[span],
@@ -125,11 +150,18 @@ def smooth_regimes(
         np.zeros((n_steps if with_counts else 0, n_branches)),
         np.zeros(chain.transition.shape),
         np.zeros(chain.sojourn.shape),
+        {},
     )
     beta = np.ones(chain.sojourn.shape)
     probabilities, likelihoods, _ = posterior
-    for span in chunks("regimes", n_steps, _step_cost(chain), backward=True):
-        _backward(chain, likelihoods, age, span.start, span.stop, beta, probabilities, counts)
+    for span in chain.chunks("regimes", n_steps, _step_cost(chain), backward=True):
+        arrays = chain.arrays(span)
+        renewals = np.zeros(arrays[1].shape)
+        own_counts = counts.responsibilities, renewals, counts.sojourn_counts
+        _backward(arrays, likelihoods, age, span.start, span.stop, beta, probabilities, own_counts)
+        counts.transition_counts[:] += np.tensordot(np.ones(len(renewals)), renewals, 1)
+        if with_counts and chain.varying is not None:
+            add_to(counts.statistics, chain.varying.statistics(span, arrays[1], renewals))
     return counts
 
 
@@ -140,7 +172,7 @@ def _step_cost(chain: RegimeChain) -> float:
 
 @inplace_kernel
 def _forward(
-    chain: RegimeChain,
+    chain: ChainArrays,
     log_likelihoods: Floats,
     age: Integers,
     likelihoods: Floats,
@@ -152,9 +184,10 @@ def _forward(
 
     ``likelihoods`` enter divided by ``exp(log_shifts)``, and leave divided by the step's density.
     """
-    start, transition, sojourn, branch_index = chain
+    start, transitions, sojourn, branch_index = chain
     n_regimes, max_sojourn = sojourn.shape
     for t in range(len(age)):
+        transition = transitions[min(t, len(transitions) - 1)]
         # Attempt 0 is scaled by the best branch, and attempt 1 by the best that can be reached.
         # Attempt 2 filters an impossible row as if it were missing.
         for attempt in range(3):
@@ -210,26 +243,29 @@ def _forward(
 
 @kernel
 def _backward(
-    chain: RegimeChain,
+    chain: ChainArrays,
     likelihoods: Floats,
     age: Integers,
     start: int,
     stop: int,
     beta: Floats,
     probabilities: Floats,
-    counts: ExpectedCounts,
+    counts: tuple[Floats, Floats, Floats],
 ) -> None:
     """Smooth the steps from ``start`` to ``stop`` in place, and add to ``counts`` if it has rows.
 
     ``beta``, of shape (n_regimes, max_sojourn), is the scaled likelihood of the rows after the
-    current step. It is carried from one call to the next.
+    current step. It is carried from one call to the next. ``counts`` are as in `ExpectedCounts`,
+    but with renewals for each of the chain's transitions.
     """
-    _, transition, sojourn, branch_index = chain
-    responsibilities, transition_counts, sojourn_counts = counts
+    _, transitions, sojourn, branch_index = chain
+    responsibilities, renewals, sojourn_counts = counts
     n_regimes, max_sojourn = sojourn.shape
     with_counts = len(responsibilities) > 0
     renewal_beta = np.empty(n_regimes)  # beta, given only that a sojourn in the regime begins
     for t in range(stop - 1, start - 1, -1):
+        transition = transitions[min(t - start, len(transitions) - 1)]
+        transition_counts = renewals[min(t - start, len(transitions) - 1)]
         for j in range(n_regimes):
             renewal_beta[j] = 0.0
             for countdown in range(max_sojourn):

@@ -2,28 +2,37 @@
 
 import numpy as np
 
+from .._sequences.packed import Packed
 from .._stats.gaussian_regressions import RegressionRows
 from .._typing import Floats, Integers
 from ._lag_model import LagWindows
 
 
-def make_context_center(observation_center: Floats, context_size: int) -> Floats:
-    """0 for the constant, and then the centre of each row in a context."""
-    n_rows = (context_size - 1) // len(observation_center)
-    return np.concatenate([[0.0], *[observation_center] * n_rows])
+def controls_of(packed: Packed, n_controls: int) -> Floats:
+    """The leading covariates, of shape (n_steps, n_controls)."""
+    if packed.covariates is None:
+        return np.empty((len(packed), 0))
+    return np.ascontiguousarray(packed.covariates[:, :n_controls])
 
 
-def observation_rows(observations: Floats, predicted: LagWindows, center: Floats) -> RegressionRows:
+def make_context_center(observation_center: Floats, control_center: Floats, n_rows: int) -> Floats:
+    """0 for the constant, and then the centres of the controls and of each row in a context."""
+    return np.concatenate([[0.0], control_center, *[observation_center] * n_rows])
+
+
+def observation_rows(
+    observations: Floats, controls: Floats, predicted: LagWindows, context_center: Floats
+) -> RegressionRows:
     """The context of each step, from the windows before their own rows are seen."""
     n_steps, n_observed = observations.shape
-    context_size = 1 + predicted.means.shape[1]
-    n_regressors = context_size - n_observed
-    context_center = make_context_center(center, context_size)
-    contexts = np.empty((n_steps, context_size))
+    n_known = 1 + controls.shape[1]
+    n_regressors = len(context_center) - n_observed
+    contexts = np.empty((n_steps, len(context_center)))
     contexts[:, 0] = 1.0
-    past = slice(1, n_regressors)
+    contexts[:, 1:n_known] = controls - context_center[1:n_known]
+    past = slice(n_known, n_regressors)
     np.subtract(predicted.means[:, n_observed:], context_center[past], out=contexts[:, past])
-    np.subtract(observations, center, out=contexts[:, n_regressors:])
+    np.subtract(observations, context_center[n_regressors:], out=contexts[:, n_regressors:])
     regressor_cov = np.zeros((len(predicted.incomplete), n_regressors, n_regressors))
     regressor_cov[:, past, past] = predicted.covariances[:, n_observed:, n_observed:]
     return RegressionRows(contexts, context_center, predicted.incomplete, regressor_cov)
@@ -33,6 +42,7 @@ def state_rows(
     filtered: LagWindows,
     state_windows: LagWindows | None,
     states: Floats,
+    controls: Floats,
     center: Floats,
     n_observed: int,
 ) -> RegressionRows:
@@ -44,7 +54,7 @@ def state_rows(
     n_steps, n_hidden = states.shape
     window_size = filtered.means.shape[1]
     order = np.roll(np.arange(window_size), -n_observed)  # the step's own row goes last
-    parts = [np.ones((n_steps, 1)), filtered.means[:, order]]
+    parts = [np.ones((n_steps, 1)), controls, filtered.means[:, order]]
     incomplete_states: Integers
     if state_windows is None:
         incomplete_states = np.flatnonzero(np.isnan(states).any(axis=1))
@@ -56,7 +66,7 @@ def state_rows(
     n_regressors = len(center) - n_hidden
     regressor_cov = np.zeros((len(incomplete), n_regressors, n_regressors))
     at = np.searchsorted(incomplete, filtered.incomplete)
-    window = slice(1, 1 + window_size)
+    window = slice(1 + controls.shape[1], 1 + controls.shape[1] + window_size)
     regressor_cov[at, window, window] = filtered.covariances[:, order[:, None], order]
     if state_windows is not None:
         at = np.searchsorted(incomplete, state_windows.incomplete)

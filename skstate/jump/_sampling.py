@@ -7,30 +7,43 @@ from .._stats.gaussian_regressions import RegressionRows
 from .._typing import Floats, Integers
 from ..chain._sampling import sample_categorical
 from ._parameters import SwitchingParameters
-from ._regimes import RegimeChain, RegimePosterior, branches_along
+from ._regimes import ChainArrays, RegimeChain, RegimePosterior, branches_along
 from ._states import FIRST_STEP, LATER_STEP, StateEquation, StateInputs
 
 
 def simulate(
-    model: SwitchingParameters, n_steps: int, rng: np.random.Generator
+    model: SwitchingParameters, covariates: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Integers]:
-    """The observations, the states and the regimes of one sequence."""
+    """The observations, states and regimes of a sequence, a step for each row of covariates."""
+    n_steps = len(covariates)
     n_observed = model.dimensions.n_observed
+    n_known = model.dimensions.n_known
     regressions = model.observation_regressions
     lag_model = model.lag_model
     age = np.arange(n_steps)
-    regimes = _sample_regimes(model.chain, n_steps, rng)
-    branches = branches_along(model.chain, regimes, age)
+    chain = model.chain_at(covariates)
+    regimes = np.empty(n_steps, np.int64)
+    countdown = 0
+    for span in chain.chunks("regimes", n_steps, chain.sojourn.size):
+        countdown = _sample_regimes(
+            chain.arrays(span), span.start, span.stop, countdown, rng, regimes
+        )
+    branches = branches_along(chain, regimes, age)
 
     contexts = np.ones((n_steps, model.dimensions.context_size))
     first_window = rng.multivariate_normal(
         lag_model.initial_mean, lag_model.initial_cov, check_valid="ignore"
     )
-    contexts[0, 1:-n_observed] = first_window[n_observed:]
+    contexts[:, 1:n_known] = covariates[:, : n_known - 1]
+    first_window += lag_model.initial_control @ contexts[0, 1:n_known]
+    contexts[0, n_known:-n_observed] = first_window[n_observed:]
     noise_sqrt = np.linalg.cholesky(regressions.covariances)[branches]
     white_noise = rng.standard_normal((n_steps, n_observed))
+    if model.freedom is not None:
+        freedom = model.freedom[branches, None]
+        white_noise /= np.sqrt(rng.chisquare(freedom) / freedom)
     contexts[:, -n_observed:] = np.einsum("tab,tb->ta", noise_sqrt, white_noise)
-    _run_autoregression(regressions.weights, branches, contexts)
+    _run_autoregression(regressions.weights, branches, n_known, contexts)
 
     equation = model.state_equation()
     inputs = model.state_inputs(
@@ -42,6 +55,7 @@ def simulate(
 
 def sample_posterior(
     model: SwitchingParameters,
+    chain: RegimeChain,
     contexts: RegressionRows,
     filtered: RegimePosterior,
     age: Integers,
@@ -49,55 +63,87 @@ def sample_posterior(
     rng: np.random.Generator,
 ) -> Floats:
     """States given all the rows, of shape (n_steps, n_draws, n_hidden), along sampled regimes."""
-    paths = _sample_regimes_backward(model.chain, filtered, age, n_draws, rng)
+    paths = _sample_paths(chain, filtered, age, n_draws, rng)
     equation = model.state_equation()
     inputs = model.state_inputs(equation, contexts, age)
     draws = [
-        _sample_states(equation, inputs, branches_along(model.chain, path, age), age, rng)
+        _sample_states(equation, inputs, branches_along(chain, path, age), age, rng)
         for path in paths.T
     ]
     return np.stack(draws, axis=1) + model.state_origin
 
 
 @kernel
-def _sample_regimes(chain: RegimeChain, n_steps: int, rng: np.random.Generator) -> Integers:
-    """A path from the prior, of shape (n_steps,)."""
-    path = np.empty(n_steps, np.int64)
-    countdown = 0
-    for t in range(n_steps):
+def _sample_regimes(
+    chain: ChainArrays,
+    first: int,
+    stop: int,
+    countdown: int,
+    rng: np.random.Generator,
+    path: Integers,
+) -> int:
+    """Fill those steps of a path from the prior, and give the countdown from which to go on."""
+    start, transitions, sojourn, _ = chain
+    for t in range(first, stop):
         if countdown:
             path[t] = path[t - 1]
             countdown -= 1
         else:
-            probabilities = chain.transition[path[t - 1]] if t else chain.start
-            path[t] = sample_categorical(np.log(probabilities), rng)
-            countdown = sample_categorical(np.log(chain.sojourn[path[t]]), rng)
-    return path
+            transition = transitions[min(t - first, len(transitions) - 1)]
+            path[t] = sample_categorical(np.log(transition[path[t - 1]] if t else start), rng)
+            countdown = sample_categorical(np.log(sojourn[path[t]]), rng)
+    return countdown
 
 
-@kernel
-def _sample_regimes_backward(
+def _sample_paths(
     chain: RegimeChain,
     filtered: RegimePosterior,
     age: Integers,
     n_draws: int,
     rng: np.random.Generator,
 ) -> Integers:
-    """Paths from the posterior, of shape (n_steps, n_draws): each step given the next."""
-    _, transition, sojourn, branch_index = chain
+    """From the posterior, of shape (n_steps, n_draws)."""
+    paths = np.empty((len(age), n_draws), np.int64)
+    latest = np.zeros((n_draws, 2), np.int64)
+    spans = [slice(0, len(age))]
+    if chain.varying is not None:
+        spans = list(chain.chunks("regimes", len(age), chain.transition.size, backward=True))
+    for span in spans:
+        later = chain.arrays(slice(span.start + 1, span.stop + 1))
+        _sample_backward(later, filtered, age, span.start, span.stop, latest, rng, paths)
+    return paths
+
+
+@kernel
+def _sample_backward(
+    chain: ChainArrays,
+    filtered: RegimePosterior,
+    age: Integers,
+    first: int,
+    stop: int,
+    latest: Integers,
+    rng: np.random.Generator,
+    paths: Integers,
+) -> None:
+    """Fill those steps of ``paths``, each given the next, by the transitions out of them.
+
+    ``latest`` carries each draw's regime and countdown from one call to the next.
+    """
+    _, transitions, sojourn, branch_index = chain
     probabilities, likelihoods, _ = filtered
     n_steps = len(age)
     n_regimes, max_sojourn = sojourn.shape
-    paths = np.empty((n_steps, n_draws), np.int64)
     # The next step came by a renewal from one of the regimes, or lastly by counting down.
     weights = np.empty(n_regimes + 1)
-    for draw in range(n_draws):
-        regime = countdown = 0
-        for t in range(n_steps - 1, -1, -1):
+    for draw in range(len(latest)):
+        regime = latest[draw, 0]
+        countdown = latest[draw, 1]
+        for t in range(stop - 1, first - 1, -1):
             if t + 1 == n_steps or age[t + 1] == 0:
                 pair = sample_categorical(np.log(probabilities[t].ravel()), rng)
                 regime, countdown = divmod(pair, max_sojourn)
             else:
+                transition = transitions[min(t - first, len(transitions) - 1)]
                 for i in range(n_regimes):
                     predicted = probabilities[t, i, 0] * transition[i, regime]
                     likelihood = likelihoods[t + 1, branch_index[i, regime]]
@@ -114,17 +160,20 @@ def _sample_regimes_backward(
                 else:
                     countdown += 1
             paths[t, draw] = regime
-    return paths
+        latest[draw, 0] = regime
+        latest[draw, 1] = countdown
 
 
 @kernel
-def _run_autoregression(weights: Floats, branches: Integers, contexts: Floats) -> None:
+def _run_autoregression(
+    weights: Floats, branches: Integers, n_known: int, contexts: Floats
+) -> None:
     """Complete ``contexts``, which enter with the first step's lags and each row's noise."""
     n_observed, n_regressors = weights.shape[1:]
     for t in range(len(contexts)):
         if t:  # the previous step's own row becomes the latest lag, and the others move back
-            for i in range(1, n_regressors):
-                source = i - n_observed if i > n_observed else n_regressors + i - 1
+            for i in range(n_known, n_regressors):
+                source = i - n_observed if i >= n_known + n_observed else n_regressors + i - n_known
                 contexts[t, i] = contexts[t - 1, source]
         for i in range(n_observed):
             for j in range(n_regressors):

@@ -16,7 +16,6 @@ from .._stats.scaling import Scaling
 from .._typing import Floats
 from ._dimensions import ParameterDict
 from ._em import SwitchingEM
-from ._parameters import SwitchingParameters
 from ._regimes import filter_regimes
 from ._states import state_moments
 
@@ -83,11 +82,11 @@ class _Fold:
         observed = problem.data.observed.part(span)
         self.scaling = Scaling.learn(problem.data.states)
         self.states = self.scaling.standardise(problem.data.states[span])
-        center = problem.rows["observation_cov"].center[-problem.dimensions.n_observed :]
-        self.model = SwitchingParameters(problem.dimensions, values, center, self.scaling.center)
+        self.model = problem.model(values, self.scaling.center)
+        self.chain = self.model.chain_at(observed.covariates)
         self.age = observed.age
         self.contexts, log_likelihoods = self.model.evaluate(observed)
-        self.posterior = filter_regimes(self.model.chain, log_likelihoods, self.age)
+        self.posterior = filter_regimes(self.chain, log_likelihoods, self.age)
 
     def squared_error(self, values: ParameterDict) -> float:
         """The sum over the known states, in standard units; infinite if it overflows."""
@@ -98,7 +97,7 @@ class _Fold:
         probabilities = self.posterior.probabilities
         with np.errstate(over="ignore", invalid="ignore"):
             mean = state_moments(
-                model.chain, equation, inputs, likelihoods, probabilities, self.age, full=False
+                self.chain, equation, inputs, likelihoods, probabilities, self.age, full=False
             )[0]
             squares = (mean / self.scaling.scale - self.states) ** 2
             error = np.sum(squares, where=~np.isnan(self.states))

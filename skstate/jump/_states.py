@@ -15,13 +15,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.compilation import as_tuple, kernel
-from .._runtime.progress import chunks
 from .._typing import Floats, Integers
-from ._regimes import MIN_PROBABILITY, RegimeChain
+from ._regimes import MIN_PROBABILITY, ChainArrays, RegimeChain
 
 #: The two kinds of step, which index axis 1 in `StateEquation`.
 LATER_STEP = 0
 FIRST_STEP = 1
+_NO_SLOTS = np.zeros(0, np.int64)
 
 
 class StateEquation(NamedTuple):
@@ -70,12 +70,14 @@ def state_moments(
     *,
     full: bool,
     moments: Floats | None = None,
+    slots: Integers | None = None,
 ) -> tuple[Floats, Floats, Floats]:
     """Each step's mean, its covariance, and the ``moments`` from which to go on.
 
     ``likelihoods`` and ``probabilities`` are those of a `RegimePosterior`, filtered or smoothed.
     The covariances have shape (n_steps, n_hidden, n_hidden) if ``full``; otherwise they are just
-    the variances, (n_steps, n_hidden).
+    the variances, (n_steps, n_hidden). With ``slots``, ``moments`` is a stack, and each step
+    advances that entry of it.
     """
     n_steps = len(age)
     n_branches, _, n_hidden, context_size = equation.context_weights.shape
@@ -85,15 +87,16 @@ def state_moments(
     covariance = np.zeros((n_steps, n_hidden if full else 1, n_hidden))
     step_cost = (chain.sojourn.size + n_branches) * (10 + n_hidden * context_size + n_hidden**3)
     contexts, incomplete_index, input_means, input_covs = inputs
-    for span in chunks("states", n_steps, step_cost):
+    for span in chain.chunks("states", n_steps, step_cost):
         _propagate_moments(
-            as_tuple(chain),
+            chain.arrays(span),
             as_tuple(equation),
             as_tuple((contexts[span], incomplete_index[span], input_means, input_covs)),
             likelihoods[span],
             age[span],
             probabilities[span],
-            moments,
+            moments[None] if slots is None else moments,
+            _NO_SLOTS if slots is None else slots[span],
             mean[span],
             covariance[span],
         )
@@ -102,27 +105,28 @@ def state_moments(
 
 @kernel
 def _propagate_moments(
-    chain: RegimeChain,
+    chain: ChainArrays,
     equation: StateEquation,
     inputs: StateInputs,
     likelihoods: Floats,
     age: Integers,
     probabilities: Floats,
-    moments: Floats,
+    all_moments: Floats,
+    slots: Integers,
     mean: Floats,
     covariance: Floats,
 ) -> None:
-    """Advance ``moments`` in place, and fill ``mean`` and ``covariance``, which enter as zeros.
+    """Advance the moments in place, and fill ``mean`` and ``covariance``, which enter as zeros.
 
     Renewals and countdowns apply the state's equation alike, so they share one loop. It goes round
     for the renewals first, because they read the countdown 0, which counting down overwrites.
     """
-    start, transition, sojourn, branch_index = chain
+    start, transitions, sojourn, branch_index = chain
     state_transition, context_weights, noise_cov = equation
     contexts, incomplete_index, input_means, input_covs = inputs
     n_regimes, max_sojourn = sojourn.shape
     n_hidden = mean.shape[1]
-    n_moments = moments.shape[2]
+    n_moments = all_moments.shape[3]
     second = 1 + n_hidden  # where the second moments start
     pair_dependent = len(state_transition) > n_regimes
     full = covariance.shape[1] > 1
@@ -132,6 +136,8 @@ def _propagate_moments(
     carried = np.empty(n_hidden)  # state_transition @ the first moments
     left_product = np.empty(n_hidden)  # a row of state_transition @ the second moments
     for t in range(len(age)):
+        transition = transitions[min(t, len(transitions) - 1)]
+        moments = all_moments[slots[t] if len(slots) else 0]
         is_first = age[t] == 0
         kind = FIRST_STEP if is_first else LATER_STEP
         slot = incomplete_index[t]

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._sequences.packed import Packed, bounds_within
 from .._stats.gaussian_regressions import RegressionRows, log_densities, weighted_moments
+from .._stats.student import FREEDOM, student_log_densities, student_statistics
 from .._typing import Floats, Integers
 from ._dimensions import Dimensions, ParameterDict
 from ._lag_model import LagModel, lag_windows
@@ -48,6 +49,8 @@ class Shard:
         The regime's number, or NaN where it is unknown.
     rows : dict of RegressionRows
         By equation, without that of the first state.
+    covariates : (n_steps, n_transition_columns) or None
+        Less their centre.
     """
 
     dimensions: Dimensions
@@ -55,12 +58,14 @@ class Shard:
     bounds: Integers
     labels: Floats
     rows: dict[str, RegressionRows]
+    covariates: Floats | None
 
     def part(self, span: slice) -> "Shard":
         """The steps in ``span``, which must not cut a sequence."""
         bounds = bounds_within(self.bounds, span) - span.start
         rows = {equation: rows.part(span) for equation, rows in self.rows.items()}
-        return Shard(self.dimensions, self.age[span], bounds, self.labels[span], rows)
+        covariates = None if self.covariates is None else self.covariates[span]
+        return Shard(self.dimensions, self.age[span], bounds, self.labels[span], rows, covariates)
 
     def e_step(self, parameters: EStepParameters) -> Statistics:
         """Smooth the regimes, and weigh each equation's rows by them."""
@@ -88,8 +93,17 @@ class Shard:
                 weights = responsibilities.copy()
                 weights[self.bounds[:-1]] = 0.0
             regressions = self.dimensions.regressions(values, equation)
-            moments[equation] = weighted_moments(regressions, rows, weights)
+            if self._is_student(equation):
+                freedom = values[FREEDOM].ravel()
+                moments[equation], moments[FREEDOM] = student_statistics(
+                    regressions, freedom, rows, weights
+                )
+            else:
+                moments[equation] = weighted_moments(regressions, rows, weights)
         return moments
+
+    def _is_student(self, equation: str) -> bool:
+        return self.dimensions.robust and equation == "observation_cov"
 
     def _with_lag_model(self, lag_model: LagModel | None) -> "Shard":
         """The shard with the missing lags of its observation equation filtered anew."""
@@ -99,8 +113,10 @@ class Shard:
         rows = self.rows["observation_cov"]
         center = rows.center[-n_observed:]
         observed = Packed(rows.values[:, -n_observed:] + center, self.bounds)
-        windows = lag_windows(lag_model, observed, filtered=False)
-        rows = observation_rows(observed.values, windows, center)
+        known = slice(1, self.dimensions.n_known)
+        controls = rows.values[:, known] + rows.center[known]
+        windows = lag_windows(lag_model, observed, controls, filtered=False)
+        rows = observation_rows(observed.values, controls, windows, rows.center)
         return replace(self, rows=self.rows | {"observation_cov": rows})
 
     def _log_likelihoods(self, parameters: EStepParameters) -> Floats:
@@ -108,7 +124,11 @@ class Shard:
 
         def of_equation(equation: str) -> Floats:
             regressions = self.dimensions.regressions(parameters.values, equation)
-            result = log_densities(regressions, self.rows[equation])
+            if self._is_student(equation):
+                freedom = parameters.values[FREEDOM].ravel()
+                result = student_log_densities(regressions, freedom, self.rows[equation])
+            else:
+                result = log_densities(regressions, self.rows[equation])
             result -= parameters.row_penalties[equation]
             return result
 
@@ -124,9 +144,10 @@ class Shard:
 
     def _forward_backward(self, parameters: EStepParameters) -> tuple[Floats, Statistics]:
         """The branches' responsibilities, and the chain's counts with the log-likelihood."""
-        chain = self.dimensions.regime_chain(parameters.values)
+        chain = self.dimensions.regime_chain(parameters.values, self.covariates)
         log_likelihoods = self._log_likelihoods(parameters)
         first_steps = self.bounds[:-1]
+        statistics: Statistics = {}
         if self.dimensions.is_hmm:
             smoothed = as_trellis(chain, log_likelihoods, self.bounds).run("transition_counts")
             responsibilities = smoothed.probabilities
@@ -136,12 +157,12 @@ class Shard:
             log_density = smoothed.log_density
         else:
             posterior = filter_regimes(chain, log_likelihoods, self.age)
-            responsibilities, transition_counts, sojourn_counts = smooth_regimes(
+            responsibilities, transition_counts, sojourn_counts, statistics = smooth_regimes(
                 chain, posterior, self.age, with_counts=True
             )
             first_probabilities = posterior.probabilities[first_steps].sum(axis=2)
             log_density = posterior.log_density
-        return responsibilities, {
+        return responsibilities, statistics | {
             "start": first_probabilities.sum(axis=0),
             "transition": transition_counts,
             "sojourn": sojourn_counts,

@@ -3,24 +3,42 @@
 import numpy as np
 
 from .._runtime.compilation import kernel
-from .._typing import Floats, Integers
-from ._regimes import RegimeChain
+from .._typing import Booleans, Floats, Integers
+from ._regimes import ChainArrays, RegimeChain
+
+
+def viterbi(chain: RegimeChain, log_likelihoods: Floats, age: Integers) -> Integers:
+    """The regimes of the likeliest path of regimes and countdowns, of shape (n_steps,)."""
+    scores = np.empty((len(age), *chain.sojourn.shape))
+    # The backpointers: whether the best path has just renewed, and if so from which regime.
+    renews = np.ones(scores.shape, np.bool_)
+    renews_from = np.zeros(scores.shape[:2], np.int64)
+    for span in chain.chunks("regimes", len(age), chain.transition.size + chain.sojourn.size):
+        pointers = renews, renews_from
+        _extend_paths(
+            chain.arrays(span), log_likelihoods, age, span.start, span.stop, scores, *pointers
+        )
+    return _trace_back(scores, renews, renews_from, age)
 
 
 @kernel
-def viterbi(chain: RegimeChain, log_likelihoods: Floats, age: Integers) -> Integers:
-    """The regimes of the likeliest path of regimes and countdowns, of shape (n_steps,)."""
-    log_start = np.log(chain.start)
-    log_transition = np.log(chain.transition)
-    log_sojourn = np.log(chain.sojourn)
-    branch_index = chain.branch_index
-    n_steps = len(age)
+def _extend_paths(
+    chain: ChainArrays,
+    log_likelihoods: Floats,
+    age: Integers,
+    first: int,
+    stop: int,
+    scores: Floats,
+    renews: Booleans,
+    renews_from: Integers,
+) -> None:
+    start, transitions, sojourn, branch_index = chain
+    log_start = np.log(start)
+    log_transitions = np.log(transitions)
+    log_sojourn = np.log(sojourn)
     n_regimes, max_sojourn = log_sojourn.shape
-    scores = np.empty((n_steps, n_regimes, max_sojourn))
-    # The backpointers: whether the best path has just renewed, and if so from which regime.
-    renews = np.ones((n_steps, n_regimes, max_sojourn), np.bool_)
-    renews_from = np.zeros((n_steps, n_regimes), np.int64)
-    for t in range(n_steps):
+    for t in range(first, stop):
+        log_transition = log_transitions[min(t - first, len(transitions) - 1)]
         for j in range(n_regimes):
             if age[t]:
                 best_renewal = -np.inf
@@ -41,6 +59,10 @@ def viterbi(chain: RegimeChain, log_likelihoods: Floats, age: Integers) -> Integ
                 renews[t, j, countdown] = renewed >= continued
                 scores[t, j, countdown] = max(renewed, continued)
 
+
+@kernel
+def _trace_back(scores: Floats, renews: Booleans, renews_from: Integers, age: Integers) -> Integers:
+    n_steps, _, max_sojourn = scores.shape
     path = np.empty(n_steps, np.int64)
     regime = countdown = 0
     for t in range(n_steps - 1, -1, -1):

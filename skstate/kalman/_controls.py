@@ -3,15 +3,11 @@
 A missing control keeps its last value (a zero-order hold), and is 0 until it has had one.
 """
 
-from typing import Any
-
 import numpy as np
 
-from .._core.checks import as_finite
 from .._runtime.user_warnings import warn
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
-from .._sequences.source import select_columns
 from .._typing import Floats, Integers
 
 
@@ -60,23 +56,3 @@ def warn_of_missing_controls(packed: Packed, control_indexes: Integers) -> None:
             f"control_columns are missing at {n_incomplete} steps, where they keep their last "
             "value, or 0. Fill them to choose otherwise."
         )
-
-
-def check_future_controls(
-    controls: Any, labels: list[Any], n_sequences: int, n_steps: int, parameter: str
-) -> Floats:
-    """The ``controls`` of a forecast or a sample, as (n_sequences, n_steps, n_controls).
-
-    ``labels`` are those of the estimator's ``parameter``.
-    """
-    shape = (n_sequences, n_steps, len(labels))
-    controls = select_columns(controls, labels)
-    values = np.empty((n_steps, 0)) if controls is None else as_finite("controls", controls)
-    if values.ndim == 1:
-        values = values[:, None]
-    if values.shape not in (shape, shape[1:]):
-        raise ValueError(
-            f"The model has {len(labels)} {parameter}, so controls must have shape "
-            f"{shape[1:]}, a row for each of the steps to come."
-        )
-    return np.broadcast_to(values, shape)

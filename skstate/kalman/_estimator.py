@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import check_integer
 from .._core.continuous import Moments
+from .._core.covariates import check_future_controls
 from .._core.errors import naming_rows
 from .._core.results import Forecast
 from .._core.stream import OnlineFilter
@@ -18,7 +19,7 @@ from .._sequences.schema import Schema
 from .._sequences.table import Table
 from .._typing import AnyArray, Booleans, Floats, Integers
 from ._constructors import ConstructorsMixin
-from ._controls import check_future_controls, move_controls, warn_of_missing_controls
+from ._controls import move_controls, warn_of_missing_controls
 from ._dlm import DLMEngine
 from ._engine import Engine, PairwiseEngine
 from ._known_columns import KnownColumns
@@ -397,6 +398,13 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
 
     def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
         return self._engine.forecast_moments(packed)
+
+    def _predictive(
+        self, extended: Packed, future: Integers, mean: Floats, variance: Floats
+    ) -> Any:
+        if self._dlm is None or not self._dlm.is_robust:
+            return super()._predictive(extended, future, mean, variance)
+        return DLMEngine(self._dlm).predictive(extended, future)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         return self._engine.draw(packed, n_draws, rng)

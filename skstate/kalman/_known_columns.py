@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.covariates import as_labels
 from .._runtime.user_warnings import warn
 from .._saving.records import saved
 from .._sequences.packed import Packed
@@ -77,7 +78,7 @@ class KnownColumns(NamedTuple):
                 "variance_columns must be a dict from each sensor's column to that of its "
                 f"variance, such as {{'east': 'east_variance'}}; got {variances!r}."
             )
-        lists = map(_as_list, (estimator.control_columns, estimator.regressor_columns))
+        lists = map(as_labels, (estimator.control_columns, estimator.regressor_columns))
         return cls(next(lists), next(lists), dict(variances))
 
     @property
@@ -137,9 +138,3 @@ class KnownColumns(NamedTuple):
                 "Until it is fitted, the model needs variance_columns to name every sensor, in "
                 "the order of X. Do so, or call fit(X) first, which keeps what is fixed."
             )
-
-
-def _as_list(labels: Any) -> list[Any]:
-    if labels is None:
-        return []
-    return [labels] if np.ndim(labels) == 0 else list(labels)

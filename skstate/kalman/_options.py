@@ -2,9 +2,7 @@
 
 from typing import Any, Literal
 
-import numpy as np
-
-from .._core.checks import check_choice, check_integer, check_positive, is_among
+from .._core.checks import check_choice, check_flag, check_integer, check_positive, is_among
 from .._runtime.user_warnings import warn
 from ._dimensions import STRUCTURES
 from ._dlm import MOTIONS
@@ -29,8 +27,7 @@ def check_options(estimator: Any) -> Family:
     check_positive("alpha", estimator.alpha, or_zero=True)
     check_choice("motion", estimator.motion, *MOTIONS, "auto", None)
     check_choice("criterion", estimator.criterion, "likelihood", "filter")
-    if not isinstance(estimator.robust, bool | np.bool_):
-        raise ValueError(f"robust must be True or False; got {estimator.robust!r}.")
+    check_flag("robust", estimator.robust)
     known = KnownColumns.of(estimator)
     family = _family(estimator, known)
     if family != "pairwise":

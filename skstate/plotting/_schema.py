@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import validate_data
 
+from .._core.covariates import as_labels
 from .._sequences.schema import (
     Schema,
     id_labels,
     learn_keys,
     learn_schema,
     missing_value,
+    with_covariates,
     with_time_step,
 )
 from .._sequences.source import Source
@@ -55,6 +57,7 @@ def _schema_of_known_model(model: Any, source: Source) -> Schema:
         time_step=model.time_step,
         missing_values=model.missing_values,
         may_be_continuous=True,
+        covariates=_covariates(model),
     )
     if len(schema.features) != model.n_features_in_:
         raise ValueError(f"X must have {model.n_features_in_} features.")
@@ -73,7 +76,17 @@ def _keys_at_fit(model: Any, source: Source) -> Schema:
         return names.index(label) if not source.is_frame and label in names else label
 
     ids = [locate(label) for label in id_labels(model.id_column)]
-    return replace(learn_keys(source, ids, locate(model.time_column)), names=tuple(names))
+    covariates = {name: list(map(locate, labels)) for name, labels in _covariates(model).items()}
+    keys = with_covariates(learn_keys(source, ids, locate(model.time_column)), source, covariates)
+    return replace(keys, names=tuple(names))
+
+
+def _covariates(model: Any) -> dict[str, list[Any]]:
+    """Those of a switching model. A PairwiseKalman's known columns are among its features."""
+    if not hasattr(model, "transition_columns"):
+        return {}
+    names = "control_columns", "transition_columns"
+    return {name: as_labels(getattr(model, name, None)) for name in names}
 
 
 def _imputed_columns(imputer: Any, keys: Schema) -> tuple[int, ...]:

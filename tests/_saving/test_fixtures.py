@@ -76,6 +76,17 @@ def test_the_public_objects_saved_beside_a_model_open(version, way):
     assert type(saved["markov_test"]) is skstate.kalman.MarkovTest
 
 
+@pytest.mark.parametrize("way", WAYS)
+def test_forecasts_keep_their_quantiles_and_a_classifier_its_answers(way):
+    saved = opened("2_regimes", way)["companions"]
+    for forecast, quantiles in saved["forecasts"]:
+        assert_allclose(forecast.quantile(0.01), quantiles, rtol=1e-6)
+    model, sequences, expected = saved["classifier"]
+    assert_allclose(model.predict_log_proba(sequences), expected, rtol=1e-5, atol=1e-6)
+    with pytest.raises(ValueError, match="forecast again"):
+        opened(1, way)["companions"]["forecast"].quantile(0.5)
+
+
 def test_an_old_model_can_be_fitted_again():
     for name, model in opened(1)["models"].items():
         if name in ("refined", "linear", "kalman_given", "hmm_given", "jump_given"):
@@ -129,7 +140,9 @@ def test_the_fixtures_of_the_latest_format_hold_every_saved_class():
         if version.partition("_")[0] == str(versioned.FORMAT_VERSION):
             saved = opened(version)
             things += [*saved["models"].values(), *saved["streams"].values()]
-    assert tags_in([thing.__getstate__() for thing in things]) >= set(records.CLASSES)
+            things += [forecast for forecast, _ in saved["companions"].get("forecasts", [])]
+    states = [thing.__getstate__() for thing in things]
+    assert tags_in(states) >= set(records.CLASSES)
 
 
 def test_a_newer_format_is_refused(monkeypatch):

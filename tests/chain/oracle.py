@@ -12,8 +12,10 @@ class Paths:
     def __init__(self, start, transition, log_likelihoods):
         n_steps, n_states = log_likelihoods.shape
         self.paths = np.array(list(itertools.product(range(n_states), repeat=n_steps)))
+        by_step = np.broadcast_to(transition, (n_steps, n_states, n_states))
+        moves = by_step[np.arange(1, n_steps), self.paths[:, :-1], self.paths[:, 1:]]
         with np.errstate(divide="ignore"):
-            log_transitions = np.log(transition[self.paths[:, :-1], self.paths[:, 1:]]).sum(axis=1)
+            log_transitions = np.log(moves).sum(axis=1)
             self.logs = np.log(start[self.paths[:, 0]]) + log_transitions
         self.logs += log_likelihoods[np.arange(n_steps), self.paths].sum(axis=1)
         self.total = logsumexp(self.logs)

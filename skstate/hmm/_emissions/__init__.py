@@ -4,17 +4,29 @@ Each emission models a group of columns, and the groups are independent given th
 """
 
 from .bound import BoundEmission, RowScorer
+from .gaussian import GaussianEmission
 from .protocol import Emission, Masks, ParameterDict, Shapes
-from .selection import CHAIN_PARAMETERS, choose_emissions, placeholder_rows
+from .selection import (
+    CHAIN_PARAMETERS,
+    PARAMETERS,
+    PROBABILITIES,
+    choose_emissions,
+    placeholder_rows,
+    resolve_emissions,
+)
 
 __all__ = [
     "CHAIN_PARAMETERS",
+    "PARAMETERS",
+    "PROBABILITIES",
     "BoundEmission",
     "Emission",
+    "GaussianEmission",
     "Masks",
     "ParameterDict",
     "RowScorer",
     "Shapes",
     "choose_emissions",
     "placeholder_rows",
+    "resolve_emissions",
 ]

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..._saving.records import saved
 from ..._typing import Booleans, Floats, Integers
-from .bound import BoundEmission
+from .bound import BoundEmission, standard_features
+from .named import NamedEmission
 from .protocol import Emission, Masks, ParameterDict, Shapes
 
 #: Added to the responsibilities of a start, so that a state without rows starts from all of them.
@@ -72,6 +73,8 @@ class EmissionAdapter(BoundEmission):
         """As the default, but a parameter may have any number of axes."""
         if (*value.shape, 1) == shape:
             value = value[..., None]
+        if value.ndim == 0:
+            value = np.full(shape, value)
         if value.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, by state; got {value.shape}.")
         self.emission.check_param(name, value)
@@ -79,7 +82,16 @@ class EmissionAdapter(BoundEmission):
 
     def encode(self, rows: Floats) -> ObservedRows:
         """Leave out the steps where all its cells are missing."""
-        return ObservedRows.select(rows, self.columns)
+        data = ObservedRows.select(rows, self.columns)
+        if isinstance(self.emission, NamedEmission):
+            self.emission.check_cells(data.X)
+        return data
+
+    def clustering_features(self, rows: Floats, data: ObservedRows) -> Floats:
+        """A named emission may have a scale of its own."""
+        if isinstance(self.emission, NamedEmission):
+            return standard_features(self.emission.clustering_values(rows[:, self.columns]))
+        return super().clustering_features(rows, data)
 
     def log_likelihood(self, params: ParameterDict, data: ObservedRows) -> Floats:
         """The emission's log-likelihoods, and 0 at the steps where it observes nothing."""
@@ -198,6 +210,21 @@ class EmissionAdapter(BoundEmission):
             self._as_array("moments", means, shape, "(n_states, n_features)"),
             self._as_array("moments", variances, shape, "(n_states, n_features)"),
         )
+
+    def mixture_moments(
+        self, params: ParameterDict, probabilities: Floats
+    ) -> tuple[Floats, Floats]:
+        """Angles have their own."""
+        own = None
+        if isinstance(self.emission, NamedEmission):
+            own = self.emission.mixture_moments(self._own(params), probabilities)
+        return own or super().mixture_moments(params, probabilities)
+
+    def cdf(self, params: ParameterDict, X: Floats) -> Floats:
+        """The emission's distribution functions."""
+        shape = (len(X), self.n_states, len(self.columns))
+        result = self.emission.cdf(self._own(params), X)
+        return self._as_array("cdf", result, shape, "(n_rows, n_states, n_features)")
 
     def sample(self, params: ParameterDict, states: Integers, rng: np.random.Generator) -> Floats:
         """The emission's draws."""

@@ -23,6 +23,13 @@ MAX_STANDARD_SCORE = 4
 MAGNITUDE_WEIGHT = 0.5
 
 
+def standard_features(cells: Floats) -> Floats:
+    """For k-means: each cell's clipped standard score, and its magnitude."""
+    scores = np.nan_to_num(Scaling.learn(cells).standardise(cells))
+    scores = scores.clip(-MAX_STANDARD_SCORE, MAX_STANDARD_SCORE)
+    return np.hstack([scores, MAGNITUDE_WEIGHT * np.abs(scores)])
+
+
 @dataclass(frozen=True)
 class TrainingTable:
     """What emissions are built from. The lists have an item for each column."""
@@ -112,6 +119,18 @@ class BoundEmission(Emission):
         """By column of symbols: the symbols, and their probabilities, (n_states, n_symbols)."""
         return {}
 
+    def mixture_moments(
+        self, params: ParameterDict, probabilities: Floats
+    ) -> tuple[Floats, Floats]:
+        """The mean and std of each column, (..., n_features), under these state probabilities."""
+        means, variances = self.moments(params)
+        offsets = means - means[0]  # so that a large common mean does not cancel below
+        is_infinite = variances == np.inf
+        squares = np.where(is_infinite, 0, variances) + offsets**2
+        variance = np.maximum(probabilities @ squares - (probabilities @ offsets) ** 2, 0)
+        variance[probabilities @ is_infinite > 0] = np.inf
+        return probabilities @ means, np.sqrt(variance)
+
     # Learning
 
     def start_training(self, rows: Floats, data: Any, free: Masks, pseudocount: float) -> Self:
@@ -124,10 +143,12 @@ class BoundEmission(Emission):
 
     def clustering_features(self, rows: Floats, data: Any) -> Floats:
         """Finite features, with a row for each step, in which k-means looks for the states."""
-        cells = rows[:, self.columns]
-        scores = np.nan_to_num(Scaling.learn(cells).standardise(cells))
-        scores = scores.clip(-MAX_STANDARD_SCORE, MAX_STANDARD_SCORE)
-        return np.hstack([scores, MAGNITUDE_WEIGHT * np.abs(scores)])
+        return standard_features(rows[:, self.columns])
+
+    @property
+    def n_modes(self) -> int:
+        """How many clusters of rows each state may have."""
+        return 1
 
     def pooled_params(self, n_states: int) -> ParameterDict:
         """The same parameters for every state, so that a start fills gaps with the overall mean."""

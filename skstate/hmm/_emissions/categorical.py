@@ -122,6 +122,10 @@ class CategoricalEmission(BoundEmission):
         undefined = np.full((len(params[self.name]), 1), np.nan)
         return undefined, undefined
 
+    def cdf(self, params: ParameterDict, X: Floats) -> Floats:
+        """In the order of the symbols."""
+        return ((self.symbols <= X) @ params[self.name].T)[..., None]
+
     def sort_keys(self, params: ParameterDict) -> Floats:
         """The mean rank of the symbol."""
         return (params[self.name] @ np.arange(len(self.symbols)))[:, None]

@@ -5,6 +5,7 @@ from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..._core.checks import check_covariance
 from ..._saving.records import saved
@@ -82,11 +83,11 @@ class GaussianEmission(BoundEmission):
 
     def log_likelihood(self, params: ParameterDict, data: RegressionRows) -> Floats:
         """The marginal density of each step's observed cells."""
-        return log_densities(_as_regressions(params), data)
+        return log_densities(as_regressions(params), data)
 
     def row_scorer(self, params: ParameterDict) -> RowScorer:
         """Centre the regressions once, and reuse one row of memory."""
-        centered = _as_regressions(params).centered_at(np.append(0, self.center))
+        centered = as_regressions(params).centered_at(np.append(0, self.center))
         design = np.ones((1, 1 + len(self.center)))
         return partial(self._condition_row, centered, design)
 
@@ -100,12 +101,17 @@ class GaussianEmission(BoundEmission):
     def step_cost(self, n_states: int) -> float:
         """The default, plus the cost of whitening a row in each state."""
         shapes = self.param_shapes(n_states, len(self.columns))
-        regressions = _as_regressions({name: np.empty(shape) for name, shape in shapes.items()})
+        regressions = as_regressions({name: np.empty(shape) for name, shape in shapes.items()})
         return super().step_cost(n_states) + row_cost(regressions)
 
     def moments(self, params: ParameterDict) -> tuple[Floats, Floats]:
         """The means, and the diagonals of the covariances."""
         return params["means"], np.einsum("kaa->ka", params["covariances"])
+
+    def cdf(self, params: ParameterDict, X: Floats) -> Floats:
+        """Each column's own."""
+        means, variances = self.moments(params)
+        return ndtr((X[:, None] - means) / np.sqrt(variances))
 
     def sample(self, params: ParameterDict, states: Integers, rng: np.random.Generator) -> Floats:
         """Colour white noise by the Cholesky factor, one state at a time."""
@@ -121,7 +127,7 @@ class GaussianEmission(BoundEmission):
     ) -> Self:
         """Set up the prior and the variance floor, in the units of the training rows."""
         scale = np.append(1, Scaling.learn(rows[:, self.columns]).scale)
-        learnt = _as_regressions(
+        learnt = as_regressions(
             {name: free[name].astype(np.float64) for name in ("means", "covariances")}
         )
         return replace(self, learner=GaussianRegressionsLearner.prepare(data, scale, learnt))
@@ -144,23 +150,23 @@ class GaussianEmission(BoundEmission):
         self, params: ParameterDict, data: RegressionRows, responsibilities: Floats
     ) -> dict[str, Floats]:
         """The expected second moments, with missing cells conditioned on the observed ones."""
-        moments = weighted_moments(_as_regressions(params), data, responsibilities)
+        moments = weighted_moments(as_regressions(params), data, responsibilities)
         return {"gaussian_moments": moments}
 
     def m_step(
         self, params: ParameterDict, statistics: dict[str, Floats], free: Masks
     ) -> ParameterDict:
         """Weighted least squares, under the prior and the variance floor."""
-        updated = self.learner.update(_as_regressions(params), statistics["gaussian_moments"])
-        return _as_params(updated)
+        updated = self.learner.update(as_regressions(params), statistics["gaussian_moments"])
+        return as_params(updated)
 
     def log_prior(self, params: ParameterDict) -> float:
         """A weak conjugate prior, centred on all the training rows."""
-        return -self.learner.penalty(_as_regressions(params))
+        return -self.learner.penalty(as_regressions(params))
 
     def step_penalty(self, params: ParameterDict) -> Floats:
         """What the variance floor takes from each state's log density, so that EM is monotone."""
-        return self.learner.row_penalties(_as_regressions(params))
+        return self.learner.row_penalties(as_regressions(params))
 
     def n_parameters(self, free: Masks) -> int:
         """The free means, and one triangle of the free covariances."""
@@ -168,19 +174,19 @@ class GaussianEmission(BoundEmission):
 
     def flatten(self, params: ParameterDict) -> Floats:
         """The means and covariances in standard units."""
-        return self.learner.flatten(_as_regressions(params))
+        return self.learner.flatten(as_regressions(params))
 
     def unflatten(self, vector: Floats, like: ParameterDict) -> ParameterDict | None:
         """None if a covariance is not positive definite."""
-        regressions = self.learner.unflatten(vector, _as_regressions(like))
-        return None if regressions is None else _as_params(regressions)
+        regressions = self.learner.unflatten(vector, as_regressions(like))
+        return None if regressions is None else as_params(regressions)
 
 
-def _as_regressions(params: ParameterDict) -> GaussianRegressions:
+def as_regressions(params: ParameterDict) -> GaussianRegressions:
     """The means become the weights of the one regressor, a constant."""
     return GaussianRegressions(params["means"][..., None], params["covariances"])
 
 
-def _as_params(regressions: GaussianRegressions) -> ParameterDict:
-    """The inverse of `_as_regressions`."""
+def as_params(regressions: GaussianRegressions) -> ParameterDict:
+    """The inverse of `as_regressions`."""
     return {"means": regressions.weights[..., 0], "covariances": regressions.covariances}

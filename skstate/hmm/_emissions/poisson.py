@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, pdtr, xlogy
 
 from ..._saving.records import saved
 from ..._typing import Booleans, Floats, Integers
@@ -89,6 +89,10 @@ class PoissonEmission(BoundEmission):
     def moments(self, params: ParameterDict) -> tuple[Floats, Floats]:
         """The rate is both the mean and the variance."""
         return params["rates"], params["rates"]
+
+    def cdf(self, params: ParameterDict, X: Floats) -> Floats:
+        """Each column's own."""
+        return (X[:, None] >= 0) * pdtr(np.floor(X[:, None].clip(0)), params["rates"])
 
     def sample(self, params: ParameterDict, states: Integers, rng: np.random.Generator) -> Floats:
         """Draw all the steps at once."""

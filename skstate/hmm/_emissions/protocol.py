@@ -180,6 +180,20 @@ class Emission(ABC):
             "and variance of each column in each state, with NaN where there is none."
         )
 
+    def cdf(self, params: ParameterDict, X: Floats) -> Floats:
+        """The probability that each column is at most its cell of ``X``, which may be any float.
+
+        ``Forecast.quantile`` needs this.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_states, n_features)
+        """
+        raise NotImplementedError(
+            f"quantile needs {type(self).__name__}.cdf(params, X). Define it to return each "
+            "column's distribution function in each state."
+        )
+
     def sample(self, params: ParameterDict, states: Integers, rng: np.random.Generator) -> Floats:
         """Draw a row for each of ``states``, which are indexes. The model's ``sample`` needs this.
 

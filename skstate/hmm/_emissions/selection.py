@@ -11,9 +11,17 @@ from ..._typing import Floats
 from .adapter import EmissionAdapter
 from .bound import BoundEmission, TrainingTable
 from .categorical import CategoricalEmission
+from .gamma import GammaEmission
 from .gaussian import GaussianEmission
+from .mixture import MixtureEmission
+from .multinomial import MultinomialEmission
+from .named import NamedEmission
+from .negative_binomial import NegativeBinomialEmission
 from .poisson import PoissonEmission
 from .protocol import Emission, ParameterDict
+from .student import StudentEmission
+from .tied import TiedEmission
+from .von_mises import VonMisesEmission
 
 #: The class for each name. Names that share a class share an emission. A model's emissions come in
 #: this order, which fixes that of its sums and random draws, so add new ones at the end.
@@ -22,50 +30,105 @@ EMISSIONS: dict[str, type[Emission]] = {
     "gaussian": GaussianEmission,
     "diagonal": GaussianEmission,
     "poisson": PoissonEmission,
+    "tied": TiedEmission,
+    "student": StudentEmission,
+    "gamma": GammaEmission,
+    "von_mises": VonMisesEmission,
+    "negative_binomial": NegativeBinomialEmission,
+    "multinomial": MultinomialEmission,
+}
+#: The parameters of each kind that ``from_params`` takes. The first has a last axis of columns.
+PARAMETERS = {
+    "categorical": ("emission",),
+    "gaussian": ("means", "covariances"),
+    "poisson": ("rates",),
+    "student": ("locations", "scale_matrices", "degrees_of_freedom"),
+    "gamma": ("gamma_means", "gamma_shapes", "zero_probabilities"),
+    "von_mises": ("directions", "concentrations"),
+    "negative_binomial": ("count_means", "sizes"),
+    "multinomial": ("outcome_probabilities", "n_trials"),
 }
 #: The emission that a parameter in ``init`` implies under "auto".
-IMPLIED_BY_PARAMETER = {
-    "emission": "categorical",
-    "means": "gaussian",
-    "covariances": "gaussian",
-    "rates": "poisson",
-}
+IMPLIED_BY_PARAMETER = {name: kind for kind, names in PARAMETERS.items() for name in names}
 #: Under "auto", whole numbers are symbols if they take at most this many values.
 MAX_AUTO_SYMBOLS = 20
 #: The parameters that belong to no emission.
-CHAIN_PARAMETERS = ("start", "transition")
+PROBABILITIES = ("start", "transition")
+CHAIN_PARAMETERS = (*PROBABILITIES, "transition_weights")
 
 
 def choose_emissions(
-    emission: Any, schema: Schema, rows: Floats, given: ParameterDict, n_states: int, numbered: bool
+    emission: Any,
+    schema: Schema,
+    rows: Floats,
+    given: ParameterDict,
+    n_states: int,
+    numbered: bool,
+    n_mixtures: int,
 ) -> tuple[tuple[BoundEmission, ...], list[str]]:
     """The model's emissions, and the name of each column's: its class's, for an instance."""
     names = schema.feature_names
     holds_labels = [feature in schema.labels for feature in schema.features]
-    choices = []
-    for column, choice in enumerate(_by_column(emission, names)):
-        _check_choice(choice)
-        if holds_labels[column] and choice not in ("auto", "categorical"):
-            raise ValueError(
-                f"Column {names[column]!r} holds labels, so its emission must be 'categorical'."
-            )
-        all_auto = emission == "auto"
-        choices.append(_resolve(choice, rows[:, column], holds_labels[column], given, all_auto))
+    choices = resolve_emissions(emission, schema, rows, given)
     kinds = [choice if isinstance(choice, str) else type(choice).__name__ for choice in choices]
     table = TrainingTable(rows, names, kinds, holds_labels, given, numbered)
-    emissions = _bind(choices, table, n_states)
+    if "tied" in kinds and {"gaussian", "diagonal"} & set(kinds):
+        raise ValueError("emission='tied' must be given to every Gaussian column, or to none.")
+    emissions = _as_mixtures(_bind(choices, table, n_states), n_mixtures)
     _check_distinct_names(emissions, table, n_states)
     return emissions, kinds
 
 
-def placeholder_rows(given: ParameterDict) -> Floats:
+def resolve_emissions(
+    emission: Any, schema: Schema, rows: Floats, given: ParameterDict
+) -> list[str | Emission]:
+    """Each column's name or instance, with "auto" settled."""
+    names = schema.feature_names
+    choices = []
+    for column, choice in enumerate(_by_column(emission, names)):
+        _check_choice(choice)
+        holds_labels = schema.features[column] in schema.labels
+        if holds_labels and choice not in ("auto", "categorical"):
+            raise ValueError(
+                f"Column {names[column]!r} holds labels, so its emission must be 'categorical'."
+            )
+        choices.append(_resolve(choice, rows[:, column], holds_labels, given, emission == "auto"))
+    return choices
+
+
+def placeholder_rows(given: ParameterDict, emission: Any) -> Floats:
     """A stand-in for the training rows of ``from_params``, with as many columns as it implies.
 
     A Gaussian is centred on its rows, so they are its means. Zero suits the other emissions.
     """
-    template = np.atleast_1d(given.get("means", given.get("rates", np.zeros(1))))
-    rows = template.reshape(len(template), -1)
-    return rows if "means" in given else np.zeros(rows.shape)
+    if isinstance(emission, list | tuple):
+        return np.zeros((1, len(emission)))
+    leading = [names[0] for names in PARAMETERS.values() if names[0] in given]
+    if leading in ([], ["emission"]):
+        return np.zeros((1, 1))
+    template = np.atleast_1d(given[leading[0]])
+    n_rows = given["mixture_weights"].size if "mixture_weights" in given else len(template)
+    rows = template.reshape(n_rows if template.size % n_rows == 0 else len(template), -1)
+    return rows if leading[0] in ("means", "locations") else np.zeros(rows.shape)
+
+
+def _as_mixtures(
+    emissions: tuple[BoundEmission, ...], n_mixtures: int
+) -> tuple[BoundEmission, ...]:
+    """With that many components in each Gaussian."""
+    if n_mixtures == 1 or not emissions:
+        return emissions
+    if not any(isinstance(each, GaussianEmission) for each in emissions):
+        raise ValueError(
+            f"n_mixtures={n_mixtures} is for Gaussian columns, and X has none. Set "
+            "emission='gaussian' for those that are measurements, or leave n_mixtures at 1."
+        )
+    return tuple(
+        MixtureEmission(each.columns, each, n_mixtures)
+        if isinstance(each, GaussianEmission)
+        else each
+        for each in emissions
+    )
 
 
 def _by_column(emission: Any, names: Sequence[Any]) -> list[Any]:
@@ -132,7 +195,9 @@ def _bind(
         if issubclass(cls, BoundEmission):
             emissions.extend(cls.bind(columns, table))
         else:
-            emissions.append(EmissionAdapter.wrap(cls(), columns, table.rows, n_states))
+            names = [table.names[column] for column in columns.tolist()]
+            own = cls(names) if issubclass(cls, NamedEmission) else cls()
+            emissions.append(EmissionAdapter.wrap(own, columns, table.rows, n_states))
     instances = {id(choice): choice for choice in choices if isinstance(choice, Emission)}
     for instance in instances.values():
         columns = np.flatnonzero([choice is instance for choice in choices])

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.continuous import Moments
+from ..._core.predictive import NoisySignal
 from ..._runtime.zero_probability import require_possible
 from ..._sequences.packed import Packed
 from ..._stats.student import variance_factors
-from ..._typing import Floats
+from ..._typing import Floats, Integers
 from .._controls import held_controls
 from .arrays import Readings, Results, Reweighting, make_results, no_reweighting
 from .filter import initial_state, run_filter, step_cost
@@ -56,6 +57,14 @@ class DLMEngine:
         if self.model.is_robust:
             noise = noise * np.where(noise > 0, variance_factors(self.model.values[FREEDOM]), 1.0)
         return results.mean, results.variance, mean, results.signal_variance + noise
+
+    def predictive(self, packed: Packed, future: Integers) -> NoisySignal:
+        """That of a robust model's observations, at those steps."""
+        values = self.model.values
+        results = self._infer(packed, True, "signal_mean", "signal_variance")[0]
+        mean = results.signal_mean + self._observation_offsets(packed)
+        noise = values["observation_cov"].diagonal().copy()
+        return NoisySignal(mean[future], results.signal_variance[future], noise, values[FREEDOM])
 
     def draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         """Under Student's t noise, the paths are given the expected weights."""

@@ -111,6 +111,7 @@ class DLMFit:
             if not (n_left and self.robust):
                 break
             weights = DLMEngine(fit.model).moments(packed, causal=False, full=False).weights
+            assert weights is not None
             imprecise = _imprecise(self.roles.reported_variances(packed.values) / weights)
             if np.array_equal(imprecise, trimmed):
                 break
@@ -204,7 +205,7 @@ def _shaped(name: str, value: Floats, shape: tuple[int, ...]) -> Floats:
 
 
 def _imprecise(variances: Floats) -> Booleans:
-    """For each sensor, the readings without which a plain mean of the rest would be most precise."""
+    """By sensor, the readings without which a plain mean of the rest would be most precise."""
     limits = np.full(variances.shape[1], np.inf)
     for sensor, own in enumerate(variances.T):
         own = np.sort(own[own > 0])
