@@ -22,6 +22,7 @@ PARTS = (
     "kalman",
     "track",
     "jump",
+    "regime",
     "analog",
     "imputer",
     "parallel",
