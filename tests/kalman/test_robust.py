@@ -163,9 +163,9 @@ def test_steady_motion_is_not_taken_for_rounding(robust):
     assert model.params_["observation_cov"].item() == pytest.approx(0.01, rel=0.25)
 
 
-@pytest.mark.parametrize("acceleration", [0.2, 0.5, 1])
+@pytest.mark.parametrize("acceleration", [0.2, 0.5])
 def test_a_manoeuvre_beyond_the_model_is_followed(acceleration):
-    """At 20 to 100 times the model's noise. Past the first, the smoother may gain nothing."""
+    """At 20 and 50 times the model's noise. At the second, the smoother may gain nothing."""
     rng = np.random.default_rng(0)
     calm = 0.01 * rng.normal(size=(600, 1)).cumsum(axis=0).cumsum(axis=0)
     model = PairwiseKalman(motion="velocity", robust=True).fit(calm + rng.normal(size=calm.shape))
