@@ -1,45 +1,40 @@
-"""Keep BLAS and OpenMP to one thread while our own tasks have the cores."""
+"""Keep BLAS and OpenMP to one thread while our own tasks have the cores.
+
+A limit holds for the whole process in most builds of OpenBLAS, and for the calling thread alone in
+MKL and OpenMP. threadpoolctl also lets only one thread control a limit of the first kind, until it
+leaves its ``with`` block. One rule serves them all: a thread limits only the libraries in which it
+sees several threads, and itself lifts that limit.
+"""
 
 import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+#: Makes one step of looking at a library and limiting it.
+_LOCK = threading.Lock()
+
 
 @cache
-def _controller() -> ThreadpoolController:
-    """Made once, because it searches every loaded library."""
-    return ThreadpoolController()
+def _libraries() -> list[ThreadpoolController]:
+    """A controller for each. They are made once, because that searches every loaded library."""
+    everything = ThreadpoolController()
+    return [everything.select(filepath=each.filepath) for each in everything.lib_controllers]
 
 
-def one_openmp_thread() -> Any:
-    """A context manager, whose limit holds for the calling thread alone."""
-    return _controller().select(user_api="openmp").limit(limits=1)
-
-
-class _OneBlasThread:
-    """Within this, tasks share no core with BLAS, and round alike however many run at once.
-
-    The limit holds for the whole process, so the last thread to leave is the one to lift it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._n_users = 0
-        self._limiter: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._n_users == 0:
-                self._limiter = _controller().select(user_api="blas").limit(limits=1)
-            self._n_users += 1
-
-    def __exit__(self, *exc_info: object) -> None:
-        with self._lock:
-            self._n_users -= 1
-            if self._n_users == 0:
-                self._limiter.restore_original_limits()
-
-
-ONE_BLAS_THREAD = _OneBlasThread()
+@contextmanager
+def one_native_thread(*user_apis: str) -> Iterator[None]:
+    """Within this, those libraries share no core with our tasks: "blas", "openmp" or both."""
+    with ExitStack() as limits:
+        with _LOCK:
+            for controller in _libraries():
+                library = controller.lib_controllers[0]
+                if library.user_api in user_apis and library.num_threads != 1:
+                    with ExitStack() as attempt:
+                        attempt.enter_context(controller.limit(limits=1))
+                        # Otherwise another thread has control, and its setting is not ours to keep.
+                        if library.num_threads == 1:
+                            limits.push(attempt.pop_all())
+        yield

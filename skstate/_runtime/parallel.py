@@ -15,7 +15,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
-from .native_threads import ONE_BLAS_THREAD, one_openmp_thread
+from .native_threads import one_native_thread
 from .progress import progress_settings, task_progress
 
 Value = TypeVar("Value")
@@ -186,7 +186,7 @@ def run_tasks(
             advance(increments[0])
             return
         cancelled = threading.Event()
-        with ONE_BLAS_THREAD:
+        with one_native_thread("blas"):
             results = _start_tasks(function, tasks, find_workers(local), cancelled)
             try:
                 for index, result in enumerate(results):
@@ -251,7 +251,10 @@ def _run_in_threads(
     def run(task: _Task, shared: list[Any], done: threading.Event) -> Any:
         """Run one task in a worker thread, unless the caller has given up."""
         try:
-            with progress_settings(verbose=False, cancelled=cancelled), one_openmp_thread():
+            with (
+                progress_settings(verbose=False, cancelled=cancelled),
+                one_native_thread("blas", "openmp"),
+            ):
                 return None if cancelled.is_set() else task(*shared)
         finally:
             done.set()

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .._runtime.native_threads import ONE_BLAS_THREAD
+from .._runtime.native_threads import one_native_thread
 from .._runtime.parallel import Shared, find_workers, map_tasks
 from .._runtime.progress import task_progress
 from .._typing import Floats
@@ -183,7 +183,7 @@ def _run_each(
     # A cluster always gets the shards, so that other machines receive the data in one form only.
     prefer_shards = workers.client or len(starts) < min(workers.size, n_shards)
     if len(starts) == 1 or (n_shards > 1 and prefer_shards):
-        with ONE_BLAS_THREAD:
+        with one_native_thread("blas"):
             return [run_em(problem, start, max_iter, tol) for start in starts]
     return map_tasks("EM starts", run_em, [(shared, start, max_iter, tol) for start in starts])
 

@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
@@ -9,6 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from skstate import DiscreteHMM, KalmanImputer, PairwiseKalman
 from skstate._runtime import parallel, shards
+from skstate._runtime.native_threads import one_native_thread
 
 from ..data import gappy, waves
 from ..estimators import ESTIMATORS, LEARNERS, answers, assert_same, fit, flat
@@ -94,6 +96,49 @@ def test_two_workers_are_in_kernels_at_once_and_blas_is_handed_back(
         model.transform([SEQUENCES[0], SEQUENCES[2]])
         assert threadpool_info() == before
     assert set(blas) == {1}
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+@pytest.fixture
+def two_blas_threads():
+    """Set by a thread that then ends, so that none keeps control of the limit."""
+
+    def set_limit(n_threads):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(threadpool_limits, n_threads, "blas").result()
+
+    before = min(blas_threads())
+    set_limit(2)
+    assert blas_threads() == {2}
+    yield
+    set_limit(before)
+
+
+@pytest.mark.parametrize("first_to_leave", [0, 1])
+def test_threads_that_overlap_hand_blas_back(first_to_leave, two_blas_threads):
+    limits = [one_native_thread("blas"), one_native_thread("blas")]
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        pools = [first, second]
+        for pool, limit in zip(pools, limits, strict=True):
+            pool.submit(limit.__enter__).result()
+            assert pool.submit(blas_threads).result() == {1}
+        for turn in (first_to_leave, 1 - first_to_leave):
+            pools[turn].submit(limits[turn].__exit__, None, None, None).result()
+        assert blas_threads() == {2}
+
+
+def test_another_thread_can_limit_blas_after_a_call(two_blas_threads, many_shards):
+    def limited():
+        with threadpool_limits(1):
+            return blas_threads()
+
+    KalmanImputer(1).fit_transform(SEQUENCES)
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == {1}
+    assert blas_threads() == {2}
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
