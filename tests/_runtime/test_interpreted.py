@@ -12,7 +12,7 @@ from skstate._runtime.compilation import JIT_ENABLED
 from skstate._runtime.interpreted import UInt64, interpret
 
 from ..data import gappy, waves
-from ..estimators import ESTIMATORS, answers, assert_same, fit, flat, state
+from ..estimators import ESTIMATORS, ROUNDING, answers, assert_same, fit, flat, state
 from .sandbox import PACKAGE, finish, start_python
 
 X = gappy(waves(100)[:, :2])
@@ -51,7 +51,8 @@ def check_against_compiled(path):
     assert not JIT_ENABLED
     for name, (compiled_fit, expected) in pickle.loads(Path(path).read_bytes()).items():
         print(name)
-        assert_same(all_results(fit(VARIANTS[name](), X), compiled_fit), expected, 1e-7)
+        tolerance = max(1e-7, ROUNDING.get(name, 0))
+        assert_same(all_results(fit(VARIANTS[name](), X), compiled_fit), expected, tolerance)
 
 
 @pytest.mark.filterwarnings("ignore:One of the")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core.continuous import Moments
+from ..._core.em_estimator import windows
 from ..._core.predictive import NoisySignal
 from ..._runtime.zero_probability import require_possible
 from ..._sequences.packed import Packed
@@ -42,7 +43,20 @@ class DLMEngine:
         return results.mean
 
     def log_densities(self, packed: Packed) -> Iterator[tuple[slice, Floats]]:
-        yield slice(0, len(packed)), self._infer(packed, True)[0].log_density
+        model = self.model
+        states = [initial_state(block) for block in model.blocks]
+        controls = held_controls(packed, model.roles.controls)
+        for span in windows(packed, 3 * packed.values.shape[1], self.step_cost):
+            part = packed.part(span)
+            elapsed = model.elapsed(part)
+            readings = model.read_rows(
+                part.values, controls[span], elapsed, packed.age_within(span)
+            )
+            results = make_results(len(part), model.n_states, model.n_sensors, "log_density")
+            for block, state in zip(model.blocks, states, strict=True):
+                run_filter(block, readings, state, results, no_reweighting())
+            _refuse_overflow(results)
+            yield span, results.log_density
 
     def innovations(self, packed: Packed) -> Floats:
         results = self._infer(packed, True, "innovations")[0]
@@ -121,11 +135,7 @@ class DLMEngine:
                 run_filter(block, readings, initial_state(block), results, found)
         else:
             self._smooth(readings, weights, results)
-        if np.isnan(results.log_density).any() or np.isnan(results.mean).any():
-            raise ValueError(
-                "The state overflows: the model grows without bound over a long gap, or the data "
-                "is far beyond its scale. Split the sequence at that gap, or rescale the data."
-            )
+        _refuse_overflow(results)
         return results, weights if model.is_robust else None
 
     def _smooth(self, readings: Readings, weights: Floats, results: Results) -> None:
@@ -137,3 +147,11 @@ class DLMEngine:
                 )
             else:
                 run_smoother(block, readings, no_reweighting(), results)
+
+
+def _refuse_overflow(results: Results) -> None:
+    if np.isnan(results.log_density).any() or np.isnan(results.mean).any():
+        raise ValueError(
+            "The state overflows: the model grows without bound over a long gap, or the data "
+            "is far beyond its scale. Split the sequence at that gap, or rescale the data."
+        )

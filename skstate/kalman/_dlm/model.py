@@ -97,8 +97,11 @@ class DynamicLinearModel:
     def readings(self, packed: Packed) -> Readings:
         """Of whole sequences of features."""
         controls = held_controls(packed, self.roles.controls)
-        elapsed = np.full(len(packed), self.step) if packed.elapsed is None else packed.elapsed
-        return self.read_rows(packed.values, controls, elapsed, packed.age)
+        return self.read_rows(packed.values, controls, self.elapsed(packed), packed.age)
+
+    def elapsed(self, packed: Packed) -> Floats:
+        """The time that leads to each step."""
+        return np.full(len(packed), self.step) if packed.elapsed is None else packed.elapsed
 
     def read_rows(self, rows: Floats, controls: Floats, elapsed: Floats, age: Integers) -> Readings:
         """``controls`` have no gaps. A reading without its regressors is taken as missing."""
