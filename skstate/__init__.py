@@ -6,6 +6,7 @@ from . import chain, datasets, hmm, jump, kalman, model_selection, plotting, pre
 from ._classifier import SequenceClassifier
 from ._core.results import Forecast, StateEstimate
 from ._core.stream import Stream
+from ._core.summary import Summary
 from ._saving import format_1 as _format_1
 from ._saving.public_names import publish as _publish
 from .hmm import DiscreteHMM
@@ -25,6 +26,7 @@ __all__ = [
     "SequenceClassifier",
     "StateEstimate",
     "Stream",
+    "Summary",
     "chain",
     "datasets",
     "hmm",

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from ._core.checks import as_probabilities, is_among
 from ._core.scoring import weighted_mean
 from ._core.sequence_estimator import SequenceEstimator
+from ._core.summary import Summary
 from ._runtime.parallel import map_tasks, running
 from ._runtime.user_warnings import warn
 from ._saving.versioned import Versioned
@@ -160,6 +161,13 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
             )
             joint[impossible] = log_prior
         return samples, log_softmax(joint, axis=1)
+
+    def summary(self) -> Summary:
+        """The classes and their priors. Each of ``estimators_`` has a summary of its own."""
+        check_is_fitted(self)
+        classes = {"class": self.classes_.tolist(), "prior": self.class_prior_.tolist()}
+        facts = {"Model of each class": " ".join(repr(self.estimator).split())}
+        return Summary(type(self).__name__, facts, {"Classes": classes}, [])
 
     def predict_log_proba(self, X: Any, *, sequence_ids: Any = None) -> Floats:
         """The logarithm of `predict_proba`."""

@@ -6,9 +6,14 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metaestimators import available_if
 
 from ._core.base import TableEstimator
+from ._sequences.output import write_table
 from ._sequences.regular import regularize_table
+from ._sequences.schema import Schema
+from ._sequences.source import gather, is_empty_frame
+from ._sequences.table import read_table
 from ._typing import AnyArray
 
 __all__ = ["RowWise", "regularize"]
@@ -130,10 +135,36 @@ class RowWise(TableEstimator):
 
     def transform(self, X: Any) -> Any:
         """Transform the rows. If their width changes, the unchanged columns come first."""
+        if is_empty_frame(X):
+            return self._write_no_rows(X, self._kept(self._n_computed()))
         table = self._read_table(X, None, borrow=False)
         rows = self.transformer_.transform(table.rows)
         rows = np.asarray(rows.toarray() if sparse.issparse(rows) else rows, dtype=np.float64)
         return self._write_table(table, rows, self._kept(rows.shape[1]))
+
+    @available_if(lambda self: hasattr(self.transformer, "inverse_transform"))
+    def inverse_transform(self, X: Any) -> Any:
+        """From what `transform` returns back to the columns of ``fit``, in the container of X."""
+        n_computed = self._n_computed()
+        kept = self._kept(n_computed)
+        source = gather(X)
+        labels = tuple(source.names)
+        if len(labels) != n_computed + len(kept):
+            raise ValueError(
+                f"X has {len(labels)} columns, but transform gives {n_computed + len(kept)}. Keep "
+                "its id, time and text columns."
+            )
+        computed = tuple(position for position in range(len(labels)) if position not in kept)
+        table = read_table(source, Schema(labels, computed, timed=False))
+        rows = np.asarray(self.transformer_.inverse_transform(table.rows), dtype=np.float64)
+        is_named = all(isinstance(label, str) for label in labels)
+        names = list(self._input_feature_names(None) if is_named else self._schema.names)
+        origins = {origin: position for position, origin in kept.items()}
+        return write_table(table.layout, rows, names, "same", origins)
+
+    def _n_computed(self) -> int:
+        """The width of the transformer's output."""
+        return len(self.get_feature_names_out()) - len(self._schema.kept)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
         """The names of the columns that `transform` returns."""

@@ -14,10 +14,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._saving.versioned import Versioned
 from .._sequences.elapsed import kind_of
-from .._sequences.misread import warn_of_markers
+from .._sequences.layout import Layout
+from .._sequences.misread import check_column_order, warn_of_markers
 from .._sequences.output import OUTPUTS, write_table
+from .._sequences.packed import Packed
 from .._sequences.schema import Schema, learn_schema
-from .._sequences.source import gather
+from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
 from .._typing import AnyArray, Floats
 from .checks import check_choice
@@ -99,7 +101,10 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         table = read_table(source, schema, sequence_ids)
         warn_of_markers(table.rows, schema.feature_names)
         continuous = schema.continuous and kind_of(table.layout.time)
-        self._schema = replace(schema, clock=table.layout.clock, continuous=continuous)
+        day_first = None if table.layout.time is None else table.layout.time.day_first
+        self._schema = replace(
+            schema, clock=table.layout.clock, continuous=continuous, day_first=day_first
+        )
         return table
 
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
@@ -107,6 +112,8 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         check_is_fitted(self)
         source = gather(X)
         validate_data(self, source.table, skip_check_array=True, reset=False)
+        if source.is_frame and not hasattr(self, "feature_names_in_"):
+            check_column_order(source.names, self._schema.names)
         return read_table(source, self._schema, sequence_ids, borrow)
 
     def _write_table(self, table: Table, rows: Floats, kept: dict[int, int]) -> Any:
@@ -121,6 +128,13 @@ class TableEstimator(Versioned, TransformerMixin, BaseEstimator, auto_wrap_outpu
         if output in ("default", "same") and not hasattr(self, "feature_names_in_"):
             names = self._restore_labels(names, table.layout.source.names, kept)
         return write_table(table.layout, rows, names, output, kept)
+
+    def _write_no_rows(self, X: Any, kept: dict[int, int]) -> Any:
+        """What ``transform`` gives for an empty frame; see `_write_table`."""
+        n_computed = len(self.get_feature_names_out()) - len(kept)
+        rows = np.empty((0, n_computed))
+        layout = Layout.without_rows(Source(X), self._schema)
+        return self._write_table(Table(rows, Packed(rows, layout.bounds), layout), rows, kept)
 
     def _restore_labels(
         self, names: list[Any], labels: list[Any], kept: dict[int, int]

@@ -1,6 +1,8 @@
 """The methods of every estimator whose state is continuous."""
 
 from abc import ABCMeta, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +14,10 @@ from .._runtime.zero_probability import ImpossibleStep
 from .._sequences.packed import Packed
 from .._sequences.table import Table
 from .._typing import Floats, Integers
-from .checks import check_fraction, check_integer
+from .checks import check_flag, check_fraction, check_integer
 from .errors import naming_rows
 from .predictive import NoisySignal, Predictive
+from .result_frames import state_frame
 from .results import Forecast, StateEstimate
 from .sequence_estimator import SequenceEstimator
 from .stream import OnlineFilter, Stream
@@ -104,7 +107,7 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             fields = self._in_shards(self._estimate_shard, table.packed, causal, full)
         mean, std, covariance, proba, weights, log_likelihood = fields
         restore = table.layout.restore
-        return StateEstimate(
+        estimate = StateEstimate(
             mean=restore(mean),
             std=restore(std),
             covariance=None if covariance is None else restore(covariance),
@@ -112,6 +115,7 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
             weights=None if weights is None else restore(weights),
             log_likelihood=log_likelihood,
         )
+        return self._label_estimate(estimate, table)
 
     def _estimate_shard(self, packed: Packed, causal: bool, full: bool) -> tuple[Any, ...]:
         """The fields of a `StateEstimate`, by step."""
@@ -177,20 +181,29 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         return table.layout.restore(self._as_target(self._states(table)))
 
     def predict_interval(
-        self, X: Any, coverage: float = 0.9, *, sequence_ids: Any = None
+        self, X: Any, coverage: float = 0.9, *, sequence_ids: Any = None, as_frame: bool = False
     ) -> tuple[Any, Any]:
         """Bounds between which each state lies with probability ``coverage``.
+
+        With ``as_frame``, each is a frame that has the labels of `StateEstimate.to_frame`.
 
         Returns
         -------
         lower, upper : ndarray of shape (n_rows, n_states)
         """
         check_fraction("coverage", coverage)
+        check_flag("as_frame", as_frame)
         table = self._read_table(X, sequence_ids)
         with naming_rows(table):
             lower, upper = self._in_shards(self._interval, table.packed, self._causal(), coverage)
-        restore = table.layout.restore
+        restore: Callable[[Floats], Any] = table.layout.restore
+        if as_frame:
+            restore = partial(self._state_frame, table)
         return restore(self._as_target(lower)), restore(self._as_target(upper))
+
+    def _state_frame(self, table: Table, states: Floats) -> Any:
+        rows = table.layout.rows(states).reshape(table.layout.source.n_rows, -1)
+        return state_frame(rows, self._column_labels(table), self._row_keys(table))
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
         """The states and observations of the ``n_steps`` after the end of each sequence."""

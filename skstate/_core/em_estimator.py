@@ -21,6 +21,7 @@ from .checks import as_finite, check_integer, check_positive
 from .limits import MAX_STARTS, check_size
 from .scoring import weighted_mean
 from .sequence_estimator import SequenceEstimator
+from .summary import Summary, SummaryTable
 
 #: The longest hole, in steps, that is ever filtered through. A longer one starts a new sequence.
 MAX_BRIDGED_HOLE = 10**6
@@ -278,12 +279,34 @@ class EMEstimator(SequenceEstimator):
         fitted = self.fit(X, y, sequence_ids=sequence_ids, **params)
         return fitted.transform(X, sequence_ids=sequence_ids)
 
+    def _summary_tables(self) -> dict[str, SummaryTable]:
+        """The parameters, under the names of the states and columns."""
+        raise NotImplementedError
+
+    def summary(self, X: Any = None, *, sequence_ids: Any = None) -> Summary:
+        """The fitted model in words and tables. With ``X``, also its likelihood there."""
+        facts = self._summary_facts() | {"Free parameters": self.n_parameters_}
+        if len(getattr(self, "history_", ())):
+            ending = "converged" if self.converged_ else "NOT converged"
+            facts["Iterations"] = f"{self.n_iter_}, {ending}"
+            facts["Training objective per step"] = self.history_[-1]
+        if X is not None:
+            log_likelihood, n_steps = self._log_likelihood(self._read_table(X, sequence_ids))
+            facts["Observed steps of X"] = f"{n_steps:,.0f}"
+            facts["Log-likelihood"] = log_likelihood
+            facts |= self._criteria(log_likelihood, n_steps)
+        return Summary(type(self).__name__, facts, self._summary_tables(), [])
+
     def aic(self, X: Any, *, sequence_ids: Any = None) -> float:
         """Akaike's information criterion on ``X``. Lower is better."""
-        log_likelihood, _ = self._log_likelihood(self._read_table(X, sequence_ids))
-        return 2 * self.n_parameters_ - 2 * log_likelihood
+        return self._criteria(*self._log_likelihood(self._read_table(X, sequence_ids)))["AIC"]
 
     def bic(self, X: Any, *, sequence_ids: Any = None) -> float:
         """The Bayesian information criterion on the observed steps of ``X``. Lower is better."""
-        log_likelihood, n_observed_steps = self._log_likelihood(self._read_table(X, sequence_ids))
-        return float(np.log(max(n_observed_steps, 1)) * self.n_parameters_ - 2 * log_likelihood)
+        return self._criteria(*self._log_likelihood(self._read_table(X, sequence_ids)))["BIC"]
+
+    def _criteria(self, log_likelihood: float, n_observed_steps: float) -> dict[str, float]:
+        costs = {"AIC": 2, "BIC": float(np.log(max(n_observed_steps, 1)))}
+        return {
+            name: cost * self.n_parameters_ - 2 * log_likelihood for name, cost in costs.items()
+        }

@@ -1,23 +1,35 @@
 """Take fitted pipelines and searches apart into their steps, and run a table through them."""
 
-from collections.abc import Callable
 from inspect import signature
 from typing import Any
 
+from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 
 def fitted_steps(estimator: Any) -> list[Any]:
-    """Every step, however pipelines, searches and frozen estimators are nested. For the plots."""
-    return _flatten(estimator, _innermost_estimator)
+    """Every step, however pipelines, searches and frozen estimators are nested."""
+    estimator = _innermost_estimator(estimator)
+    if not isinstance(estimator, Pipeline):
+        return [estimator]
+    active = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+    return [inner for step in active for inner in fitted_steps(step)]
 
 
 def transformer_steps(estimator: Any) -> list[Any]:
-    """The steps that have ``transform``, for the scorer. A frozen pipeline stays one step."""
-    steps = _flatten(estimator, lambda step: getattr(step, "best_estimator_", step))
-    return [step for step in steps if hasattr(step, "transform")]
+    """The steps that have ``transform``, for the scorer."""
+    return [step for step in fitted_steps(estimator) if hasattr(step, "transform")]
+
+
+def nested_estimators(estimator: Any) -> list[Any]:
+    """Those among its parameters at any depth, such as the branches of a ColumnTransformer."""
+    if not hasattr(estimator, "get_params"):
+        return []
+    found = [each for each in estimator.get_params().values() if isinstance(each, BaseEstimator)]
+    frozen = [each for each in found if isinstance(each, FrozenEstimator)]  # these hide theirs
+    return found + [inner for each in frozen for inner in nested_estimators(each.estimator)]
 
 
 def transform_through(steps: list[Any], X: Any, sequence_ids: Any) -> Any:
@@ -30,15 +42,6 @@ def transform_through(steps: list[Any], X: Any, sequence_ids: Any) -> Any:
     return X
 
 
-def _flatten(estimator: Any, unwrap: Callable[[Any], Any]) -> list[Any]:
-    """The active steps of nested pipelines. ``unwrap`` gives the estimator inside a wrapper."""
-    estimator = unwrap(estimator)
-    if not isinstance(estimator, Pipeline):
-        return [estimator]
-    active = [step for _, step in estimator.steps if step not in (None, "passthrough")]
-    return [inner for step in active for inner in _flatten(step, unwrap)]
-
-
 def _innermost_estimator(estimator: Any) -> Any:
     """What is inside any number of frozen estimators and searches, which must be refitted."""
     if isinstance(estimator, FrozenEstimator):
@@ -46,6 +49,6 @@ def _innermost_estimator(estimator: Any) -> Any:
     if hasattr(estimator, "refit") and hasattr(estimator, "cv"):
         check_is_fitted(estimator)
         if not hasattr(estimator, "best_estimator_"):
-            raise ValueError("The search kept no model to plot. Fit it with refit=True.")
+            raise ValueError("The search kept no model. Fit it with refit=True.")
         return _innermost_estimator(estimator.best_estimator_)
     return estimator

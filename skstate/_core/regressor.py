@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 from sklearn.metrics import r2_score
+from sklearn.utils import RegressorTags, Tags
 
 from .._sequences.misread import warn_of_markers
+from .._sequences.source import is_empty_frame
 from .._sequences.table import Table
 from .._sequences.targets import Targets
 from .._typing import AnyArray, Floats, Integers
@@ -22,6 +24,14 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
     _n_labelled: int | None = None
     #: Whether y was 1-D.
     _flat = False
+
+    def __sklearn_tags__(self) -> Tags:
+        """A regressor, so that ensembles take it, but one that needs no ``y``."""
+        tags = super().__sklearn_tags__()
+        tags.estimator_type = "regressor"
+        tags.regressor_tags = RegressorTags(poor_score=True)  # on rows that are in no order
+        tags.target_tags.multi_output = True
+        return tags
 
     def _learn_states(self, y: Any, table: Table) -> Floats:
         """Read ``y`` at fit, as (n_steps, n_labelled), and store its shape and names."""
@@ -42,6 +52,8 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The state at each row, as features for a later step; see `get_feature_names_out`."""
+        if is_empty_frame(X):
+            return self._write_no_rows(X, {})
         table = self._read_table(X, sequence_ids)
         rows = table.layout.rows(self._states(table))
         return self._write_table(table, rows, kept={})

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from .._saving.codec import decode
+from .._saving.codec import decode, describe_record, encode
+from .._sequences.row_keys import as_arrays
+from .._typing import AnyArray
 from .checks import check_fraction
-from .result_frames import forecast_frame, numbered_labels
+from .result_frames import estimate_frame, forecast_frame, numbered_labels, numbered_rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +41,33 @@ class StateEstimate:
     lagged_proba: Any = None
     weights: Any = None
     log_likelihood: float
+
+    #: What `to_frame` needs. An estimator sets it on its own estimates.
+    _labels: ClassVar[Any] = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._labels is None:
+            return vars(self)
+        labels, keys = decode(self._labels)
+        return vars(self) | {"_labels": encode((labels, as_arrays(keys)), describe_record)}
+
+    def to_frame(self) -> Any:
+        """The estimate as one frame, with the rows of ``X`` in their order.
+
+        Returns
+        -------
+        frame
+            Of the library of ``X``; for an array, of pandas or else polars. It has the index and
+            the id and time columns of ``X``, and ``sequence`` for a list, a 3-D array or
+            ``sequence_ids``.
+
+            Each state ``a`` gives ``a``, its mean, and ``a_std``. It is named as by ``transform``,
+            or after the column that it denoises. Discrete states or regimes give
+            ``proba_<label>``, and a robust model ``<column>_weight``. A new name that is already
+            taken gets a trailing underscore. From a stream there is one row, and numbers for names.
+        """
+        labels, keys = numbered_rows(self) if self._labels is None else decode(self._labels)
+        return estimate_frame(self, labels, keys)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,3 +145,9 @@ class Forecast:
         """
         labels, future = numbered_labels(self) if self._labels is None else decode(self._labels)
         return forecast_frame(self, labels, future)
+
+
+def given_stamps(forecast: Forecast) -> AnyArray | None:
+    """In continuous time, the future stamps of every sequence in turn."""
+    given = decode(forecast._labels)[1].get("given")
+    return given and given["stamps"]

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from .._runtime.parallel import Shared, running
 from .._runtime.shards import concatenate_shards, make_shards
@@ -12,17 +13,19 @@ from .._runtime.user_warnings import warn
 from .._saving.codec import describe_record, encode
 from .._sequences.closures import warn_of_closures
 from .._sequences.future import column_label, read_future
+from .._sequences.misread import warn_of_shuffled_rows
 from .._sequences.packed import Packed
+from .._sequences.row_keys import RowKeys, read_row_keys
 from .._sequences.schema import Schema, learn_keys, with_time_step
 from .._sequences.source import gather
 from .._sequences.table import Table, read_table
-from .._typing import AnyArray, Floats
+from .._typing import AnyArray, Floats, Integers
 from .base import TableEstimator
 from .checks import check_choice, is_among, make_generator
 from .errors import naming_rows
 from .predictive import Predictive
 from .result_frames import ColumnLabels
-from .results import Forecast
+from .results import Forecast, StateEstimate
 
 #: The metadata that scikit-learn routes to every method without being asked.
 _ROUTED = {"sequence_ids": True}
@@ -39,6 +42,11 @@ class SequenceEstimator(TableEstimator):
     missing_values: Any
     n_jobs: int | None
     verbose: bool | int
+
+    #: Whether ``sequence_ids`` told several sequences apart at fit.
+    _had_sequence_ids = False
+    #: The rows and the sequences of that table. An older saved model does not know them.
+    _training_size: Integers | None = None
 
     # Ignoring sequence_ids would join the sequences, so nobody should have to request it.
     __metadata_request__fit: ClassVar = _ROUTED
@@ -63,6 +71,22 @@ class SequenceEstimator(TableEstimator):
             self.time_step_ = "continuous"
         if is_among(self.time_step, ("auto",)):
             warn_of_closures(table)
+        layout = table.layout
+        self._training_size = np.array([layout.source.n_rows, len(layout.last)])
+        self._had_sequence_ids = sequence_ids is not None and len(layout.last) > 1
+        if layout.time is None and layout.source.is_frame:
+            rows, _, sequence = layout.in_time_order()
+            warn_of_shuffled_rows(layout.source, rows, np.diff(sequence) == 0)
+        return table
+
+    def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
+        table = super()._read_table(X, sequence_ids, borrow)
+        if self._had_sequence_ids and sequence_ids is None and table.layout.source.lengths is None:
+            warn(
+                "fit had sequence_ids, but this call has none, so its sequences are joined. Named "
+                "scorers, cross_val_predict and FrozenEstimator do not pass them on: put the ids "
+                "in a column, and name it in id_column. If X is one sequence, pass [X]."
+            )
         return table
 
     @contextmanager
@@ -143,22 +167,18 @@ class SequenceEstimator(TableEstimator):
         """The names of the continuous states; see `ColumnLabels`."""
         return []
 
-    def _label_forecast(
-        self,
-        forecast: Forecast,
-        table: Table,
-        predictive: Predictive,
-        classes: Any = (),
-        symbols: dict[int, AnyArray] | None = None,
-        stamps: AnyArray | None = None,
-    ) -> Forecast:
-        """Give a new forecast what its methods need, and return it; see `ColumnLabels`."""
+    def _class_labels(self) -> list[Any]:
+        """Those of the discrete states or regimes."""
+        return []
+
+    def _column_labels(
+        self, table: Table, symbols: dict[int, AnyArray] | None = None
+    ) -> ColumnLabels:
         layout = table.layout
         schema = layout.schema
         positions = [schema.features[place] for place in self._observed_places(table)]
-        names = [schema.names[position] for position in positions]
-        labels = ColumnLabels(
-            features=[column_label(layout, name) for name in names],
+        return ColumnLabels(
+            features=[column_label(layout, schema.names[position]) for position in positions],
             categories={
                 place: schema.labels[position]
                 for place, position in enumerate(positions)
@@ -166,14 +186,49 @@ class SequenceEstimator(TableEstimator):
             },
             symbols=symbols or {},
             states=self._hidden_state_names(),
-            classes=np.asarray(classes).tolist(),
+            classes=self._class_labels(),
         )
-        future = read_future(layout, stamps)
-        if future["library"] is None and self._output != "default":
-            future["library"] = self._output
-        object.__setattr__(forecast, "_labels", encode((labels, future), describe_record))
+
+    def _frame_library(self, own: str | None) -> str | None:
+        """For a frame of results: the table's ``own``, or else the one that `set_output` chose."""
+        return own or (None if self._output == "default" else self._output)
+
+    def _row_keys(self, table: Table) -> RowKeys:
+        keys = read_row_keys(table.layout)
+        keys["library"] = self._frame_library(keys["library"])
+        return keys
+
+    def _label_estimate(self, estimate: StateEstimate, table: Table) -> StateEstimate:
+        """Give a new estimate what ``to_frame`` needs, and return it."""
+        object.__setattr__(estimate, "_labels", (self._column_labels(table), self._row_keys(table)))
+        return estimate
+
+    def _label_forecast(
+        self,
+        forecast: Forecast,
+        table: Table,
+        predictive: Predictive,
+        symbols: dict[int, AnyArray] | None = None,
+        stamps: AnyArray | None = None,
+    ) -> Forecast:
+        """Give a new forecast what its methods need, and return it; see `ColumnLabels`."""
+        future = read_future(table.layout, stamps)
+        future["library"] = self._frame_library(future["library"])
+        labels = self._column_labels(table, symbols), future
+        object.__setattr__(forecast, "_labels", encode(labels, describe_record))
         object.__setattr__(forecast, "_predictive", encode(predictive, describe_record))
         return forecast
+
+    def _summary_facts(self) -> dict[str, Any]:
+        """The first lines of every ``summary``."""
+        check_is_fitted(self)
+        facts: dict[str, Any] = {}
+        if self._training_size is not None:
+            facts["Training rows"] = f"{self._training_size[0]:,}"
+            facts["Sequences"] = f"{self._training_size[1]:,}"
+        if hasattr(self, "time_step_"):
+            facts["Time step"] = "one row" if self.time_step_ is None else self.time_step_
+        return facts
 
     def _settled_parameters(self, X: Any, sequence_ids: Any) -> dict[str, Any]:
         """What "auto" comes to on all of X, so that the models of its parts can be compared."""

@@ -4,7 +4,7 @@ import datetime
 import re
 import sys
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any, Literal
@@ -13,13 +13,14 @@ import narwhals as nw
 import numpy as np
 
 from .._typing import AnyArray, Booleans, Floats, Integers
+from .date_text import EMPTY, read_dates
 
 Kind = Literal["number", "time", "text", "number_as_text", "quantity_as_text", "time_as_text"]
 
 #: What a column of text holds is judged on about this many of its cells, evenly spaced.
 _SAMPLE_SIZE = 500
-#: An error message looks this far down a column for a cell to show.
-_MAX_EXAMPLE_ROWS = 10_000
+#: Up to here, every integer is a float64.
+MAX_EXACT = 2.0**53
 
 _NUMBER = re.compile(r"[-+\u2212<>]?[\d.,'\s]*\d([eE][-+]?\d+)?\s*%?")
 _QUANTITY = re.compile(
@@ -67,6 +68,8 @@ class Column:
     declared_text: bool = False
     #: What `codes` returns, if the container knew it already.
     numbered: Integers | None = None
+    #: For dates that were text, as in `Dates`.
+    day_first: bool | None = None
 
     @property
     def local(self) -> AnyArray:
@@ -123,15 +126,18 @@ class Column:
     def example(self) -> str:
         """A cell to show in a message: one that is no plain number, if there is one."""
         present = self.values[~self.missing]
-        for cell in present[:_MAX_EXAMPLE_ROWS]:
+        for cell in present:
             try:
-                float(cell)
+                float(str(cell).strip() or 0)
             except (TypeError, ValueError):
                 return repr(str(cell))
         return repr(str(present[0])) if len(present) else "nothing"
 
     def numbers(self) -> Floats:
-        """The cells as floats, with NaN where missing. Text is refused, and never parsed."""
+        """The cells as floats, with NaN where missing.
+
+        Text is refused, unless it is plain numbers that only blank cells have kept from being read.
+        """
         if self.values.dtype.kind == "c":
             raise ValueError(
                 f"Complex data not supported: split column {self.name!r} into its real and "
@@ -143,6 +149,10 @@ class Column:
         if missing.all():
             return np.full(len(missing), np.nan)
         if self.kind() != "number":
+            blank = np.array([isinstance(cell, str) and not cell.strip() for cell in self.values])
+            if blank.any() and not self.categorical:
+                with suppress(ValueError, TypeError):
+                    return np.where(missing | blank, np.nan, self.values).astype(np.float64)
             raise ValueError(
                 f"Column {self.name!r} should hold numbers but holds values such as "
                 f"{self.example()}. Convert it: read_csv takes decimal=',', thousands= and "
@@ -184,26 +194,53 @@ class Column:
             return first_rows[1:], codes - 1
         return first_rows, codes
 
-    def as_time(self) -> "Column":
-        """The column as dates, durations or numbers. Only ISO 8601 text is safe to parse."""
+    def plain(self) -> "Column":
+        """With any dates as numpy's, be they categories, periods, intervals or numpy's scalars."""
+        if self.values.dtype.kind != "O":
+            return Column(self.name, self.values, self.wall)
+        present = self.values[~self.missing][:1]
+        if any(
+            isinstance(cell, np.generic) or is_pandas(cell, "Period", "Interval")
+            for cell in present
+        ):
+            return _from_objects(self.name, np.fromiter(map(_first_instant, self.values), object))
+        return _from_objects(self.name, self.values)
+
+    def as_time(self, day_first: bool | None = None) -> "Column":
+        """The column as dates, durations or numbers. ``day_first`` goes to `read_dates`."""
         if self.values.dtype.kind in "mMi":
             return self
-        if self.kind() == "number":
-            numbers = self.numbers()
+        column = self.plain()
+        kind = column.kind()
+        if kind == "time":
+            return column
+        if kind == "number":
+            numbers = column.numbers()
             if np.isinf(numbers).any():
                 raise ValueError(f"Time column {self.name!r} holds infinity. Drop those rows.")
             return Column(self.name, numbers)
-        text = np.where(self.missing, "NaT", self.values).astype(str)
-        sample = _sample(text[text != "NaT"])
-        with suppress(ValueError):
+        text = np.where(self.missing, EMPTY, self.values).astype(str)
+        sample = _sample(text[text != EMPTY])
+        with suppress(ValueError):  # ISO 8601 is read much faster
             if all(_ISO_TIME.fullmatch(cell) for cell in sample):
                 return Column(self.name, text.astype("datetime64[us]"))
             if all(_ISO_TIME_WITH_ZONE.fullmatch(cell) for cell in sample):
                 return _parse_with_zone(self.name, text)
-        raise ValueError(
-            f"Time column {self.name!r} holds text such as {self.example()}, which could be read "
-            "in several ways. Parse it first, as in pandas.to_datetime(column, format='%d/%m/%Y')."
-        )
+        if kind == "number_as_text":
+            return Column(self.name, column.numbers()).as_time()
+        dates = read_dates(self.name, text, day_first)
+        if dates.has_zone:
+            return replace(_parse_with_zone(self.name, dates.text), day_first=dates.day_first)
+        return Column(self.name, dates.text.astype("datetime64[us]"), day_first=dates.day_first)
+
+
+def _first_instant(cell: Any) -> Any:
+    """That of a period or an interval, and numpy's date or duration as Python's."""
+    if isinstance(cell, np.datetime64 | np.timedelta64):
+        return cell.astype(f"{cell.dtype.kind}8[us]").item()
+    if is_pandas(cell, "Period"):
+        return cell.to_timestamp()
+    return cell.left if is_pandas(cell, "Interval") else cell
 
 
 def read_column(name: Any, cells: Any) -> Column:
@@ -214,12 +251,32 @@ def read_column(name: Any, cells: Any) -> Column:
     series = cells if plain else nw.from_native(cells, series_only=True, pass_through=True)
     if isinstance(series, nw.Series):
         return _from_narwhals(name, series)
-    values = np.asarray(cells)
+    values = exact_array(cells)
     if np.ma.is_masked(cells):
         values = np.where(np.ma.getmaskarray(cells), np.array(None), values.astype(object))
     elif values.dtype.kind in "US" and not isinstance(cells, np.ndarray):
         values = np.array(cells, dtype=object)  # or else a NaN among strings becomes "nan"
     return _from_objects(name, values) if values.dtype.kind == "O" else Column(name, values)
+
+
+def exact_array(cells: Any) -> AnyArray:
+    """``numpy.asarray``, but with objects for a StringDType, and for integers that would round."""
+    values = np.asarray(cells)
+    if values.dtype.kind == "T":
+        return values.astype(object)
+    if isinstance(cells, list | tuple) and _may_have_rounded(values):
+        objects = np.array(cells, dtype=object)
+        return (
+            objects
+            if any(type(cell) is int and abs(cell) > MAX_EXACT for cell in objects.flat)
+            else values
+        )
+    return values
+
+
+def _may_have_rounded(values: AnyArray) -> bool:
+    """Whether these are floats so large that they could stand for several integers."""
+    return values.dtype.kind == "f" and bool((np.abs(values) >= MAX_EXACT).any())
 
 
 def _sample(cells: AnyArray) -> AnyArray:
@@ -263,7 +320,11 @@ def _from_pandas(name: Any, cells: Any) -> Column:
     dtype = cells.dtype
     if isinstance(dtype, pandas.CategoricalDtype):
         codes = pandas.factorize(cells)[0]
-        return Column(name, np.asarray(cells), categorical=True, numbered=codes)
+        values = np.asarray(cells)
+        if dtype.categories.dtype.kind in "iu" and _may_have_rounded(values):
+            distinct = pandas.Categorical(cells)
+            values = np.array([*distinct.categories.tolist(), None], object)[distinct.codes]
+        return Column(name, values, categorical=True, numbered=codes)
     if isinstance(dtype, pandas.PeriodDtype):
         return Column(name, pandas.PeriodIndex(cells).to_timestamp().to_numpy())
     if dtype.kind == "M":
@@ -274,7 +335,10 @@ def _from_pandas(name: Any, cells: Any) -> Column:
     if dtype.kind == "m":
         return Column(name, pandas.TimedeltaIndex(cells).to_numpy())
     if dtype.kind in "biuf" and cells.hasnans:
-        return Column(name, cells.to_numpy(dtype=np.float64, na_value=np.nan))
+        values = cells.to_numpy(dtype=np.float64, na_value=np.nan)
+        if dtype.kind in "iu" and _may_have_rounded(values):
+            values = np.where(np.isnan(values), np.array(None), np.array(cells.tolist(), object))
+        return Column(name, values)
     if dtype.kind in "biufc":
         return Column(name, cells.to_numpy(dtype=getattr(dtype, "numpy_dtype", None)))
     if isinstance(dtype, pandas.StringDtype):  # far faster than making a string of every cell
@@ -300,6 +364,11 @@ def _from_narwhals(name: Any, series: nw.Series[Any]) -> Column:
         # Converted as they are, a dictionary's nulls would become its last label.
         native = series.to_native()
         series = nw.from_native(native.cast(native.type.value_type), series_only=True)
-    return Column(
-        name, series.to_numpy(), categorical=categorical, declared_text=dtype == nw.String
-    )
+    if dtype in (nw.Int128, nw.UInt128):  # NumPy has no such type
+        cells = series.to_list()
+        values = exact_array([np.nan if cell is None else cell for cell in cells])
+    else:
+        values = series.to_numpy()
+    if series.dtype.is_integer() and _may_have_rounded(values):
+        values = np.array(series.to_list(), object)
+    return Column(name, values, categorical=categorical, declared_text=dtype == nw.String)

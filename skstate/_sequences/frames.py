@@ -2,6 +2,7 @@
 
 import datetime
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, TypedDict
 
 import narwhals as nw
@@ -47,13 +48,21 @@ def library_of(source: Source) -> str | None:
     return nw.get_native_namespace(source.table).__name__ if source.is_frame else None
 
 
+def default_library() -> str:
+    """That of a frame of results for an array."""
+    for name in ("pandas", "polars"):
+        if find_spec(name):
+            return name
+    raise ImportError("A frame needs pandas or polars. Run: pip install pandas")
+
+
 def write_stamps(stamps: AnyArray, form: TimeFormat, library: str | None) -> Any:
     """New stamps, dates among them in UTC, as a column of that library or else an array."""
     narrow = stamps.astype(form["dtype"])
     stamps = narrow if np.array_equal(narrow, stamps) else stamps
     zone = (form["zone"] or "UTC") if form["aware"] else None
     if library is None:
-        return stamps if zone is None else _aware_objects(stamps, zone_from(zone))
+        return stamps if zone is None else aware_objects(stamps, zone_from(zone))
     if library == "pandas":
         index = import_module("pandas").Index(stamps)
         if form["period"]:
@@ -65,7 +74,8 @@ def write_stamps(stamps: AnyArray, form: TimeFormat, library: str | None) -> Any
     return series.to_native()
 
 
-def _aware_objects(utc: AnyArray, zone: datetime.tzinfo | None) -> AnyArray:
+def aware_objects(utc: AnyArray, zone: datetime.tzinfo | None) -> AnyArray:
+    """Python's dates in that zone."""
     naive = utc.astype("datetime64[us]").tolist()
     return np.array([each.replace(tzinfo=datetime.UTC).astimezone(zone) for each in naive])
 

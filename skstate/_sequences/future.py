@@ -1,6 +1,5 @@
 """The ids and stamps of the steps after each sequence, as the keys of a frame."""
 
-from importlib.util import find_spec
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from .._typing import AnyArray, Integers
 from .clock import Clock
 from .columns import Column
-from .frames import TimeFormat, build_frame, library_of, time_format, write_stamps
+from .frames import TimeFormat, build_frame, default_library, library_of, time_format, write_stamps
 from .grid import Grid
 from .layout import Layout
 from .zones import Zone, zone_from
@@ -109,7 +108,7 @@ def _timing(layout: Layout) -> Timing | None:
 
 def future_frame(future: Future, n_steps: int, columns: list[tuple[Any, AnyArray]]) -> Any:
     """A frame of the keys and the ``columns``, each of shape (n_sequences * n_steps,)."""
-    library = future["library"] or _default_library()
+    library = future["library"] or default_library()
     keys = [(key, values.repeat(n_steps)) for key, values in future["ids"]]
     timing = future["timing"]
     if given := future.get("given"):
@@ -119,7 +118,7 @@ def future_frame(future: Future, n_steps: int, columns: list[tuple[Any, AnyArray
         name = unused_label("step", [key["name"] for key, _ in keys] + [c[0] for c in columns])
         keys.append((Key(name=name, is_column=False), steps))
     else:
-        stamps = write_stamps(_future_stamps(timing, n_steps), timing["format"], library)
+        stamps = write_stamps(future_stamps(timing, n_steps), timing["format"], library)
         keys.append((timing["key"], stamps))
     levels = [(key["name"], cells) for key, cells in keys if not key["is_column"]]
     leading = [(key["name"], cells) for key, cells in keys if key["is_column"]]
@@ -140,7 +139,7 @@ def unused_label(label: Any, taken: Any) -> Any:
     return label
 
 
-def _future_stamps(timing: Timing, n_steps: int) -> AnyArray:
+def future_stamps(timing: Timing, n_steps: int) -> AnyArray:
     """The stamps after each sequence, on its beat even if its last stamp is not."""
     sequence = timing["sequence"]
     zone = Zone(timing["recent"], zone_from(timing["format"]["zone"]))
@@ -158,10 +157,3 @@ def _future_stamps(timing: Timing, n_steps: int) -> AnyArray:
             "hold. Lower n_steps, or give the stamps a coarser unit."
         )
     return stamps[:, 1:].ravel()
-
-
-def _default_library() -> str:
-    for name in ("pandas", "polars"):
-        if find_spec(name):
-            return name
-    raise ImportError("to_frame needs pandas or polars. Run: pip install pandas")

@@ -41,6 +41,11 @@ class Layout:
     time: Column | None
     schema: Schema
 
+    @classmethod
+    def without_rows(cls, source: Source, schema: Schema) -> "Layout":
+        nothing = np.zeros(0, np.int64)
+        return cls(source, None, np.zeros(1, np.int64), nothing, nothing, [], None, None, schema)
+
     def label(self, sequence: int) -> Any:
         """What the caller calls a sequence: its id, a tuple of its ids, or else its number."""
         cells = [_python_scalar(column.values[self.first_rows[sequence]]) for column in self.ids]

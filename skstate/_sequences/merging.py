@@ -15,8 +15,7 @@ import numpy as np
 
 from .._runtime.user_warnings import warn
 from .._typing import AnyArray, Booleans, Integers
-from .columns import Column, is_pandas, read_column
-from .own_dtypes import MAX_EXACT
+from .columns import MAX_EXACT, Column, is_pandas, read_column
 
 AGGREGATES = ("mean", "median", "sum", "min", "max", "first", "last")
 _EXACT_STATISTICS: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""Signs that a table was read from its file with the wrong options."""
+"""Signs that a table was read from its file with the wrong options, or reordered since."""
 
 import re
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._runtime.user_warnings import warn
-from .._typing import AnyArray, Floats
+from .._typing import AnyArray, Booleans, Floats, Integers
 from .clock import show
-from .columns import Column
+from .columns import Column, is_pandas
 from .source import Source
 
 #: What loggers write for a missing value: -200, -1000, 999, -9999, -99.9 and the like.
@@ -27,6 +27,9 @@ _MIN_JUMP = np.timedelta64(16, "D")
 _MAX_REMAINING_JUMP = np.timedelta64(4, "D")
 #: Fewer explained jumps than this may be chance.
 _MIN_JUMPS = 3
+#: A shuffled index falls at half of its rows. From so many rows, chance keeps it within these.
+_MIN_SHUFFLED_ROWS = 50
+_SHUFFLED_FALLS = (0.35, 0.65)
 
 
 def refuse_misread_frame(source: Source) -> None:
@@ -78,6 +81,37 @@ def _starts_with_a_name(column: Column) -> bool:
     first = Column(column.name, column.values[:1])
     rest = Column(column.name, column.values[1:_N_HEAD_ROWS])
     return first.kind() == "text" and rest.kind() == "number_as_text"
+
+
+def warn_of_shuffled_rows(source: Source, rows: Integers, within: Booleans) -> None:
+    """Of a table without time. ``rows`` are by sequence, and ``within`` as from `sort_rows`."""
+    index = source.table.index if is_pandas(source.table, "DataFrame") else None
+    if index is None or index.dtype.kind not in "iu" or within.sum() < _MIN_SHUFFLED_ROWS:
+        return
+    labels = np.asarray(index)[rows]
+    if _SHUFFLED_FALLS[0] < np.mean((labels[1:] < labels[:-1])[within]) < _SHUFFLED_FALLS[1]:
+        warn(
+            "The index of X is shuffled, as by train_test_split or a halving search, but rows are "
+            "taken as consecutive steps. Split without shuffling, as SequenceKFold does, or give "
+            "time_column. If the rows are in order, call reset_index(drop=True)."
+        )
+
+
+def check_column_order(labels: list[Any], at_fit: tuple[Any, ...]) -> None:
+    """For the labels that scikit-learn does not check, because they are not text."""
+    places = {label: place for place, label in enumerate(at_fit)}
+    if tuple(labels) == at_fit or all(
+        places.get(label, at) == at for at, label in enumerate(labels)
+    ):
+        return
+    message = (
+        f"X has the columns {labels[:20]}, but fit had {list(at_fit[:20])}, and they are matched "
+        "by position. Give them in that order, or pass X.to_numpy() if the order is right."
+    )
+    # Positions may be those of an array, which says nothing of a frame's labels.
+    if set(labels) == set(at_fit) and at_fit != tuple(range(len(at_fit))):
+        raise ValueError(message)
+    warn(message)
 
 
 def warn_of_markers(rows: Floats, names: list[Any], what: str = "X") -> None:

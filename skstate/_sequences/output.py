@@ -6,8 +6,8 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
-from .._typing import AnyArray, Floats
-from .columns import is_pandas
+from .._typing import AnyArray, Booleans, Floats
+from .columns import MAX_EXACT, is_pandas
 from .layout import Layout
 from .schema import Schema
 
@@ -46,8 +46,12 @@ def _array(original: Any, rows: Floats, names: list[Any], kept: dict[int, int]) 
     if not kept:
         return rows
     n_columns = len(names)
-    merged = np.empty((len(rows), n_columns), np.result_type(original, rows))
-    merged[:, list(kept)] = original[:, list(kept.values())]
+    cells = original[:, list(kept.values())]
+    would_round = cells.dtype.kind in "iu" and (np.abs(cells) > MAX_EXACT).any()
+    merged = np.empty(
+        (len(rows), n_columns), object if would_round else np.result_type(original, rows)
+    )
+    merged[:, list(kept)] = cells
     merged[:, np.delete(np.arange(n_columns), list(kept))] = rows
     return merged
 
@@ -86,7 +90,7 @@ def _pandas_frame(original: Any, rows: Floats, names: list[Any], kept: dict[int,
 def _to_pandas(series: nw.Series[Any]) -> Any:
     """Integers with nulls become floats, unless that would lose digits."""
     cells = series.to_pandas()
-    if series.dtype.is_integer() and cells.dtype.kind == "f" and cells.abs().max() >= 2**53:
+    if series.dtype.is_integer() and cells.dtype.kind == "f" and cells.abs().max() >= MAX_EXACT:
         return _library("pandas").array(series.to_list(), str(series.dtype))
     return cells
 
@@ -97,6 +101,10 @@ def _narwhals_frame(
     """A polars frame if ``output`` says so, and otherwise one of the same kind as ``original``."""
     backend = _library("polars") if output == "polars" else nw.get_native_namespace(original)
     columns: dict[str, Any] = dict(zip(_computed_names(names, kept), rows.T, strict=True))
+    for name, is_null in _nulls(original, columns).items():
+        columns[name] = nw.new_series(name, columns[name], backend=backend).scatter(
+            np.flatnonzero(is_null).tolist(), [None] * is_null.sum()
+        )
     for position, origin in kept.items():
         cells = _cells(original, origin)
         if isinstance(cells, np.ndarray):
@@ -105,6 +113,19 @@ def _narwhals_frame(
             cells = nw.from_native(cells, series_only=True).to_polars()
         columns[names[position]] = cells.to_native() if isinstance(cells, nw.Series) else cells
     return nw.from_dict({name: columns[name] for name in names}, backend=backend).to_native()
+
+
+def _nulls(original: Any, computed: dict[str, Floats]) -> dict[str, Booleans]:
+    """By column, the cells that came as null, and are still missing."""
+    if isinstance(original, np.ndarray) or is_pandas(original, "DataFrame"):
+        return {}
+    frame = nw.from_native(original, eager_only=True)
+    nulls = {
+        name: frame.get_column(name).is_null().to_numpy() & np.isnan(computed[name])
+        for name in frame.columns
+        if name in computed
+    }
+    return {name: cells for name, cells in nulls.items() if cells.any()}
 
 
 def _computed_names(names: list[Any], kept: dict[int, int]) -> list[Any]:

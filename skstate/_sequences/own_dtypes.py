@@ -8,15 +8,12 @@ import narwhals as nw
 import numpy as np
 
 from .._typing import AnyArray, Booleans, Floats, Integers
-from .columns import is_pandas
+from .columns import MAX_EXACT, is_pandas
 from .layout import Layout
 from .packed import bounds_of
 from .schema import Schema
 from .source import Source
 from .table import Table
-
-#: Up to here, every integer is a float64.
-MAX_EXACT = 2.0**53
 
 
 def split_off_own_dtypes(
@@ -158,7 +155,7 @@ def _as_dtype(values: Floats, dtype: str, decimal_scale: int | None) -> list[Any
     if name.startswith("bool"):
         return list(map(bool, values > 0.5))
     if name.startswith(("int", "uint")):
-        limits = np.iinfo(name)
+        limits = np.iinfo(name.replace("128", "64"))
         return [min(max(round(value), limits.min), limits.max) for value in values.tolist()]
     if decimal_scale is not None:
         return [Decimal(f"{value:.{decimal_scale}f}") for value in values]

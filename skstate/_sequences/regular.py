@@ -9,13 +9,12 @@ import numpy as np
 from .._runtime.memory import check_memory
 from .._typing import AnyArray, Integers
 from .clock import Clock, parse_step, show
-from .columns import Column
+from .columns import MAX_EXACT, Column
 from .frames import build_frame, library_of, time_format, write_stamps
 from .grid import Grid, in_fine_units
 from .layout import placeable_rows, sort_rows
 from .merging import AGGREGATES, Placement, merge_cells, missing_cells, native_cells, take_cells
 from .misread import refuse_misread_frame, warn_of_swapped_dates
-from .own_dtypes import MAX_EXACT
 from .packed import bounds_of
 from .schema import Schema, find_keys, learn_keys
 from .snapping import choose_step, place_stamps

@@ -34,7 +34,7 @@ def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column
     cells, stamp = _feature_cells(row, stamp, schema)
     values = _as_numbers(cells, schema)
     if time is not None:
-        stamp = _stamp(time)
+        stamp = _stamp(time, schema.day_first)
     if stamp is None or stamp.missing[0]:
         return values, None
     return values, stamp
@@ -80,7 +80,7 @@ def _feature_cells(row: Any, stamp: Column | None, schema: Schema) -> tuple[Any,
         row = [row]
     if len(row) == len(schema.names) != len(schema.features):
         if stamp is None and isinstance(schema.time_key, int):
-            stamp = _stamp(row[schema.time_key])
+            stamp = _stamp(row[schema.time_key], schema.day_first)
         row = [row[position] for position in schema.features]
     if len(row) != len(schema.features):
         raise ValueError(
@@ -134,9 +134,9 @@ def _period_start(cell: Any) -> Any:
     return cell.to_timestamp() if is_pandas(cell, "Period") else cell
 
 
-def _stamp(cell: Any) -> Column:
+def _stamp(cell: Any, day_first: bool | None = None) -> Column:
     """One cell as a time column of one row."""
-    return read_column("time", [_period_start(cell)]).as_time()
+    return read_column("time", [_period_start(cell)]).as_time(day_first)
 
 
 def _by_name(row: Mapping[Any, Any], schema: Schema) -> list[Any]:

@@ -42,6 +42,8 @@ class Schema:
     continuous: str | None = None
     #: The positions of the columns that are known and not modelled. One may come twice.
     covariates: tuple[int, ...] = ()
+    #: The order of day and month that text stamps had at fit, for later ones that do not show it.
+    day_first: bool | None = None
 
     @property
     def feature_names(self) -> list[Any]:
@@ -177,14 +179,14 @@ def find_keys(source: Source, schema: Schema) -> tuple[list[Column], Column | No
         return source.level(source.level_names.index(key[0]))
 
     ids = [read(key) for key in schema.id_keys]
-    time = None if schema.time_key is None else read(schema.time_key).as_time()
+    time = None if schema.time_key is None else read(schema.time_key).as_time(schema.day_first)
     named = [key[0] for key in (*schema.id_keys, schema.time_key) if isinstance(key, tuple)]
     other_levels = [level for level, name in enumerate(source.level_names) if name not in named]
     if not other_levels or isinstance(schema.time_key, tuple):
         return ids + [source.level(level) for level in other_levels], time
     outer = [source.level(level) for level in other_levels[:-1]]
     if time is None:
-        time = _time_of_index(source.level(other_levels[-1]), outer)
+        time = _time_of_index(source.level(other_levels[-1]).plain(), outer)
     return ids + outer, time
 
 

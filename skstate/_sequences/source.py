@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from .._typing import AnyArray, Floats, Integers
-from .columns import Column, is_marker, is_pandas, read_column
+from .columns import Column, exact_array, is_marker, is_pandas, read_column
 
 
 @dataclass(frozen=True)
@@ -144,6 +144,11 @@ def gather(data: Any, name: str = "X") -> Source:
     return source
 
 
+def is_empty_frame(data: Any) -> bool:
+    """Whether it has columns but no rows, as a partition of a larger table may."""
+    return _is_frame(data) and data.shape[0] == 0 and data.shape[1] > 0
+
+
 def select_columns(data: Any, labels: list[Any]) -> Any:
     """Those columns of a frame that has them all, in that order; anything else as it is."""
     if not (labels and _is_frame(data) and set(labels) <= set(_names(data))):
@@ -183,7 +188,7 @@ def _as_array(data: Any, name: str) -> AnyArray:
         dtype = np.float64 if data.dtype.kind in "biuf" else object
         return np.asarray(np.ma.filled(data.astype(dtype), np.nan))
     try:
-        values = np.asarray(data)
+        values = exact_array(data)
     except ValueError as error:
         raise ValueError(
             f"The rows of {name} differ in length. Give a table, or a list of 2-D sequences; "
@@ -238,6 +243,8 @@ def _concat(frames: list[Any]) -> Any:
         return sys.modules["pandas"].concat(frames)
     if nw.dependencies.is_polars_dataframe(frames[0]):
         return sys.modules["polars"].concat(frames, how="vertical_relaxed")
+    if nw.dependencies.is_pyarrow_table(frames[0]):
+        return sys.modules["pyarrow"].concat_tables(frames, promote_options="permissive")
     return nw.concat([nw.from_native(frame, eager_only=True) for frame in frames]).to_native()
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from .._typing import AnyArray, Booleans, Floats, Integers
 from .columns import Column
+from .frames import aware_objects
+from .future import future_stamps, read_future
 from .grid import Grid
 from .layout import Layout
 from .schema import Schema, find_keys
@@ -29,6 +31,26 @@ class Timeline:
     time: AnyArray
     #: The label of the time axis.
     name: str
+
+    @property
+    def number(self) -> int:
+        """That of the sequence."""
+        ends = self.layout.bounds[self.layout.last + 1]
+        return int(np.searchsorted(ends, self.steps[0], side="right"))
+
+    def continued(self, n_steps: int, stamps: AnyArray | None) -> tuple[AnyArray, str]:
+        """``time`` with so many more steps, and its label. Stamps that keep no step are numbered.
+
+        In continuous time, ``stamps`` has the future ones of every sequence in turn.
+        """
+        if stamps is None and (timing := read_future(self.layout)["timing"]):
+            stamps = future_stamps(timing, n_steps)
+        if stamps is None:
+            return np.arange(len(self.time) + n_steps), "step"
+        own = stamps.reshape(-1, n_steps)[self.number]
+        if self.time.dtype == object:
+            own = aware_objects(own, self.time[0].tzinfo)
+        return np.concatenate([self.time, own]), self.name
 
     def of_steps(self, per_step: Floats) -> Floats:
         """From (n_steps, n_columns) to (n_points, n_columns), with NaN in long holes."""
@@ -62,9 +84,7 @@ def read_timeline(layout: Layout, schema: Schema, sequence: Any, hole_points: in
         grid = Grid(layout.clock, Zone(logged, zone))
         time = _place_on_calendar(time, np.isnan(rows), steps < 0, grid)
     if stamps.wall is not None:
-        zone = zone or _first_offset(stamps)
-        naive = time.astype("datetime64[us]").tolist()
-        time = np.array([each.replace(tzinfo=datetime.UTC).astimezone(zone) for each in naive])
+        time = aware_objects(time, zone or _first_offset(stamps))
     named = isinstance(stamps.name, str) and stamps.name != "the index"
     return Timeline(layout, steps, time, stamps.name if named else "time")
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from sklearn.base import clone
@@ -18,8 +18,10 @@ from .._core.limits import MAX_STATES, check_size
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import weighted_mean
 from .._core.stream import Stream
+from .._core.summary import SummaryTable, state_table, transition_tables
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed
+from .._sequences.source import is_empty_frame
 from .._sequences.table import Table
 from .._typing import AnyArray, Floats, Integers
 from ..chain import expected_durations, stationary_law
@@ -47,6 +49,7 @@ from ._learning import BaumWelch
 from ._model import Emissions, HMMParameters, encode, smoothing_cost
 from ._online import OnlineHMMFilter
 from ._predictive import EmissionMixture
+from ._summary import emission_entries
 
 #: What inference returns: the states' probabilities, the index of the likeliest state, or the
 #: probabilities with the log-likelihood.
@@ -149,6 +152,8 @@ class DiscreteHMM(CovariateEstimator):
 
     #: Whether the symbols are 0, 1, ..., as in `from_params`, whichever of them a table has.
     _numbered = False
+
+    __metadata_request__predict_proba: ClassVar = {"sequence_ids": True}
 
     def __init__(
         self,
@@ -431,7 +436,19 @@ class DiscreteHMM(CovariateEstimator):
         """The result of `filter` or `smooth`."""
         probabilities, log_likelihood = self._infer(table, causal, "estimate")
         proba = table.layout.restore(probabilities)
-        return StateEstimate(proba=proba, log_likelihood=log_likelihood)
+        estimate = StateEstimate(proba=proba, log_likelihood=log_likelihood)
+        return self._label_estimate(estimate, table)
+
+    def _class_labels(self) -> list[Any]:
+        return self.classes_.tolist()
+
+    def _summary_tables(self) -> dict[str, SummaryTable]:
+        states = self._class_labels()
+        visits = {"start": self.start_, "long-run share": self.stationary_}
+        visits["mean duration"] = self.durations_
+        entries = emission_entries(self._model, self._schema.feature_names, self.symbols_)
+        tables = {"States": state_table(visits | entries, states)}
+        return tables | transition_tables(self.params_, states, self._covariate_labels)
 
     def _viterbi(self, packed: Packed) -> Integers:
         """The likeliest path through one shard."""
@@ -469,6 +486,8 @@ class DiscreteHMM(CovariateEstimator):
 
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """`predict_proba`, as features for a later step."""
+        if is_empty_frame(X):
+            return self._write_no_rows(X, {})
         table = self._read_table(X, sequence_ids)
         probabilities = self._infer(table, self._causal(), "probabilities")
         return self._write_table(table, table.layout.rows(probabilities), {})
@@ -533,7 +552,7 @@ class DiscreteHMM(CovariateEstimator):
         symbols = {column: self.symbols_[names[column]] for column in model.symbol_distributions()}
         holds_labels = np.isin(self._schema.features, list(self._schema.labels))
         predictive = EmissionMixture(model, predicted, holds_labels)
-        return self._label_forecast(forecast, table, predictive, self.classes_, symbols)
+        return self._label_forecast(forecast, table, predictive, symbols)
 
     def sample(
         self, n_steps: int, *, random_state: Any = None, controls: Any = None

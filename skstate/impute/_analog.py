@@ -234,6 +234,16 @@ class AnalogHMMImputer(BaseImputer):
         max_lags = training.lengths.max() - 2
         return tuple(dict.fromkeys(each for each in candidates if each.n_lags <= max_lags))
 
+    def _summary_facts(self) -> dict[str, Any]:
+        facts = super()._summary_facts()
+        validation = self.validation_
+        analog = f"{self.n_neighbors_} neighbours among {self.n_states_:,} states"
+        if validation is not None:
+            own = np.isin(validation["estimate"], [each.name for each in AnalogSmoother.estimates])
+            if not validation["weight"][own].any():
+                analog = "left out, since it does not help this table"
+        return facts | {"Analog": analog}
+
     def _learn(self, training: Packed, noise: Floats | None, intermittent: Booleans) -> None:
         candidates = self._candidates(training)
         self._model: AnalogModel | Stack

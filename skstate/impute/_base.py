@@ -7,16 +7,19 @@ from itertools import compress
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import check_choice, check_integer
 from .._core.continuous import ContinuousEstimator, Moments
 from .._core.predictive import QUANTILE_SCORES, QuantileTable
 from .._core.stream import OnlineFilter
+from .._core.summary import Summary
 from .._runtime.parallel import running
 from .._runtime.user_warnings import warn
 from .._sequences.epoch import with_time
 from .._sequences.own_dtypes import split_off_own_dtypes
 from .._sequences.packed import Packed
+from .._sequences.source import is_empty_frame
 from .._sequences.table import Table
 from .._typing import AnyArray, Booleans, Floats, Integers
 from ._bounds import Bounds
@@ -38,6 +41,7 @@ from ._scoring import make_windows, masked_rmse
 from ._seasons import SeasonSettings, calendar_periods, read_seasons
 from ._stack import Stack
 from ._stages import Stages
+from ._summary import NOTE, error_columns, estimate_weights
 
 
 class BaseImputer(ContinuousEstimator):
@@ -53,6 +57,10 @@ class BaseImputer(ContinuousEstimator):
     strategy: str
     limit_area: str | None
     preserve_dtypes: bool
+    validation_: Any
+
+    #: (n_features,): the fraction of each column's training rows. An older saved model has none.
+    _missing_share: Floats | None = None
 
     @abstractmethod
     def _check_parameters(self) -> None:
@@ -116,6 +124,7 @@ class BaseImputer(ContinuousEstimator):
                 encoded = encoded.masked(find_spikes(encoded, limits))
             self._scaler = ColumnScaler.learn(encoded)
             self._indicated = np.flatnonzero(np.isnan(table.rows).any(axis=0) & self.add_indicator)
+            self._missing_share = np.isnan(table.rows).mean(axis=0)
             self._report_empty_columns()
             self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
             intermittent = self._types.intermittent[self._scaler.modelled]
@@ -187,14 +196,18 @@ class BaseImputer(ContinuousEstimator):
                 "id_column or the outer index levels label whole sequences."
             )
 
+    def _modelled_features(self) -> tuple[Integers, Floats]:
+        """For each of the model's columns: its feature, and a standard unit in that one's units."""
+        feature = self._types.feature_of[self._scaler.modelled]
+        return feature, self._scaler.scaling.scale * self._types.slope[feature]
+
     def _validation_report(self, stack: Stack) -> dict[str, Any]:
         """One row for each column, kind of gap and estimate, as ``DataFrame`` takes it."""
         stacking = (stack.filtering if self._causal() else stack.smoothing).stacking
         column, knot, estimate = np.nonzero(~np.isnan(stacking.rmse))
         weights = np.dstack([stacking.weights, np.ones(stacking.weights.shape[:2])])
-        feature = self._types.feature_of[self._scaler.modelled]
+        feature, scale = self._modelled_features()
         column_names = np.fromiter(self._schema.feature_names, object)[feature]
-        scale = self._scaler.scaling.scale * self._types.slope[feature]
         estimate_names = [*(each.name for each in stack.base.estimates), "blend"]
         return {
             "column": column_names[column],
@@ -213,6 +226,11 @@ class BaseImputer(ContinuousEstimator):
             As `set_output` says. By default an array, but a frame that has id, time or text
             columns stays a frame. A list or 3-D array gives a list or 3-D array.
         """
+        if is_empty_frame(X):
+            check_is_fitted(self)
+            schema = self._schema
+            own = schema.features if self.preserve_dtypes else schema.labels
+            return self._write_no_rows(X, schema.kept | {position: position for position in own})
         table = self._read_table(X, sequence_ids)
         self._warn_of_empty_sequences(table, "it gets a typical fill")
         return self._fill(table)
@@ -267,6 +285,27 @@ class BaseImputer(ContinuousEstimator):
             model = self._refit_without(window.as_model_sees(stages) for window in windows)
             stages = replace(stages, model=model)
             return -masked_rmse(windows, stages, self._causal(), self.strategy)
+
+    def summary(self) -> Summary:
+        """Each column's type and missing share, the seasons, and the error on hidden cells.
+
+        Interpolation's error on the same cells is beside it, to show what the model is worth.
+        """
+        facts = self._summary_facts()
+        facts["Seasons"] = ", ".join(map(str, self.seasons_)) or "none"
+        columns = {"column": list(self.column_types_), "type": list(self.column_types_.values())}
+        if self._missing_share is not None:
+            columns["missing share"] = self._missing_share.tolist()
+        note = "No error was measured at fit. Call score for one on hidden cells."
+        model = self._current_model()
+        if isinstance(model, Stack):
+            facts["Mean weights"] = estimate_weights(self.validation_)
+            rmse = (model.filtering if self._causal() else model.smoothing).own_gap_rmse
+            if rmse is not None:
+                feature, scale = self._modelled_features()
+                columns |= error_columns(rmse * scale, feature, self._types.n_features)
+                note = NOTE
+        return Summary(type(self).__name__, facts, {"Columns": columns}, [note])
 
     def _stages(self) -> Stages:
         return Stages(self._types, self._scaler, self._current_model(), self._bounds)

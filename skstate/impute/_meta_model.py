@@ -6,7 +6,7 @@ import numpy as np
 
 from .._runtime.parallel import map_tasks
 from .._saving.records import saved
-from .._sequences.gaps import gap_lengths
+from .._sequences.gaps import gap_lengths, interpolate
 from .._sequences.packed import Packed
 from .._typing import Floats
 from ._base_models import AnalogSmoother, BaseModels, Cells, Query, SimilarCycles, Surroundings
@@ -35,6 +35,8 @@ class MetaModel:
     errors: ErrorDistribution
     #: The greatest `outage_depth` that validation vouches for.
     validated_depth: float = np.inf
+    #: (2, n_columns): the stack's and interpolation's, in gaps like the table's own; or NaN.
+    own_gap_rmse: Floats | None = None
 
     @classmethod
     def default(
@@ -110,6 +112,7 @@ def _fit_meta_model(
 ) -> MetaModel:
     causal = query.causal
     n_columns = base.linear.n_columns
+    interpolation_errors = interpolate(validation.masked, causal) - validation.truth
     validation, scaling = normaliser.normalise_validation(validation, causal)
     query = query._replace(scaling=scaling, observed_too=False)
     predictions = base.predict(validation.masked, query)
@@ -131,4 +134,17 @@ def _fit_meta_model(
     distribution = ErrorDistribution.learn(graded, errors, model_std, hold_out.relative_change)
     depths = cells.outage_depth[cells.outage_depth > 1]
     validated_depth = float(np.quantile(depths, DEPTH_QUANTILE)) if len(depths) else 1.0
-    return MetaModel(stacking, distribution, validated_depth)
+    stack_errors = np.zeros(chosen.shape)
+    stack_errors[chosen] = errors
+    stack_errors *= 1 if scaling is None else scaling.scale
+    own_gap_rmse = _own_gap_rmse(np.array([stack_errors, interpolation_errors]), validation)
+    return MetaModel(stacking, distribution, validated_depth, own_gap_rmse)
+
+
+def _own_gap_rmse(errors: Floats, validation: MaskedValidation) -> Floats:
+    """From errors of shape (n_methods, n_steps, n_columns)."""
+    own = slice(validation.n_first)
+    hidden = validation.hidden[own]
+    counts = hidden.sum(axis=0)
+    squares = np.sum(np.where(hidden, errors[:, own], 0) ** 2, axis=1)
+    return np.sqrt(squares / np.where(counts, counts, np.nan))

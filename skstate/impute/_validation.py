@@ -39,6 +39,8 @@ class MaskedValidation(NamedTuple):
     hidden: Booleans
     #: (n_steps,): the held-out step that each is a copy of.
     origin: Integers
+    #: The steps of the first pattern, which lead.
+    n_first: int = 0
 
 
 class HoldOut(NamedTuple):
@@ -141,7 +143,7 @@ def mask_segments(
     if added_noise is not None:
         errors = rng.standard_normal(hidden.shape) @ np.linalg.cholesky(added_noise).T
         masked = masked.with_values(masked.values + errors)
-    return MaskedValidation(masked, truth.values, hidden, np.concatenate(origins))
+    return MaskedValidation(masked, truth.values, hidden, np.concatenate(origins), len(parts[0]))
 
 
 def training_mask(packed: Packed, number: int, rng: np.random.Generator) -> Booleans:

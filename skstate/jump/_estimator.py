@@ -14,6 +14,7 @@ from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.stream import OnlineFilter
+from .._core.summary import SummaryTable, transition_tables
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed, ranges
 from .._stats.gaussian_regressions import RegressionRows
@@ -31,6 +32,7 @@ from ._parameters import SwitchingParameters
 from ._regimes import RegimePosterior, as_trellis, filter_regimes, smooth_regimes
 from ._sampling import sample_posterior, simulate
 from ._states import state_moments
+from ._summary import regime_tables
 from ._viterbi import viterbi
 
 
@@ -400,6 +402,16 @@ class JumpFilter(CovariateEstimator, StateRegressor):
         dimensions = self._model.dimensions
         return None if dimensions.n_hidden else np.arange(dimensions.n_observed)
 
+    def _class_labels(self) -> list[Any]:
+        return self.regimes_.tolist()
+
+    def _summary_tables(self) -> dict[str, SummaryTable]:
+        regimes = self._class_labels()
+        hidden = self.get_feature_names_out().tolist()
+        controls = as_labels(self.control_columns)
+        tables = regime_tables(self._model, regimes, self._schema.feature_names, hidden, controls)
+        return tables | transition_tables(self.params_, regimes, as_labels(self.transition_columns))
+
     def _n_states(self) -> int:
         return self._model.dimensions.n_hidden or self._model.dimensions.n_observed
 
@@ -480,7 +492,7 @@ class JumpFilter(CovariateEstimator, StateRegressor):
         moments, predictive = forecast_sequences(self._model, extended, future)
         fields = {name: layout.per_sequence(each) for name, each in moments._asdict().items()}
         forecast = Forecast(**fields, sequence_ids=layout.labels())
-        return self._label_forecast(forecast, table, predictive, self.regimes_)
+        return self._label_forecast(forecast, table, predictive)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
         """States from the posterior, by forward filtering and backward sampling."""

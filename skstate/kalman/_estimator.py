@@ -5,14 +5,16 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.checks import check_integer
+from .._core.checks import check_integer, is_among
 from .._core.continuous import Moments
 from .._core.covariates import check_future_controls
 from .._core.errors import naming_rows
 from .._core.results import Forecast
 from .._core.stream import OnlineFilter
+from .._core.summary import SummaryTable
 from .._sequences.elapsed import future_at, future_by_step, typical_elapsed
 from .._sequences.packed import Packed
 from .._sequences.schema import Schema
@@ -23,6 +25,7 @@ from ._controls import move_controls, warn_of_missing_controls
 from ._dlm import DLMEngine
 from ._engine import Engine, PairwiseEngine
 from ._known_columns import KnownColumns
+from ._summary import parameter_tables
 from ._training import TrainingMixin
 
 
@@ -190,6 +193,14 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
         self.time_column = time_column
         self.time_step = time_step
         self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        defines_state = self.motion is not None or self.regressor_columns is not None
+        if defines_state or is_among(self.time_step, ("continuous",)):  # it then ignores y
+            tags.estimator_type = None
+            tags.regressor_tags = None
+        return tags
 
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn the model: in closed form if ``X`` and ``y`` are complete, and otherwise by EM.
@@ -364,6 +375,18 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
         names = super()._hidden_state_names()
         n_denoised = len(self._observed_indexes()) if self.motion_ else 0
         return [None] * n_denoised + names[n_denoised:]
+
+    def _summary_facts(self) -> dict[str, Any]:
+        facts = super()._summary_facts()
+        return facts | (
+            {"Motion": self.motion_} if self.motion_ else {"Structure": self.structure_}
+        )
+
+    def _summary_tables(self) -> dict[str, SummaryTable]:
+        names = self._schema.feature_names
+        observed = [names[place] for place in self._observed_indexes()]
+        hidden = self.get_feature_names_out().tolist()
+        return parameter_tables(self.params_, hidden, observed, KnownColumns.of(self).inputs)
 
     def _as_target(self, states: Floats) -> Floats:
         if self.motion_:

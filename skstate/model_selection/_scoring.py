@@ -4,19 +4,24 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._core.checks import check_choice, check_fraction, check_integer
 from .._core.em_estimator import EMEstimator
-from .._core.pipelines import transform_through, transformer_steps
+from .._core.pipelines import nested_estimators, transform_through, transformer_steps
 from .._core.scoring import mask_for_scoring
 from .._sequences.output import rewrite
 from .._sequences.schema import Schema, learn_schema
 from .._sequences.source import gather
 from .._sequences.table import read_table, refuse_infinity
 from .._stats.scaling import Scaling
-from .._typing import Floats
+from .._typing import Booleans, Floats
 from ..preprocessing import RowWise
+
+#: Allows for a step that works in float32.
+UNITS_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,8 @@ class MaskedErrorScorer:
 
     In a pipeline, the imputer is the first step that has ``missing_values``, other than `RowWise`
     and the estimators of states, or else the last transformer. Cells are hidden in what reaches it,
-    and later steps are not run.
+    and later steps are not run. It may be inside a ColumnTransformer, in a branch whose other steps
+    at most change each column's units.
 
     Parameters
     ----------
@@ -79,7 +85,10 @@ class MaskedErrorScorer:
         masked = np.where(hidden | np.isnan(table.rows), schema.missing_value, table.rows)
         filled = transform_through([imputer], rewrite(table.layout, schema, masked), sequence_ids)
         scaling = Scaling.learn(table.rows)
-        estimates = np.nan_to_num(scaling.standardise(_align(imputer, filled, schema)))
+        estimates = _align(imputer, filled, schema)
+        if any(isinstance(each, Pipeline) for each in nested_estimators(imputer)):
+            estimates = _in_units_of(table.rows, estimates, hidden, schema.feature_names)
+        estimates = np.nan_to_num(scaling.standardise(estimates))
         errors = (estimates - scaling.standardise(table.rows))[hidden]
         if self.metric == "rmse":
             return -float(np.sqrt(np.mean(errors**2)))
@@ -101,9 +110,37 @@ def _steps_to_imputer(estimator: Any) -> list[Any]:
             "MaskedErrorScorer an imputer, or a pipeline that holds one."
         )
     for i, step in enumerate(steps):
-        if hasattr(step, "missing_values") and not isinstance(step, RowWise | EMEstimator):
+        if any(map(_is_imputer, [step, *nested_estimators(step)])):
             return steps[: i + 1]
     return steps
+
+
+def _is_imputer(step: Any) -> bool:
+    return hasattr(step, "missing_values") and not isinstance(
+        step, RowWise | EMEstimator | FrozenEstimator
+    )
+
+
+def _in_units_of(truth: Floats, output: Floats, hidden: Booleans, names: list[Any]) -> Floats:
+    """Undo any change of units, which shows in the cells that were not hidden."""
+    output = output.copy()
+    for column in np.flatnonzero(hidden.any(axis=0)):
+        shown = ~(hidden[:, column] | np.isnan(truth[:, column] + output[:, column]))
+        before = truth[shown, column]
+        after = output[shown, column]
+        if np.array_equal(before, after):
+            continue
+        slope = (
+            before.std() / (after.std() or 1.0) * np.sign(np.cov(before, after, bias=True)[0, 1])
+        )
+        output[:, column] = before.mean() + slope * (output[:, column] - after.mean())
+        if np.abs(output[shown, column] - before).max() > UNITS_TOLERANCE * np.abs(before).max():
+            raise ValueError(
+                f"The steps around the imputer change column {names[column]!r} by more than its "
+                "units, so its fills cannot be compared with its cells. Score the imputer alone, "
+                "or make it a step of the outer pipeline."
+            )
+    return output
 
 
 def _align(imputer: Any, filled: Any, schema: Schema) -> Floats:

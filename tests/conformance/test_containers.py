@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from ..data import frame, gappy, long_frame, waves
-from ..estimators import ESTIMATORS, answers, assert_same, fit, flat
+from ..estimators import ESTIMATORS, ROUNDING, answers, assert_same, fit, flat
 from .conftest import TABLE
 
 # Numbers that float32 holds exactly.
@@ -58,7 +58,7 @@ def test_every_container_gives_the_same_model_and_answers(name):
     for container, (X, options, keywords) in CONTAINERS.items():
         print(container)
         model = fit(ESTIMATORS[name](**options), X, **keywords)
-        assert_same(answers(model, X, **keywords), expected, 1e-9)
+        assert_same(answers(model, X, **keywords), expected, max(1e-9, ROUNDING[name]))
         result = model.transform(X, **keywords)
         assert len(result) == len(X)
         assert flat(result).shape[1] == len(model.get_feature_names_out())

@@ -106,7 +106,7 @@ def test_a_loggers_file_read_wrongly_names_the_cause(make, options, cause):
 
 def test_ambiguous_dates_and_undeclared_ones(make):
     with pytest.raises(ValueError, match=r"'05/03/2004'.*format="):
-        make(time_column="Date").fit(read(None, **RIGHT).drop(columns="Time"))
+        make(time_column="Date").fit(read(None, **RIGHT).drop(columns="Time")[:3])
     with pytest.raises((ValueError, UserWarning), match="time_column='date'"):
         make().fit(TABLE.reset_index())
 

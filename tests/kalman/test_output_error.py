@@ -67,7 +67,7 @@ def test_gaps_controls_sequences_and_units():
     ids = np.arange(2400) // 800
     model = PairwiseKalman(criterion="filter", control_columns=[1])
     model.fit(holed, gappy(1e-6 * y + 1, 0.7), sequence_ids=ids)
-    assert model.score(holed, 1e-6 * y + 1) > complete - 0.05
+    assert model.score(holed, 1e-6 * y + 1, sequence_ids=ids) > complete - 0.05
 
 
 def test_the_chosen_penalty_keeps_many_idle_sensors_from_overfitting():

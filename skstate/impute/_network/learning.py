@@ -136,7 +136,7 @@ def _examples(
         hidden = training_mask(original, number, rng) & ~training.held_out[:, None]
         cells = MaskedValidation(original.masked(hidden), original.values, hidden, steps)
         normaliser = _normaliser_of(cells.masked, training)
-        (masked, truth, hidden, _), scaling = normaliser.normalise_validation(cells, causal)
+        (masked, truth, hidden, *_), scaling = normaliser.normalise_validation(cells, causal)
         length = np.maximum(gap_lengths(hidden, masked.bounds), 1)
         hidden &= rng.random(hidden.shape) ** 2 < LONG_GAP / length
         reference = training.linear.predict(masked, Query(causal))

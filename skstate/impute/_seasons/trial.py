@@ -185,7 +185,7 @@ class Trial:
         if has_scales:
             profiles = fit_scales(self._without_held_out, cycles, profiles)
         errors = self._errors(profiles, seasonal_lag)
-        masked, _, hidden, origin = self.validation
+        masked, _, hidden, origin, _ = self.validation
         is_last = self.is_last[origin, None]
         is_long = gap_lengths(hidden, masked.bounds) > MAX_SHORT_GAP
         losses = np.empty((2, 2))
