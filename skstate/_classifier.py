@@ -17,7 +17,7 @@ from ._runtime.user_warnings import warn
 from ._saving.versioned import Versioned
 from ._sequences.columns import Column, read_column
 from ._sequences.layout import Layout
-from ._sequences.schema import learn_keys
+from ._sequences.schema import learn_keys, missing_value
 from ._sequences.source import gather, take_samples
 from ._sequences.table import read_table
 from ._typing import AnyArray, Floats, Integers
@@ -38,7 +38,7 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
     ----------
     estimator : any of skstate's estimators
         The model of one class. Its ``id_column`` tells the sequences of a long table apart.
-    priors : "uniform" or array-like of shape (n_classes,), optional
+    priors : "uniform", array-like of shape (n_classes,), or dict or Series by class, optional
         The probability of each of ``classes_``. By default, its share of the training sequences.
     n_jobs : int, optional
         How many classes are worked on at once. -1 is all cores.
@@ -108,7 +108,10 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
         if len(classes) < 2 or (classes.dtype.kind == "f" and (classes % 1 != 0).any()):
             raise ValueError("y must hold two classes or more, and no continuous values.")
         codes = labels.encode(classes).astype(np.int64)
-        prior = self._class_prior(np.bincount(codes))
+        prior = self._class_prior(classes, np.bincount(codes))
+        samples.require_the_same_columns(
+            classes, codes, missing_value(self.estimator.missing_values)
+        )
         template = clone(self.estimator)
         template.set_params(**template._settled_parameters(X, sequence_ids))
         ids = None if sequence_ids is None else read_column("", sequence_ids).values
@@ -130,12 +133,20 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
     def feature_names_in_(self) -> AnyArray:
         return self.estimators_[0].feature_names_in_
 
-    def _class_prior(self, counts: Integers) -> Floats:
+    def _class_prior(self, classes: AnyArray, counts: Integers) -> Floats:
         if self.priors is None:
             return counts / counts.sum()
         if is_among(self.priors, ("uniform",)):
             return np.full(len(counts), 1 / len(counts))
-        return as_probabilities("priors", self.priors, counts.shape)
+        priors = self.priors
+        if hasattr(priors, "keys"):  # a dict or a Series
+            by_class = dict(priors)
+            if set(by_class) != set(classes.tolist()):
+                raise ValueError(
+                    f"priors must be labelled by the classes, {classes.tolist()[:20]}."
+                )
+            priors = [by_class[label] for label in classes.tolist()]
+        return as_probabilities("priors", priors, counts.shape)
 
     def _log_posterior(self, X: Any, sequence_ids: Any) -> tuple["_Samples", Floats]:
         """The samples, and each sequence's log probabilities."""
@@ -227,6 +238,20 @@ class _Samples(NamedTuple):
         """That of each sample."""
         lengths = self.layout.source.lengths
         return self.sequence_of_row if lengths is None else np.arange(len(lengths))
+
+    def require_the_same_columns(self, classes: AnyArray, codes: Integers, marker: float) -> None:
+        """Densities of different columns cannot be compared. ``codes`` are by sequence."""
+        placed = self.sequence_of_row >= 0
+        class_of_row = codes[self.sequence_of_row[placed]]
+        for position in self.layout.schema.non_keys:
+            column = self.layout.source.column(position)
+            counts = np.bincount(class_of_row, ~column.without(marker).missing[placed])
+            if counts.any() and not counts.all():
+                raise ValueError(
+                    f"Column {column.name!r} is empty throughout class "
+                    f"{classes.tolist()[counts.argmin()]!r}, so its model cannot be compared with "
+                    "the others. Drop that column."
+                )
 
     def labels(self, y: Any) -> Column:
         """One for each sequence."""

@@ -45,7 +45,15 @@ def test_any_estimator_labels_new_sequences_with_gaps(estimator):
     assert_array_equal(model.predict(X), labels)
 
 
-@pytest.mark.parametrize("priors, expected", [(None, [1, 2]), ("uniform", 1), ([0.9, 0.1], [9, 1])])
+@pytest.mark.parametrize(
+    "priors, expected",
+    [
+        (None, [1, 2]),
+        ("uniform", 1),
+        ([0.9, 0.1], [9, 1]),
+        (pd.Series({"slow": 0.1, "fast": 0.9}), [9, 1]),
+    ],
+)
 def test_the_probabilities_follow_bayes_rule(priors, expected):
     X, labels = cycles()
     model = SequenceClassifier(hmm(), priors=priors, n_jobs=2).fit(X, labels)
@@ -96,5 +104,10 @@ def test_mistakes_name_their_cure():
         SequenceClassifier(hmm()).fit(X, by_row)
     with pytest.raises(ValueError, match="two classes"):
         SequenceClassifier(hmm()).fit(X, np.zeros(18))
+    lacking = [
+        each * [1, 1 if label == "slow" else np.nan] for each, label in zip(X, labels, strict=True)
+    ]
+    with pytest.raises(ValueError, match="1 is empty throughout class 'fast'"):
+        SequenceClassifier(hmm()).fit(lacking, labels)
     with pytest.raises(TypeError, match="one of skstate's"):
         SequenceClassifier("hmm").fit(X, labels)

@@ -1,13 +1,15 @@
 """The default imputer under the masks of published comparisons.
 
-    python examples/benchmarks/imputation_published.py FOLDER
+    python examples/benchmarks/imputation_published.py FOLDER [--ablation]
 
 FOLDER holds the metro, car-park and intensive-care tables that docs/results.md lists.
+The ablation leaves out the similar days.
 """
 
 import sys
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -59,5 +61,9 @@ def intensive_care(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    intensive_care(Path(sys.argv[1]))
-    transdim(Path(sys.argv[1]))
+    if "--ablation" in sys.argv:
+        with patch("skstate.impute._base_models.SimilarCycles.suits", lambda *_: False):
+            transdim(Path(sys.argv[1]))
+    else:
+        intensive_care(Path(sys.argv[1]))
+        transdim(Path(sys.argv[1]))

@@ -16,6 +16,7 @@ from .._stats.scaling import Scaling
 from .._typing import AnyArray, Floats, Integers
 from .checks import as_finite
 from .em_estimator import EMEstimator
+from .fixed_parameters import fixed_names
 
 CENTER = "transition_center"
 
@@ -101,6 +102,11 @@ class CovariateEstimator(EMEstimator):
     @property
     def _n_controls(self) -> int:
         return len(self._covariate_labels) - len(as_labels(self.transition_columns))
+
+    def _fixed_but_center(self) -> Any:
+        """``fixed`` may name the centre, as ``params_`` does, but that is never learnt."""
+        named = fixed_names(self.fixed)
+        return named if named.pop(CENTER, None) is not None else self.fixed
 
     def _take_center(self, given: dict[str, Floats], previous: Floats | None = None) -> Floats:
         """The centre of the transition columns, which is removed from ``given``.

@@ -226,7 +226,7 @@ class Column:
                 return Column(self.name, text.astype("datetime64[us]"))
             if all(_ISO_TIME_WITH_ZONE.fullmatch(cell) for cell in sample):
                 return _parse_with_zone(self.name, text)
-        if kind == "number_as_text":
+        if kind == "number_as_text" and not np.char.isdigit(text[text != EMPTY]).all():
             return Column(self.name, column.numbers()).as_time()
         dates = read_dates(self.name, text, day_first)
         if dates.has_zone:

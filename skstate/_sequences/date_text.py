@@ -83,7 +83,7 @@ def read_dates(name: Any, cells: AnyArray, day_first: bool | None) -> Dates:
         try:
             written[cell] = f"{datetime.date(year, month, day)}T{time}{zone}"
         except ValueError:
-            refuse(cell, "is no date in the order that the others have", "Correct the cell.")
+            refuse(cell, "is no date in the order that the others have", parse)
     return Dates(np.array([written.get(cell, EMPTY) for cell in rows]), has_zone, day_first)
 
 

@@ -234,6 +234,8 @@ class DiscreteHMM(CovariateEstimator):
                 "from_params takes probabilities as emission. For an Emission with known "
                 "parameters, call DiscreteHMM(emission=..., init=..., fixed='all').fit(X)."
             )
+        if isinstance(emission, dict):
+            raise ValueError("from_params knows no column names. List each column's emission.")
         named = {"start": start, "transition": transition, "emission": emission}
         named |= {"means": means, "covariances": covariances, "rates": rates}
         named |= {name: params.pop(name) for name in KNOWN_PARAMETERS if name in params}
@@ -320,7 +322,7 @@ class DiscreteHMM(CovariateEstimator):
                 packed = replace(packed, covariates=packed.covariates - center)
             emissions, kinds, shapes = self._choose_emissions(packed.values, given)
             given = check_given(given, emissions, shapes)
-            free = free_entries(self.fixed, emissions, given, shapes)
+            free = free_entries(self._fixed_but_center(), emissions, given, shapes)
             model = HMMParameters(emissions, given)
             if any(mask.any() for mask in free.values()) or not emissions:
                 self._check_learnable(table, np.empty((len(labels), 0)), np.arange(len(kinds)))

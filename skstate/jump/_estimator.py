@@ -327,7 +327,7 @@ class JumpFilter(CovariateEstimator, StateRegressor):
             transition_center = self._take_center(given, old_center)
             center = np.r_[self._covariate_center[: dimensions.n_controls], transition_center]
             given = dimensions.check(given)
-            free = free_entries(dimensions, given, self.fixed)
+            free = free_entries(dimensions, given, self._fixed_but_center())
             if not any(mask.any() for mask in free.values()):
                 self._set_model(model_from_given(dimensions, given, center))
                 return self

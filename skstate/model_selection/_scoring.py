@@ -146,26 +146,32 @@ def _in_units_of(truth: Floats, output: Floats, hidden: Booleans, names: list[An
 def _align(imputer: Any, filled: Any, schema: Schema) -> Floats:
     """The imputer's output as (n_rows, n_features), with NaN for a feature that it dropped.
 
-    Columns are matched by name, since imputers drop, add and move them.
+    Columns are matched by name, since imputers drop, add and move them. Of several copies, the
+    fullest is taken.
     """
     source = gather(filled)
     n_columns = len(schema.names)
     names = list(getattr(imputer, "feature_names_in_", [f"x{i}" for i in range(n_columns)]))
     if hasattr(imputer, "get_feature_names_out"):
-        # A ColumnTransformer puts the name of its step before that of the column.
-        names_out = [
-            name if name in names else name.partition("__")[2]
-            for name in imputer.get_feature_names_out()
-        ]
+        names_out = [_without_prefixes(name, names) for name in imputer.get_feature_names_out()]
     else:
         names_out = names if len(source.names) == n_columns else []
     feature_names = [names[position] for position in schema.features]
-    found = {j: names_out.index(name) for j, name in enumerate(feature_names) if name in names_out}
-    if not found:
+    if not set(feature_names) & set(names_out):
         raise ValueError(
             f"No column that {type(imputer).__name__} returns matches a column of its input. "
             "Score the imputer, or a pipeline that ends with it."
         )
     values = np.full((source.n_rows, len(schema.features)), np.nan)
-    values[:, list(found)] = source.numbers(tuple(found.values()), marker=schema.missing_value)
+    for place, name in enumerate(feature_names):
+        if positions := tuple(at for at, each in enumerate(names_out) if each == name):
+            copies = source.numbers(positions, marker=schema.missing_value)
+            values[:, place] = copies[:, np.isnan(copies).sum(axis=0).argmin()]
     return refuse_infinity(values, schema.feature_names, "The imputer's output")
+
+
+def _without_prefixes(name: str, names: list[str]) -> str:
+    """Each ColumnTransformer puts the name of its step before that of the column."""
+    while name and name not in names:
+        name = name.partition("__")[2]
+    return name

@@ -74,6 +74,11 @@ def test_a_footer_far_below_numbers_is_named(column):
         TIMED.predict(table)
 
 
+def test_a_date_of_digits_alone_is_not_taken_for_a_number():
+    with pytest.raises(ValueError, match=r"'20110101'.*to_datetime"):
+        TIMED.predict(with_days(DAYS.strftime("%Y%m%d")))
+
+
 def test_a_cell_of_spaces_is_empty_but_a_space_is_a_symbol():
     text = with_days(DAYS).to_csv(index=False, na_rep="  ", float_format="%.17g") + " , \n"
     assert np.allclose(TIMED.predict(pd.read_csv(io.StringIO(text)))[:-1], EXPECTED)

@@ -116,6 +116,8 @@ def test_em_is_monotone_and_recovers_the_weights_in_any_units(estimator):
     assert model.n_parameters_ == estimator(3, n_init=1).fit(table[["y"]][:999]).n_parameters_ + 12
     again = estimator.from_params(**model.params_, transition_columns=COVARIATES)
     assert again.score(table) == pytest.approx(model.score(table))
+    again = estimator(3, transition_columns=COVARIATES, init=model.params_, fixed=[*model.params_])
+    assert again.fit(table).score(table) == pytest.approx(model.score(table))
 
 
 @each_estimator

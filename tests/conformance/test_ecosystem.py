@@ -136,6 +136,9 @@ def test_an_imputer_scores_the_same_wherever_it_is_nested():
     ]:
         pipeline = make_pipeline(*steps, Ridge()).fit(raw, y)
         assert score(pipeline, raw) == pytest.approx(expected, rel=1e-4)
+    twice = ColumnTransformer([("raw", "passthrough", [0, 1, 2]), ("filled", imputer, [0, 1, 2])])
+    for nested in (twice, ColumnTransformer([("outer", branch(imputer), [0, 1, 2])])):
+        assert score(nested.fit(raw), raw) == pytest.approx(expected)
     bent = branch(imputer, FunctionTransformer(np.square, feature_names_out="one-to-one"))
     with pytest.raises(ValueError, match="more than its units"):
         score(bent.fit(raw), raw)
