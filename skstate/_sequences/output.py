@@ -102,9 +102,8 @@ def _narwhals_frame(
     backend = _library("polars") if output == "polars" else nw.get_native_namespace(original)
     columns: dict[str, Any] = dict(zip(_computed_names(names, kept), rows.T, strict=True))
     for name, is_null in _nulls(original, columns).items():
-        columns[name] = nw.new_series(name, columns[name], backend=backend).scatter(
-            np.flatnonzero(is_null).tolist(), [None] * is_null.sum()
-        )
+        with_nulls = np.where(is_null, np.array(None), columns[name]).tolist()
+        columns[name] = nw.new_series(name, with_nulls, nw.Float64, backend=backend)
     for position, origin in kept.items():
         cells = _cells(original, origin)
         if isinstance(cells, np.ndarray):

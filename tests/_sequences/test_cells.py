@@ -41,7 +41,9 @@ def with_days(cells):
 def test_text_with_one_reading_is_read(form):
     table = with_days(DAYS.strftime(form))
     assert_array_equal(TIMED.predict(table), EXPECTED)
-    after = pd.to_datetime(pd.Timestamp("2011-03-03").strftime(form).strip(), dayfirst=False)
+    after = pd.to_datetime(
+        pd.Timestamp("2011-03-03").strftime(form.replace("GMT", "+0000")).strip()
+    )
     assert TIMED.forecast(table, 1).to_frame()["day"][0] == after
 
 
