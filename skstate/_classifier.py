@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._core.checks import as_probabilities, is_among
 from ._core.scoring import weighted_mean
-from ._core.sequence_estimator import SequenceEstimator
+from ._core.sequence_estimator import ROUTED, SequenceEstimator
 from ._core.summary import Summary
 from ._runtime.parallel import map_tasks, running
 from ._runtime.user_warnings import warn
@@ -21,8 +21,6 @@ from ._sequences.schema import learn_keys, missing_value
 from ._sequences.source import gather, take_samples
 from ._sequences.table import read_table
 from ._typing import AnyArray, Floats, Integers
-
-_ROUTED = {"sequence_ids": True}
 
 
 class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEstimator):
@@ -66,11 +64,11 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
     ['up', 'down']
     """
 
-    __metadata_request__fit: ClassVar = _ROUTED
-    __metadata_request__predict: ClassVar = _ROUTED
-    __metadata_request__predict_proba: ClassVar = _ROUTED
-    __metadata_request__predict_log_proba: ClassVar = _ROUTED
-    __metadata_request__score: ClassVar = _ROUTED
+    __metadata_request__fit: ClassVar = ROUTED
+    __metadata_request__predict: ClassVar = ROUTED
+    __metadata_request__predict_proba: ClassVar = ROUTED
+    __metadata_request__predict_log_proba: ClassVar = ROUTED
+    __metadata_request__score: ClassVar = ROUTED
 
     def __init__(self, estimator: Any, *, priors: Any = None, n_jobs: int | None = None) -> None:
         self.estimator = estimator

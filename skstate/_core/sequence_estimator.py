@@ -28,7 +28,7 @@ from .result_frames import ColumnLabels
 from .results import Forecast, StateEstimate
 
 #: The metadata that scikit-learn routes to every method without being asked.
-_ROUTED = {"sequence_ids": True}
+ROUTED = {"sequence_ids": True}
 
 
 class SequenceEstimator(TableEstimator):
@@ -49,10 +49,10 @@ class SequenceEstimator(TableEstimator):
     _training_size: Integers | None = None
 
     # Ignoring sequence_ids would join the sequences, so nobody should have to request it.
-    __metadata_request__fit: ClassVar = _ROUTED
-    __metadata_request__transform: ClassVar = _ROUTED
-    __metadata_request__predict: ClassVar = _ROUTED
-    __metadata_request__score: ClassVar = _ROUTED
+    __metadata_request__fit: ClassVar = ROUTED
+    __metadata_request__transform: ClassVar = ROUTED
+    __metadata_request__predict: ClassVar = ROUTED
+    __metadata_request__score: ClassVar = ROUTED
 
     def _learn_table(self, X: Any, sequence_ids: Any, **options: Any) -> Table:
         """Read X with the estimator's own parameters, and set ``time_step_``."""

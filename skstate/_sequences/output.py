@@ -75,7 +75,7 @@ def _pandas_frame(original: Any, rows: Floats, names: list[Any], kept: dict[int,
         computed = np.delete(np.arange(len(names)), list(kept))
         columns = dict(zip(computed, rows.T, strict=True))
         for position, origin in kept.items():
-            cells = _cells(original, origin)
+            cells = column_cells(original, origin)
             if isinstance(cells, nw.Series):
                 cells = _to_pandas(cells)
             columns[position] = pandas.Series(getattr(cells, "array", cells), dtype=cells.dtype)
@@ -105,7 +105,7 @@ def _narwhals_frame(
         with_nulls = np.where(is_null, np.array(None), columns[name]).tolist()
         columns[name] = nw.new_series(name, with_nulls, nw.Float64, backend=backend)
     for position, origin in kept.items():
-        cells = _cells(original, origin)
+        cells = column_cells(original, origin)
         if isinstance(cells, np.ndarray):
             cells = cells.tolist()
         elif output == "polars":
@@ -142,7 +142,7 @@ def _library(name: str) -> Any:
         ) from error
 
 
-def _cells(original: Any, position: int) -> Any:
+def column_cells(original: Any, position: int) -> Any:
     """One column of the input with its own dtype: an array, or a pandas or narwhals series."""
     if isinstance(original, np.ndarray):
         return original[:, position]

@@ -136,7 +136,7 @@ def _period_start(cell: Any) -> Any:
 
 def _stamp(cell: Any, day_first: bool | None = None) -> Column:
     """One cell as a time column of one row."""
-    return read_column("time", [_period_start(cell)]).as_time(day_first)
+    return read_column("time", [cell]).as_time(day_first)
 
 
 def _by_name(row: Mapping[Any, Any], schema: Schema) -> list[Any]:

@@ -10,6 +10,7 @@ from .columns import Column, is_pandas
 from .frames import TimeFormat, build_frame, default_library, library_of, time_format, write_stamps
 from .future import column_label, unused_label
 from .layout import Layout
+from .output import column_cells
 from .source import Source
 
 #: A label, its cells, and for stamps that have become an array, what that forgot.
@@ -43,12 +44,10 @@ def read_row_keys(layout: Layout) -> RowKeys:
 
 
 def _own_cells(table: Any, position: int) -> Any:
-    if isinstance(table, np.ndarray):
-        return table[:, position].copy()
-    if is_pandas(table, "DataFrame"):
-        return table.iloc[:, position].array.copy()
-    frame = nw.from_native(table, eager_only=True)
-    return frame.get_column(frame.columns[position]).to_native()
+    cells = column_cells(table, position)
+    if isinstance(cells, nw.Series):  # which cannot be changed
+        return cells.to_native()
+    return getattr(cells, "array", cells).copy()
 
 
 def row_frame(keys: RowKeys, columns: list[tuple[Any, AnyArray]]) -> Any:

@@ -17,6 +17,7 @@ from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_STATES, check_size
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import weighted_mean
+from .._core.sequence_estimator import ROUTED
 from .._core.stream import Stream
 from .._core.summary import SummaryTable, state_table, transition_tables
 from .._runtime.memory import check_memory
@@ -153,7 +154,7 @@ class DiscreteHMM(CovariateEstimator):
     #: Whether the symbols are 0, 1, ..., as in `from_params`, whichever of them a table has.
     _numbered = False
 
-    __metadata_request__predict_proba: ClassVar = {"sequence_ids": True}
+    __metadata_request__predict_proba: ClassVar = ROUTED
 
     def __init__(
         self,
