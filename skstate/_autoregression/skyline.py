@@ -10,6 +10,7 @@ import numpy as np
 
 from .._runtime.compilation import inline_kernel, inplace_kernel, unsigned
 from .._runtime.progress import chunks
+from .._runtime.simd import LANES, Lanes, aligned_zeros, at, load, multiply_add, store, zeros
 from .._typing import Floats, Integers
 
 #: A squared pivot is at least this fraction of its diagonal entry, so that it stays positive when
@@ -47,31 +48,77 @@ def _dot(left: Floats, left_start: int, right: Floats, right_start: int, length:
     return total
 
 
+@inplace_kernel
+def _weighted_rows(weights: Floats, start: int, panel: Floats, row: int, n_rows: int) -> Lanes:
+    """``weights[start:][:n_rows] @ panel[row:][:n_rows]``.
+
+    It keeps four sums, so that no addition waits for the one before.
+    """
+    sum_0 = sum_1 = sum_2 = sum_3 = zeros()
+    k = 0
+    while k + 4 <= n_rows:
+        sum_0 = multiply_add(sum_0, weights[unsigned(start + k)], load(panel, row + k, 0))
+        k += 1
+        sum_1 = multiply_add(sum_1, weights[unsigned(start + k)], load(panel, row + k, 0))
+        k += 1
+        sum_2 = multiply_add(sum_2, weights[unsigned(start + k)], load(panel, row + k, 0))
+        k += 1
+        sum_3 = multiply_add(sum_3, weights[unsigned(start + k)], load(panel, row + k, 0))
+        k += 1
+    total = multiply_add(multiply_add(sum_0, 1.0, sum_1), 1.0, multiply_add(sum_2, 1.0, sum_3))
+    while k < n_rows:
+        total = multiply_add(total, weights[unsigned(start + k)], load(panel, row + k, 0))
+        k += 1
+    return total
+
+
+def _bandwidth(matrix: Skyline) -> int:
+    """The length of the longest row."""
+    return int((np.arange(len(matrix.first_column)) - matrix.first_column).max(initial=0)) + 1
+
+
 def _row_cost(matrix: Skyline) -> float:
     """Roughly, the nanoseconds that factorising a row takes."""
     mean_row_length = len(matrix.entries) / max(len(matrix.first_column), 1)
-    return mean_row_length**2 / 4
+    return mean_row_length**2 / 10
 
 
 def cholesky_inplace(matrix: Skyline) -> None:
     """Overwrite the matrix with its lower Cholesky factor."""
+    panel = aligned_zeros(_bandwidth(matrix) + LANES, LANES)
     for span in chunks("linear smoother", len(matrix.first_column), _row_cost(matrix)):
-        _cholesky_rows(matrix, span.start, span.stop)
+        _cholesky_rows(matrix, span.start, span.stop, panel)
 
 
 @inplace_kernel
-def _cholesky_rows(matrix: Skyline, start: int, stop: int) -> None:
-    """Factorise rows ``start`` to ``stop``, given that the earlier ones are done."""
+def _cholesky_rows(matrix: Skyline, start: int, stop: int, panel: Floats) -> None:
+    """Factorise rows ``start`` to ``stop``, given that the earlier ones are done.
+
+    Each is a forward substitution with the rows above it. `LANES` rows go through that together,
+    as the columns of ``panel``, whose row 0 is the matrix's column ``left``.
+    """
     first_column, row_offset, entries = matrix
-    for i in range(start, stop):
-        first = first_column[i]
-        row = row_offset[i]
-        for j in range(first, i):
-            product = _dot(entries, row + first, entries, row_offset[j] + first, j - first)
-            entries[row + j] = (entries[row + j] - product) / entries[row_offset[j] + j]
-        product = _dot(entries, row + first, entries, row + first, i - first)
-        diagonal = entries[row + i]
-        entries[row + i] = np.sqrt(max(diagonal - product, MIN_RELATIVE_PIVOT * diagonal))
+    for top in range(start, stop, LANES):
+        bottom = top + LANES if top + LANES < stop else stop
+        left = first_column[top]
+        for j in range(bottom - left):
+            store(panel, j, 0, zeros())
+        for i in range(top, bottom):
+            for j in range(first_column[i], i + 1):
+                panel[unsigned(j - left), unsigned(i - top)] = entries[unsigned(row_offset[i] + j)]
+        for j in range(left, bottom):
+            row = row_offset[j]
+            first = left if j < top else first_column[j]
+            if j >= top:  # one of the panel's own, which now lacks only its pivot
+                for k in range(first, j):
+                    entries[unsigned(row + k)] = at(panel, k - left, j - top)
+            explained = _weighted_rows(entries, row + first, panel, first - left, j - first)
+            residual = multiply_add(load(panel, j - left, 0), -1.0, explained)
+            if j >= top:
+                store(panel, j - left, 0, residual)
+                floor = MIN_RELATIVE_PIVOT * entries[row + j]
+                entries[row + j] = np.sqrt(max(at(panel, j - left, j - top), floor))
+            store(panel, j - left, 0, multiply_add(zeros(), 1 / entries[row + j], residual))
 
 
 @inplace_kernel
@@ -101,18 +148,18 @@ def inverse_band(cholesky: Skyline, n_diagonals: int) -> Floats:
     """The first diagonals of the inverse matrix, by the Takahashi recursion.
 
     The result has shape (n_rows, n_diagonals), with entry (i, i + k) of the inverse at ``[i, k]``.
-    Entries outside the envelope are left at zero. Only a moving window of the inverse is held.
+    Entries outside the envelope may be left at zero. Only a moving window of the inverse is held.
     """
     n_rows = len(cholesky.first_column)
-    bandwidth = int((np.arange(n_rows) - cholesky.first_column).max(initial=0)) + 1
+    reach = _bandwidth(cholesky) + LANES
     band = np.zeros((n_rows, n_diagonals))
-    window = np.zeros(4 * bandwidth**2)
-    column = np.zeros(bandwidth)
+    window = np.zeros(4 * reach**2)
+    panel = aligned_zeros(reach + 1, LANES)
     last_row = n_rows - 1
-    position = 2 * bandwidth
+    origin = n_rows - 2 * reach
     for span in chunks("variances", n_rows, 2 * _row_cost(cholesky), backward=True):
-        last_row, position = _takahashi(
-            cholesky, span.start, span.stop, last_row, position, window, column, band
+        last_row, origin = _takahashi(
+            cholesky, span.start, span.stop, last_row, origin, window, panel, band
         )
     return band
 
@@ -123,40 +170,59 @@ def _takahashi(
     start: int,
     stop: int,
     last_row: int,
-    position: int,
+    origin: int,
     window: Floats,
-    column: Floats,
+    panel: Floats,
     band: Floats,
 ) -> tuple[int, int]:
-    """Fill in ``band`` from row ``stop - 1`` down to ``start``; return ``last_row, position``.
+    """Fill in ``band`` from row ``stop - 1`` down to ``start``; return ``last_row, origin``.
 
-    ``window`` is a flattened square of twice the bandwidth. The row of the inverse that was
-    computed last is at ``position`` in it, and ``last_row`` is the factor's last row to have an
-    entry in that column.
+    Take a block J of `LANES` columns, and the rows B below it, which end at ``last_row``. With L
+    the factor, Z the inverse, ``M = inv(L[J, J])`` and ``W = -L[B, J] @ M``:
+
+        Z[B, J] = Z[B, B] @ W            Z[J, J] = M.T @ M + Z[J, B] @ W
+
+    ``panel`` has M above W, and a spare row. ``window`` is a flattened square of Z, whose first
+    row and column are ``origin``.
     """
     first_column, row_offset, entries = cholesky
-    bandwidth = len(column)
-    stride = 2 * len(column)
-    for j in range(stop - 1, start - 1, -1):
-        while first_column[last_row] > j:
+    spare = len(panel) - 1
+    stride = 2 * spare
+    for bottom in range(stop, start, -LANES):
+        top = bottom - LANES if bottom - LANES > start else start
+        while first_column[last_row] >= bottom:
             last_row -= 1
-        n_below = last_row - j
-        if position == 0:  # move what is still needed to the window's far corner
-            for a in range(n_below - 1, -1, -1):
-                for b in range(n_below):
-                    window[(bandwidth + a) * stride + bandwidth + b] = window[a * stride + b]
-            position = bandwidth
-        position -= 1
-        pivot = entries[row_offset[j] + j]
-        for a in range(n_below):
-            column[a] = entries[row_offset[j + 1 + a] + j] / pivot
-        for a in range(n_below):
-            other = position + 1 + a
-            entry = -_dot(window, other * stride + position + 1, column, 0, n_below)
-            window[position * stride + other] = entry
-            window[other * stride + position] = entry
-        diagonal = position * stride + position
-        window[diagonal] = 1 / pivot**2 - _dot(window, diagonal + 1, column, 0, n_below)
-        for a in range(min(n_below + 1, band.shape[1])):
-            band[j, a] = window[diagonal + a]
-    return last_row, position
+        n_block = bottom - top
+        n_rows = last_row + 1 - top
+        if top < origin:  # move what is still needed to the window's far corner
+            shift = stride - (last_row + 1 - origin)
+            for i in range(last_row - origin, bottom - 1 - origin, -1):
+                for cell in range(i * stride + bottom - origin, i * stride + last_row + 1 - origin):
+                    window[unsigned(cell + shift * (stride + 1))] = window[unsigned(cell)]
+            origin -= shift
+        corner = (top - origin) * (stride + 1)
+
+        for a in range(n_rows):
+            row = row_offset[top + a]
+            first = first_column[top + a] if first_column[top + a] > top else top
+            n_terms = (top + a if a < n_block else bottom) - first
+            total = _weighted_rows(entries, row + first, panel, first - top, n_terms)
+            scale = 1 / entries[row + top + a] if a < n_block else 1.0
+            store(panel, a, 0, multiply_add(zeros(), -scale, total))
+            if a < n_block:
+                panel[a, a] = scale
+                for b in range(n_block):
+                    window[unsigned(corner + b * stride + a)] = at(panel, a, b)
+
+        for a in range(n_rows - 1, -1, -1):
+            row = corner + a * stride
+            first = 0 if a < n_block else n_block
+            total = _weighted_rows(window, row + first, panel, first, n_rows - first)
+            store(panel, spare, 0, total)
+            for b in range(n_block):
+                window[unsigned(row + b)] = at(panel, spare, b)
+                if a >= n_block:
+                    window[unsigned(corner + b * stride + a)] = at(panel, spare, b)
+            for k in range(band.shape[1] if a < n_block else 0):
+                band[top + a, k] = window[unsigned(row + a + k)] if a + k < n_rows else 0.0
+    return last_row, origin

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compilation import kernel, unsigned
+from .._runtime.compilation import inplace_kernel, unsigned
 from .._runtime.progress import chunks
+from .._runtime.simd import LANES, at, combine, load, multiply_add, padded, store, zeros
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
 from .skyline import Skyline, cholesky_inplace, inverse_band, make_skyline, solve_lower, solve_upper
@@ -53,6 +54,25 @@ class Posterior(NamedTuple):
     deviations: Floats
 
 
+class _Terms(NamedTuple):
+    """`Equations` as the kernel reads them."""
+
+    lags: Integers
+    #: (n_equations * n_inputs, n_residuals), padded: the weights, transposed.
+    loadings: Floats
+    #: (n_equations, n_residuals), padded.
+    offsets: Floats
+    #: (n_equations * n_inputs, n_inputs): ``weights[e].T @ weights[e]`` for each equation.
+    grams: Floats
+
+    @classmethod
+    def of(cls, equations: Equations) -> "_Terms":
+        lags, weights, offsets = equations
+        loadings = weights.transpose(0, 2, 1)
+        grams = np.concatenate(loadings @ weights)
+        return cls(lags, padded(np.concatenate(loadings)), padded(offsets), grams)
+
+
 def whiten_regressions(
     coefficients: Floats, offsets: Floats, covariances: Floats
 ) -> tuple[Floats, Floats]:
@@ -87,12 +107,12 @@ def smooth(
     elif output:
         covariance = np.zeros((n_steps, n_features))
 
-    grams = equations.weights.transpose(0, 2, 1) @ equations.weights
+    terms = _Terms.of(equations)
     for window, interior in _windows(unknown, age, int(equations.lags[-1])):
         values = packed.values[window]
         steps, features = np.nonzero(unknown[window])
         precision, information = _prior_information(
-            equations, grams, equation_index[window], age[window], values, steps, features
+            terms, equation_index[window], age[window], values, steps, features
         )
         if noise is not None:
             _add_observations(values, noise, precision, information)
@@ -158,8 +178,7 @@ def _windows(unknown: Booleans, age: Integers, max_lag: int) -> Iterator[tuple[s
 
 
 def _prior_information(
-    equations: Equations,
-    grams: Floats,
+    terms: _Terms,
     equation_index: Integers,
     age: Integers,
     values: Floats,
@@ -168,30 +187,29 @@ def _prior_information(
 ) -> tuple[Skyline, Floats]:
     """The precision matrix and information vector of a window's unknown cells, given the rest.
 
-    Unknown cell ``i`` is ``values[steps[i], features[i]]``, in time order. ``grams[e]`` is
-    ``weights[e].T @ weights[e]``.
+    Unknown cell ``i`` is ``values[steps[i], features[i]]``, in time order.
     """
     n_steps, n_features = values.shape
     known = values.copy()
     known[steps, features] = 0.0
     cell_bounds = np.concatenate([[0], np.cumsum(np.bincount(steps, minlength=n_steps))])
     age_in_window = np.minimum(age, np.arange(n_steps))
-    earliest = steps - np.minimum(age_in_window[steps], equations.lags[-1])
+    earliest = steps - np.minimum(age_in_window[steps], terms.lags[-1])
     precision = make_skyline(cell_bounds[earliest])
     information = np.zeros(len(steps))
 
-    n_inputs = grams.shape[1]
-    step_cost = n_inputs * n_features / 2 + (n_inputs * len(steps) / values.size) ** 2
-    inputs = equations, grams, equation_index, age, known, cell_bounds, features
+    n_inputs = terms.grams.shape[1]
+    step_cost = n_inputs * n_features / 8 + (n_inputs * len(steps) / values.size) ** 2
+    inputs = terms, equation_index, age, known, cell_bounds, features
+    scratch = np.empty((2, n_inputs), np.int64), terms.offsets[:1].copy()
     for span in chunks("linear smoother", n_steps, step_cost):
-        _add_equations(*inputs, precision, information, span.start, span.stop)
+        _add_equations(*inputs, precision, information, span.start, span.stop, *scratch)
     return precision, information
 
 
-@kernel
+@inplace_kernel
 def _add_equations(
-    equations: Equations,
-    grams: Floats,
+    terms: _Terms,
     equation_index: Integers,
     age: Integers,
     known: Floats,
@@ -201,57 +219,55 @@ def _add_equations(
     information: Floats,
     start: int,
     stop: int,
+    unknowns: Integers,
+    residual: Floats,
 ) -> None:
     """Add the terms of steps ``start`` to ``stop`` to the precision and the information.
 
     Step ``t`` has the unknown cells ``cell_bounds[t]`` to ``cell_bounds[t + 1]``, and ``known`` is
-    zero at them.
+    zero at them. The last two are scratch: for the unknown cells in a step's equation, with their
+    places among its inputs, and for its residual when those cells are zero.
     """
-    lags, weights, offsets = equations
+    lags, loadings, offsets, grams = terms
     _, row_offset, entries = precision
     n_features = known.shape[1]
-    n_inputs = weights.shape[2]
-    cells = np.empty(n_inputs, np.int64)  # the unknown cells in a step's equation
-    positions = np.empty(n_inputs, np.uint64)  # where each is among the equation's inputs
-    inputs = np.zeros(n_inputs)
-    gradient = np.empty(n_inputs)
     for t in range(start, stop):
-        equation = equation_index[t]
-        if min(age[t], lags[-1]) > t:  # the window cuts off this step's past
+        if age[t] > t and lags[-1] > t:  # the window cuts off this step's past
             for i in range(cell_bounds[t], cell_bounds[t + 1]):
                 entries[row_offset[i] + i] += CUT_PRECISION
             continue
 
+        n_lags = len(lags)
+        while lags[n_lags - 1] > age[t]:
+            n_lags -= 1
         n_unknown = 0
-        for k in range(len(lags) - 1, -1, -1):
-            if lags[k] > age[t]:
-                continue
+        for k in range(n_lags - 1, -1, -1):
             for i in range(cell_bounds[t - lags[k]], cell_bounds[t - lags[k] + 1]):
-                cells[n_unknown] = i
-                positions[n_unknown] = k * n_features + features[i]
+                unknowns[0, unsigned(n_unknown)] = i
+                unknowns[1, unsigned(n_unknown)] = k * n_features + features[unsigned(i)]
                 n_unknown += 1
         if n_unknown == 0:
             continue
 
-        # The gradient of half the squared residual, with the unknown cells at zero.
-        for k in range(len(lags)):
-            for a in range(n_features):
-                inputs[k * n_features + a] = known[t - lags[k], a] if lags[k] <= age[t] else 0.0
-        for b in range(n_inputs):
-            gradient[b] = 0.0
-        for a in range(weights.shape[1]):
-            residual = offsets[equation, a]
-            for b in range(n_inputs):
-                residual += weights[equation, a, b] * inputs[b]
-            for b in range(n_inputs):
-                gradient[b] += weights[equation, a, b] * residual
+        first_row = equation_index[t] * grams.shape[1]
+        for column in range(0, residual.shape[1], LANES):
+            total = load(offsets, equation_index[t], column)
+            for k in range(n_lags):
+                row = first_row + k * n_features
+                term = combine(zeros(), known, t - lags[k], 0, loadings, row, column, n_features)
+                total = multiply_add(total, 1.0, term)
+            store(residual, 0, column, total)
 
         for a in range(n_unknown):
-            information[cells[a]] -= gradient[positions[a]]
-            row = row_offset[cells[a]]
-            gram = grams[equation, positions[a]]
+            cell = unknowns[0, a]
+            row = first_row + unknowns[1, a]
+            gradient = 0.0
+            for b in range(residual.shape[1]):
+                gradient += at(loadings, row, b) * at(residual, 0, b)
+            information[cell] -= gradient
+            offset = row_offset[cell]
             for b in range(a + 1):
-                entries[unsigned(row + cells[b])] += gram[positions[b]]
+                entries[unsigned(offset + unknowns[0, b])] += at(grams, row, unknowns[1, b])
 
 
 def _add_observations(
