@@ -177,13 +177,11 @@ def _takahashi(
 ) -> tuple[int, int]:
     """Fill in ``band`` from row ``stop - 1`` down to ``start``; return ``last_row, origin``.
 
-    Take a block J of `LANES` columns, and the rows B below it, which end at ``last_row``. With L
-    the factor, Z the inverse, ``M = inv(L[J, J])`` and ``W = -L[B, J] @ M``:
+    With L the factor and Z the inverse, ``Z[j, c] * L[j, j] = -sum(Z[c, k] * L[k, j] for k > j)``
+    for c > j. ``panel`` holds a block of `LANES` columns of L, down to ``last_row``, and a spare
+    row. The terms from below the block are summed for all its columns at once.
 
-        Z[B, J] = Z[B, B] @ W            Z[J, J] = M.T @ M + Z[J, B] @ W
-
-    ``panel`` has M above W, and a spare row. ``window`` is a flattened square of Z, whose first
-    row and column are ``origin``.
+    ``window`` is a flattened square of Z, whose first row and column are ``origin``.
     """
     first_column, row_offset, entries = cholesky
     spare = len(panel) - 1
@@ -203,26 +201,32 @@ def _takahashi(
         corner = (top - origin) * (stride + 1)
 
         for a in range(n_rows):
-            row = row_offset[top + a]
-            first = first_column[top + a] if first_column[top + a] > top else top
-            n_terms = (top + a if a < n_block else bottom) - first
-            total = _weighted_rows(entries, row + first, panel, first - top, n_terms)
-            scale = 1 / entries[row + top + a] if a < n_block else 1.0
-            store(panel, a, 0, multiply_add(zeros(), -scale, total))
-            if a < n_block:
-                panel[a, a] = scale
-                for b in range(n_block):
-                    window[unsigned(corner + b * stride + a)] = at(panel, a, b)
+            row = row_offset[top + a] + top
+            for b in range(LANES):
+                is_inside = first_column[top + a] <= top + b and b <= a and b < n_block
+                panel[unsigned(a), b] = entries[unsigned(row + b)] if is_inside else 0.0
 
         for a in range(n_rows - 1, -1, -1):
             row = corner + a * stride
-            first = 0 if a < n_block else n_block
-            total = _weighted_rows(window, row + first, panel, first, n_rows - first)
-            store(panel, spare, 0, total)
-            for b in range(n_block):
-                window[unsigned(row + b)] = at(panel, spare, b)
-                if a >= n_block:
-                    window[unsigned(corner + b * stride + a)] = at(panel, spare, b)
-            for k in range(band.shape[1] if a < n_block else 0):
-                band[top + a, k] = window[unsigned(row + a + k)] if a + k < n_rows else 0.0
+            if a < n_block:
+                for k in range(a + 1, n_block):
+                    weight = at(panel, k, a)
+                    other = corner + k * stride
+                    for c in range(unsigned(a + 1), unsigned(n_rows)):
+                        window[unsigned(row) + c] += weight * window[unsigned(other) + c]
+                factor = -1 / at(panel, a, a)
+                for c in range(a + 1, n_rows):
+                    window[unsigned(row + c)] *= factor
+                    window[unsigned(corner + c * stride + a)] = window[unsigned(row + c)]
+            below = _weighted_rows(window, row + n_block, panel, n_block, n_rows - n_block)
+            store(panel, spare, 0, below)
+            for b in range(a if a < n_block else n_block):
+                window[unsigned(corner + b * stride + a)] = at(panel, spare, b)
+            if a < n_block:
+                total = at(panel, spare, a)
+                for k in range(a + 1, n_block):
+                    total += at(panel, k, a) * window[unsigned(row + k)]
+                window[row + a] = (1 / at(panel, a, a) - total) / at(panel, a, a)
+                for k in range(band.shape[1]):
+                    band[top + a, k] = window[unsigned(row + a + k)] if a + k < n_rows else 0.0
     return last_row, origin

@@ -27,3 +27,14 @@ def test_factor_and_inverse(n_rows, reach, pace, monkeypatch):
         wanted = inside.diagonal(-k)
         expected = np.linalg.inv(dense).diagonal(k)
         assert_allclose(band[: n_rows - k, k][wanted], expected[wanted], atol=1e-12)
+
+
+def test_the_inverse_stays_accurate_across_a_long_gap_in_a_smooth_series():
+    n_rows = 600
+    lag_polynomial = np.poly(0.95 * np.exp(1j * np.outer([1, -1], [0.2, 0.5, 0.8, 1.2]).ravel())).real
+    factor = sum(weight * np.eye(n_rows, k=-k) for k, weight in enumerate(lag_polynomial))
+    rows = np.arange(n_rows)
+    matrix = make_skyline((rows - 20).clip(0))
+    matrix.entries[:] = factor[(rows[:, None] - 20 <= rows) & (rows <= rows[:, None])]
+    expected = np.sum(np.linalg.inv(factor) ** 2, axis=0)
+    assert_allclose(inverse_band(matrix, 1)[:, 0], expected, rtol=1e-8)
