@@ -23,6 +23,10 @@ from .training_matches import MIN_MATCHING_CELLS
 FINE_FORECAST_MSE = 3e-3
 #: For any other catalog, an approximate posterior on so many states serves as well as any.
 COARSE_MAX_STATES = 400
+#: One is rough if that error is above the first, and then needs only the second. On a transformer's
+#: loads, 400, 150 and 60 states gave errors of 0.0952, 0.0953 and 0.0957.
+ROUGH_FORECAST_MSE = 0.1
+ROUGH_MAX_STATES = 100
 
 #: A row misses even its best analog, and by much the same at successive steps. Counting that as
 #: fresh evidence each time would leave one path, so the emission variance is generous. It is a
@@ -78,6 +82,8 @@ class RefinedAnalog:
     mean_surprisal: float = 1.0
     max_states: int | str | None = "auto"
     estimate: str = "mean"
+    #: What "auto" keeps of a catalog that is not fine.
+    coarse_max_states: int = COARSE_MAX_STATES
 
     @property
     def emission_cov(self) -> Floats:
@@ -97,7 +103,7 @@ class RefinedAnalog:
     @property
     def hmm(self) -> AnalogHMM:
         """The HMM, pruned as ``max_states`` asks."""
-        auto_max_states = COARSE_MAX_STATES if self.coarse else AUTO_MAX_STATES
+        auto_max_states = self.coarse_max_states if self.coarse else AUTO_MAX_STATES
         pruning = choose_pruning(self.max_states, len(self.catalog.values), auto_max_states)
         return self.catalog.make_hmm(self.emission_cov, pruning)
 
@@ -116,15 +122,22 @@ class RefinedAnalog:
         state, variance = estimate_states(self.catalog, inference, causal, self.estimate)
         corrected = local = None
         if not causal and self.residual is not None:
-            residuals = packed.with_values(packed.values - state)
-            corrected = state + self.residual.smooth(residuals, self.noise).mean
-            regressed = regress_gaps(self.catalog, packed, excluded_states)
-            corrected += REGRESSION_WEIGHT * np.nan_to_num(regressed - corrected)
+            corrected = self.correct(packed, state, excluded_states)
         if not causal and self.local is not None:
             emission_variance = self.emission_cov.diagonal().copy()
             local = self.local.estimate(packed, (state, variance), emission_variance, self.noise)
         surprisal = self.surprisal(packed, inference.log_density)
         return AnalogEstimates(state, variance, inference.log_density, surprisal, corrected, local)
+
+    def correct(
+        self, packed: Packed, state: Floats, excluded_states: Integers = NO_EXCLUDED_STATES
+    ) -> Floats:
+        """The field ``corrected`` of `AnalogEstimates`, from the HMM's estimate."""
+        assert self.residual is not None
+        residuals = packed.with_values(packed.values - state)
+        corrected = state + self.residual.smooth(residuals, self.noise).mean
+        regressed = regress_gaps(self.catalog, packed, excluded_states)
+        return corrected + REGRESSION_WEIGHT * np.nan_to_num(regressed - corrected)
 
     def surprisal(self, packed: Packed, log_density: Floats) -> Floats:
         """The field of that name in `AnalogEstimates`."""

@@ -1,7 +1,6 @@
 """Model selection for the analog base model: its catalog and its refinements, by validation."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +17,13 @@ from .._analog.catalog import (
 from .._analog.completion import count_analogs, excluded_state_ranges, usable_steps
 from .._analog.local_dynamics import LocalDynamics
 from .._analog.matcher import TrainingMatcher
-from .._analog.refined_model import FINE_FORECAST_MSE, AnalogEstimates, RefinedAnalog
+from .._analog.refined_model import (
+    FINE_FORECAST_MSE,
+    ROUGH_FORECAST_MSE,
+    ROUGH_MAX_STATES,
+    AnalogEstimates,
+    RefinedAnalog,
+)
 from .._analog.training_matches import cells_in_training
 from .._autoregression.lags import max_candidate_lag
 from .._autoregression.learning import learn_var_process
@@ -94,9 +99,9 @@ class CatalogSelector:
         self.original = original.at(self.steps)
         self.candidates = candidates
         self.noise_variance = 0.0 if training_noise is None else training_noise.diagonal()
-        self._refine = partial(
-            RefinedAnalog, noise=linear.noise, max_states=max_states, estimate=estimate
-        )
+        self.noise = linear.noise
+        self.max_states = max_states
+        self.estimate = estimate
         smoothed = linear.process.smooth(self.training, training_noise, "variance")
         assert smoothed.covariance is not None
         self.filled = self.training.with_values(smoothed.mean)
@@ -117,26 +122,32 @@ class CatalogSelector:
         segments = normaliser.normalise(hold_out.segments)
         n_columns = segments.values.shape[1]
         first = min(candidates, key=lambda c: abs(n_columns * (c.n_lags + 1) - SCREENING_WIDTH))
-        refined, estimates = self._validate(first, excluded, screening.validation.masked)
+        refined = self._refine(self._build(first, excluded))
+        estimates = refined.estimates(screening.validation.masked, False)
         if not self._is_promising(refined, estimates.state, screening, RECURRENT_FORECAST_MSE):
             sample = segments.at(sample_segments(segments, SCREENING_ROWS, count=3))
             residual_mse = _mean_squares(_residuals(refined, sample))
             errors = {first: screening.error(estimates.state)}
             return Selection(first, errors, refined, residual_mse, helps=False)
         contest = AnalogContest.of(hold_out, normaliser, linear)
-        return self._select(candidates, excluded, contest, segments, linear.noise)
+        if self._is_rough(refined.catalog):  # no setting then finds better analogs than another
+            candidates = [first]
+        masked = contest.validation.masked
+        tasks = [
+            (each, excluded, masked, refined if each == first else None) for each in candidates
+        ]
+        results = map_tasks("candidates", self._validate, tasks, local=True)
+        return self._select(candidates, results, excluded, contest, segments)
 
     def _select(
         self,
         candidates: list[CatalogSettings],
+        results: list[tuple[RefinedAnalog, AnalogEstimates]],
         excluded: Booleans,
         contest: AnalogContest,
         segments: Packed,
-        noise: Floats | None,
     ) -> Selection:
         validation = contest.validation
-        tasks = [(settings, excluded, validation.masked) for settings in candidates]
-        results = map_tasks("candidates", self._validate, tasks, local=True)
         errors = [contest.error(estimates.state) for _, estimates in results]
         best = int(np.argmin([errors[0], *(error * CANDIDATE_MARGIN for error in errors[1:])]))
         refined, estimates = results[best]
@@ -147,15 +158,15 @@ class CatalogSelector:
             local = self._fit_local(n_lags, excluded, refined.catalog)
             if local is None:
                 continue
-            estimate = local.estimate(validation.masked, start, emission_variance, noise)
+            estimate = local.estimate(validation.masked, start, emission_variance, self.noise)
             if contest.error(estimate) < LOCAL_MARGIN * errors[best]:
                 refined = replace(refined, local=local)
                 break
         by_candidate = dict(zip(candidates, errors, strict=True))
         helps = refined.local is not None or self._is_promising(refined, estimates.state, contest)
         if not helps and refined.residual is not None:
-            corrected = refined.estimates(validation.masked, False).corrected
-            helps = corrected is not None and self._is_promising(refined, corrected, contest)
+            corrected = refined.correct(validation.masked, estimates.state)
+            helps = self._is_promising(refined, corrected, contest)
         return Selection(candidates[best], by_candidate, refined, residual_mse, helps)
 
     def _is_promising(
@@ -182,7 +193,7 @@ class CatalogSelector:
         matcher = TrainingMatcher.learn(
             self.original, excluded_state_ranges(self.training, catalog, margin)
         )
-        refined = self._refine(catalog, matcher=matcher)
+        refined = replace(self._refine(catalog), matcher=matcher)
         validated = selection.refined
         if validated is None:
             return refined
@@ -190,7 +201,10 @@ class CatalogSelector:
             local = self._fit_local(validated.local.n_lags, nothing, catalog)
             refined = replace(refined, local=local or validated.local)
         return replace(
-            refined, residual=validated.residual, mean_surprisal=validated.mean_surprisal
+            refined,
+            residual=validated.residual,
+            mean_surprisal=validated.mean_surprisal,
+            coarse_max_states=validated.coarse_max_states,
         )
 
     def _usable_steps(self, n_lags: int, excluded: Booleans) -> Booleans:
@@ -218,10 +232,25 @@ class CatalogSelector:
         catalog = build_catalog(self.filled, self.fill_variance, usable, settings)
         return replace(catalog, trajectory_ends=None) if self.legacy else catalog
 
+    def _is_rough(self, catalog: Catalog) -> bool:
+        return not self.legacy and bool(catalog.forecast_mse.mean() > ROUGH_FORECAST_MSE)
+
+    def _refine(self, catalog: Catalog) -> RefinedAnalog:
+        refined = RefinedAnalog(
+            catalog, self.noise, max_states=self.max_states, estimate=self.estimate
+        )
+        if self._is_rough(catalog):
+            return replace(refined, coarse_max_states=ROUGH_MAX_STATES)
+        return refined
+
     def _validate(
-        self, settings: CatalogSettings, excluded: Booleans, masked: Packed
+        self,
+        settings: CatalogSettings,
+        excluded: Booleans,
+        masked: Packed,
+        built: RefinedAnalog | None,
     ) -> tuple[RefinedAnalog, AnalogEstimates]:
-        refined = self._refine(self._build(settings, excluded))
+        refined = built or self._refine(self._build(settings, excluded))
         return refined, refined.estimates(masked, False)
 
     def _fit_local(self, n_lags: int, excluded: Booleans, catalog: Catalog) -> LocalDynamics | None:

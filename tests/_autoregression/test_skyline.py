@@ -31,7 +31,9 @@ def test_factor_and_inverse(n_rows, reach, pace, monkeypatch):
 
 def test_the_inverse_stays_accurate_across_a_long_gap_in_a_smooth_series():
     n_rows = 600
-    lag_polynomial = np.poly(0.95 * np.exp(1j * np.outer([1, -1], [0.2, 0.5, 0.8, 1.2]).ravel())).real
+    lag_polynomial = np.poly(
+        0.95 * np.exp(1j * np.outer([1, -1], [0.2, 0.5, 0.8, 1.2]).ravel())
+    ).real
     factor = sum(weight * np.eye(n_rows, k=-k) for k, weight in enumerate(lag_polynomial))
     rows = np.arange(n_rows)
     matrix = make_skyline((rows - 20).clip(0))
