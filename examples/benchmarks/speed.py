@@ -29,6 +29,7 @@ PARTS = (
     "growth",
     "startup",
     "interrupt",
+    "dask",
 )
 OURS = ("skstate", "numpy", "scipy", "scikit-learn", "numba", "joblib")
 PEERS = ("hmmlearn", "dynamax", "jax", "statsmodels", "pykalman", "simdkalman", "filterpy")

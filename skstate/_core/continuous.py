@@ -16,6 +16,7 @@ from .._sequences.table import Table
 from .._typing import Floats, Integers
 from .checks import check_flag, check_fraction, check_integer
 from .errors import naming_rows
+from .partitions import lazy_on_partitions
 from .predictive import NoisySignal, Predictive
 from .result_frames import state_frame
 from .results import Forecast, StateEstimate
@@ -170,6 +171,16 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         table = self._read_table(X, sequence_ids)
         return self._estimate(table, causal=False, full=return_covariance)
 
+    def _state_labels(self) -> list[Any]:
+        """A name for each state."""
+        return list(self.get_feature_names_out())
+
+    def _prediction_template(self) -> tuple[Floats, Any]:
+        empty = self._as_target(np.empty((0, self._n_states())))
+        labels = self._state_labels()
+        return empty, labels[0] if empty.ndim == 1 else labels[: empty.shape[1]]
+
+    @lazy_on_partitions(_prediction_template)
     def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The state at each row, filtered or smoothed as ``inference`` says.
 

@@ -81,6 +81,9 @@ class CovariateEstimator(EMEstimator):
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
         return self._with_held_covariates(super()._read_table(X, sequence_ids, borrow))
 
+    def _read_training_table(self, X: Any) -> Table:
+        return self._with_held_covariates(super()._read_training_table(X))
+
     def _with_held_covariates(self, table: Table) -> Table:
         packed = table.packed
         if packed.covariates is None or not (missing := np.isnan(packed.covariates)).any():

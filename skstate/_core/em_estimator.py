@@ -1,17 +1,20 @@
 """The base of the estimators that learn by EM: their controls, diagnostics and likelihoods."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime.progress import chunks
+from .._runtime.remote import Resident, compute, constant, keep, task
 from .._runtime.user_warnings import warn
 from .._sequences.clock import MAX_HOLE
 from .._sequences.packed import Packed
-from .._sequences.schema import Schema, learn_schema, missing_value, with_time_step
+from .._sequences.partitioned import Overlap, PartitionedTable, PartitionFormat, map_with_overlap
+from .._sequences.schema import Schema, learn_keys, learn_schema, missing_value, with_time_step
 from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
 from .._sequences.targets import Targets, read_classes, read_states
@@ -19,6 +22,7 @@ from .._stats.em import EMProblem, Parameters, run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
 from .checks import as_finite, check_integer, check_positive
 from .limits import MAX_STARTS, check_size
+from .partitions import for_workers
 from .scoring import weighted_mean
 from .sequence_estimator import SequenceEstimator
 from .summary import Summary, SummaryTable
@@ -31,6 +35,14 @@ NEGLIGIBLE_INFLUENCE = 1e-9
 #: no fewer steps than `MIN_WINDOW_STEPS`.
 WINDOW = 2**17
 MIN_WINDOW_STEPS = 16
+#: A partition of a Dask frame sees no more rows of its neighbours than this. A state may last far
+#: longer unobserved, but a filter that has data forgets much sooner.
+MAX_OVERLAP = 20_000
+
+Problem = TypeVar("Problem", bound=EMProblem[Any])
+#: From a copy of the estimator, a partition's table, and arguments such as y, to the shard that EM
+#: takes and its number of observed steps.
+ShardMaker = Callable[..., tuple[Any, int]]
 
 
 def windows(packed: Packed, width: int, step_cost: float) -> Iterator[slice]:
@@ -164,6 +176,62 @@ class EMEstimator(SequenceEstimator):
         """The parameters in ``init``, as arrays, without those that are None."""
         init = self.init or {}
         return {name: as_finite(name, value) for name, value in init.items() if value is not None}
+
+    def _on_all_partitions(
+        self, problem: Problem, starts: list[Any], make_shard: ShardMaker
+    ) -> tuple[Problem, list[Any]]:
+        """If ``problem`` is of a sample: that of the whole table, and the sample's best fit."""
+        if self._sampled is None:
+            return problem, starts
+        best = run_em_restarts(problem, starts, self.max_iter, self.tol).parameters
+        grouped = self._sampled.grouped
+        make = constant(partial(_read_shard, for_workers(self), grouped.format, make_shard))
+        made = [task(_call, make, part) for part in grouped.parts]
+        kept = keep([each[0] for each in made] + [each[1] for each in made])
+        shards = [Resident(each) for each in kept[: len(made)]]
+        return problem.over(shards, max(sum(compute(kept[len(made) :])), 1)), [best]
+
+    def _read_training_table(self, X: Any) -> Table:
+        """More rows to learn from, while there is a schema but no model yet."""
+        return read_table(gather(X), self._schema)
+
+    def _partition_schema(self, source: Source) -> Schema:
+        if self._knows_columns:
+            return super()._partition_schema(source)
+        keys = learn_keys(source, self.id_column, self.time_column)
+        return replace(keys, missing_value=self._missing_value())
+
+    def _overlap(self, looks_ahead: bool) -> Overlap:
+        memory = self._schema.max_hole
+        return Overlap(min(memory, MAX_OVERLAP), looks_ahead, is_doubtful=memory > MAX_OVERLAP)
+
+    def _score_partitions(self, table: PartitionedTable) -> float:
+        """`score` of a Dask frame. The rows that a partition borrows have no weight."""
+        has_y = "y" in table.format.templates
+        overlap = self._overlap(looks_ahead=has_y and not self._causal())
+        sums = compute(map_with_overlap(table, for_workers(self)._score_sums, overlap))
+        sums = [each for each in sums if each is not None]
+        if not sums:
+            raise ValueError("X has no rows. Check the table.")
+        return self._label_score(sums) if has_y else weighted_mean(*np.sum(sums, axis=0))
+
+    def _score_sums(self, given: dict[str, Any], own: slice) -> Any:
+        if own.start == own.stop:
+            return None
+        table = self._read_table(given["X"], None)
+        weights = np.zeros(len(given["X"]))
+        weights[own] = given["sample_weight"].iloc[own] if "sample_weight" in given else 1.0
+        if "y" in given:
+            return self._label_sums(table, given["y"], weights)
+        return self._log_likelihood(table, weights)
+
+    def _label_sums(self, table: Table, y: Any, sample_weight: Any) -> Floats:
+        """What a part of the rows adds to the score against ``y``."""
+        raise NotImplementedError
+
+    def _label_score(self, sums: list[Floats]) -> float:
+        """The score against ``y``, from `_label_sums` of each part."""
+        raise NotImplementedError
 
     def _run_em(self, problem: EMProblem[Parameters], starts: list[Parameters]) -> Parameters:
         """The best parameters that EM finds from ``starts``. Also reports on convergence."""
@@ -310,3 +378,14 @@ class EMEstimator(SequenceEstimator):
         return {
             name: cost * self.n_parameters_ - 2 * log_likelihood for name, cost in costs.items()
         }
+
+
+def _read_shard(
+    estimator: EMEstimator, form: PartitionFormat, make_shard: ShardMaker, frame: Any
+) -> tuple[Any, int]:
+    arguments = form.split(frame)
+    return make_shard(estimator, estimator._read_training_table(arguments.pop("X")), **arguments)
+
+
+def _call(function: Callable[[Any], Any], argument: Any) -> Any:
+    return function(argument)

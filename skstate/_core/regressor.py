@@ -13,6 +13,9 @@ from .._sequences.targets import Targets
 from .._typing import AnyArray, Floats, Integers
 from .continuous import ContinuousEstimator
 from .em_estimator import EMEstimator
+from .partitions import lazy_on_partitions, score_on_partitions
+
+NO_KNOWN_CELLS = "y must have some known cells. For the log-likelihood, call score(X)."
 
 
 class StateRegressor(EMEstimator, ContinuousEstimator):
@@ -50,6 +53,7 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         """The leading states, shaped as ``y`` was; all of them if there was no ``y``."""
         return states[:, 0] if self._flat else states[:, : self._n_labelled]
 
+    @lazy_on_partitions()
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The state at each row, as features for a later step; see `get_feature_names_out`."""
         if is_empty_frame(X):
@@ -78,6 +82,7 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         numbered = [f"{prefix}{i}" for i in range(len(named), self._n_states())]
         return np.array(named + numbered, dtype=object)
 
+    @score_on_partitions
     def score(
         self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
     ) -> float:
@@ -88,24 +93,51 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         table = self._read_table(X, sequence_ids)
         if y is None:
             return self._mean_log_density(table, sample_weight)
+        truth, estimate = self._truth_and_estimate(table, y)
+        if np.isnan(truth).all():
+            raise ValueError(NO_KNOWN_CELLS)
+        return _mean_r2(truth, estimate, table.step_weights(sample_weight))
+
+    def _truth_and_estimate(self, table: Table, y: Any) -> tuple[Floats, Floats]:
+        """Of shape (n_steps, n_columns of y) each."""
         truth, names, _ = self._read_states(y, table)
-        weights = table.step_weights(sample_weight)
         known_names = self._state_names or []
         if names and set(names) <= set(known_names) and names != known_names[: len(names)]:
             raise ValueError(f"y has the columns {names}. Give them as at fit: {known_names}.")
         estimate = self._states(table)
-        if truth.shape[1] > estimate.shape[1] or np.isnan(truth).all():
+        if truth.shape[1] > estimate.shape[1]:
             raise ValueError(
-                f"y must have at most {estimate.shape[1]} columns, as the state has, and some "
-                "known cells. For the log-likelihood, call score(X)."
+                f"y must have at most {estimate.shape[1]} columns, as the state has. For the "
+                "log-likelihood, call score(X)."
             )
-        return _mean_r2(truth, estimate, weights)
+        return truth, estimate[:, : truth.shape[1]]
+
+    def _label_sums(self, table: Table, y: Any, sample_weight: Any) -> Floats:
+        """For each column: its weight, its mean, and its squares about that and the estimate."""
+        truth, estimate = self._truth_and_estimate(table, y)
+        weights = table.step_weights(sample_weight)[:, None] * ~np.isnan(truth)
+        truth = np.nan_to_num(truth)
+        total = weights.sum(axis=0)
+        mean = np.sum(weights * truth, axis=0) / np.where(total > 0, total, 1)
+        squares = [np.sum(weights * (truth - center) ** 2, axis=0) for center in (mean, estimate)]
+        return np.array([total, mean, *squares])
+
+    def _label_score(self, sums: list[Floats]) -> float:
+        """The mean R². As in scikit-learn, a constant column scores 1 if it is met, or else 0."""
+        known = np.sum(sums, axis=0)[0] > 0
+        if not known.any():
+            raise ValueError(NO_KNOWN_CELLS)
+        weights, means, within, errors = np.array(sums)[..., known].transpose(1, 0, 2)
+        between = weights * (means - np.average(means, axis=0, weights=weights)) ** 2
+        total = np.sum(within + between, axis=0)
+        error = errors.sum(axis=0)
+        return float(np.mean(1 - np.divide(error, total, out=np.sign(error), where=total > 0)))
 
 
 def _mean_r2(truth: Floats, estimate: Floats, weights: Floats) -> float:
     """R² on the known cells of each column of ``truth``, averaged over those that have any."""
     scores = []
-    for actual, predicted in zip(truth.T, estimate.T, strict=False):
+    for actual, predicted in zip(truth.T, estimate.T, strict=True):
         known = ~np.isnan(actual)
         if known.any():
             scores.append(r2_score(actual[known], predicted[known], sample_weight=weights[known]))

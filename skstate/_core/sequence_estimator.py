@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._runtime.parallel import Shared, running
 from .._runtime.shards import concatenate_shards, make_shards
@@ -15,14 +15,16 @@ from .._sequences.closures import warn_of_closures
 from .._sequences.future import column_label, read_future
 from .._sequences.misread import warn_of_shuffled_rows
 from .._sequences.packed import Packed
+from .._sequences.partitioned import Overlap, PartitionFormat
 from .._sequences.row_keys import RowKeys, read_row_keys
 from .._sequences.schema import Schema, learn_keys, with_time_step
-from .._sequences.source import gather
+from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
 from .._typing import AnyArray, Floats, Integers
 from .base import TableEstimator
 from .checks import check_choice, is_among, make_generator
 from .errors import naming_rows
+from .partitions import SampledTable
 from .predictive import Predictive
 from .result_frames import ColumnLabels
 from .results import Forecast, StateEstimate
@@ -47,6 +49,9 @@ class SequenceEstimator(TableEstimator):
     _had_sequence_ids = False
     #: The rows and the sequences of that table. An older saved model does not know them.
     _training_size: Integers | None = None
+
+    #: Only during a fit on a large Dask frame.
+    _sampled: SampledTable | None = None
 
     # Ignoring sequence_ids would join the sequences, so nobody should have to request it.
     __metadata_request__fit: ClassVar = ROUTED
@@ -94,6 +99,23 @@ class SequenceEstimator(TableEstimator):
         """Also apply ``n_jobs`` and ``verbose`` to the whole fit."""
         with super()._fitting(), running(self.n_jobs, self.verbose):
             yield
+
+    def _row_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Those of a call on a Dask frame that the model reads."""
+        return arguments
+
+    def _symbol_columns(self, form: PartitionFormat) -> list[int]:
+        """The positions in a partition of the columns whose every value a fit must see."""
+        return []
+
+    def _partition_schema(self, source: Source) -> Schema:
+        """That of a Dask frame, given without its rows, after `fit`."""
+        validate_data(self, source.table, skip_check_array=True, reset=False)
+        return self._schema
+
+    def _overlap(self, looks_ahead: bool) -> Overlap:
+        """What inference on a partition needs of the others."""
+        raise NotImplementedError
 
     def _step_cost(self) -> float:
         """Roughly, the nanoseconds that inference takes for a step."""
@@ -253,11 +275,10 @@ class SequenceEstimator(TableEstimator):
         """A generator from a method's ``random_state``, or else from the estimator's."""
         return make_generator(self.random_state if random_state is None else random_state)
 
-    @staticmethod
-    def _warn_of_empty_sequences(table: Table, consequence: str) -> None:
+    def _warn_of_empty_sequences(self, table: Table, consequence: str) -> None:
         """Name the first few sequences in which nothing is observed."""
         empty = table.empty_sequences()
-        if len(empty):
+        if len(empty) and self._sampled is None:  # a sample's stretches are not the caller's
             labels = [table.layout.label(int(sequence)) for sequence in empty[:5]]
             warn(
                 f"Nothing is observed in sequence {', '.join(map(repr, labels))} "

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from .compile_events import listen
 from .interpreted import UInt64, interpret
 from .kernel_cache import attach_cache
 
@@ -54,6 +55,7 @@ def _can_ignore_literals() -> bool:
 _SUPPORTED_OPTIONS = _supported_options()
 CAN_EMIT_LLVM = _can_emit_llvm()
 _CAN_IGNORE_LITERALS = _can_ignore_literals()
+listen()
 
 
 def kernel(function: Function) -> Function:

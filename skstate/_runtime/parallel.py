@@ -1,11 +1,10 @@
 """Run tasks through joblib: in threads, or on whichever backend the caller has chosen."""
 
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from numbers import Integral
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -16,7 +15,8 @@ from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from .native_threads import one_native_thread
-from .progress import progress_settings, task_progress
+from .progress import in_worker, reporting, task_progress
+from .remote import Constant, in_dask_task, without_size_warning
 
 Value = TypeVar("Value")
 
@@ -57,7 +57,7 @@ def running(n_jobs: Any, verbose: Any) -> Iterator[None]:
     call = _EstimatorCall(n_jobs)
     token = _CURRENT_CALL.set(call)
     try:
-        with call, progress_settings(verbose):
+        with call, reporting(verbose):
             yield
     finally:
         _CURRENT_CALL.reset(token)
@@ -80,7 +80,7 @@ def find_workers(local: bool = False) -> Workers:
     With ``local``, only threads of this process will do.
     """
     n_jobs = _CURRENT_CALL.get().n_jobs
-    if n_jobs == 1 or _in_dask_task():
+    if n_jobs == 1 or in_dask_task():
         return Workers()
     _, configured_n_jobs = get_active_backend()
     backend, _ = get_active_backend(prefer="threads", require="sharedmem" if local else None)
@@ -100,13 +100,6 @@ def _cores_within_search() -> int:
     return 1
 
 
-def _in_dask_task() -> bool:
-    """Whether this code runs on a Dask worker. Does not import Dask."""
-    with suppress(KeyError, ValueError):
-        return sys.modules["distributed"].get_worker() is not None
-    return False
-
-
 class Shared(Generic[Value]):
     """An argument of many tasks, which a Dask cluster is sent only once."""
 
@@ -121,21 +114,9 @@ class Shared(Generic[Value]):
     def future_on(self, client: Any) -> Any:
         """The value's future on a Dask cluster, to which the first call sends it."""
         if self._future is None:
-            # Scattered data dies with its worker. The scheduler can run a task again.
-            no_size_warning = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
-            with sys.modules["dask"].config.set(no_size_warning):
-                self._future = client.submit(_Constant(self.value), key=f"skstate-{uuid4().hex}")
+            with without_size_warning():
+                self._future = client.submit(Constant(self.value), key=f"skstate-{uuid4().hex}")
         return self._future
-
-
-class _Constant:
-    """A task that returns a value, and keeps Dask from looking into it for tasks of its own."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __call__(self) -> Any:
-        return self.value
 
 
 class _Task:
@@ -252,7 +233,7 @@ def _run_in_threads(
         """Run one task in a worker thread, unless the caller has given up."""
         try:
             with (
-                progress_settings(verbose=False, cancelled=cancelled),
+                in_worker(cancelled),
                 one_native_thread("blas", "openmp"),
             ):
                 return None if cancelled.is_set() else task(*shared)

@@ -1,13 +1,18 @@
 """Progress bars and cancellation: long loops return to Python often enough for both."""
 
+import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from threading import Event
 from typing import Any, NamedTuple
 
+from . import status
+
 #: About how long one call of a kernel may take, in nanoseconds. Ctrl-C waits for it to return.
 PACE = 1e8
+#: Without bars, a terminal is told what a call is doing once it has lasted so many seconds.
+STATUS_DELAY = 2.0
 
 
 class Cancelled(BaseException):
@@ -22,6 +27,10 @@ class _Settings(NamedTuple):
     nested: bool = False
     #: Set by the caller's thread when it gives up.
     cancelled: Event | None = None
+    #: When the status line is due, by `time.monotonic`; None if there is to be none.
+    status_due: float | None = None
+    #: What that line says the call is doing.
+    stage: str = ""
 
 
 _SILENT = _Settings()
@@ -29,17 +38,46 @@ _SETTINGS = ContextVar("progress_settings", default=_SILENT)
 
 
 @contextmanager
-def progress_settings(
-    verbose: Any, cancelled: Event | None = None, nested: bool = False
-) -> Iterator[None]:
-    """Within this, loops show bars if ``verbose``, and give up once ``cancelled`` is set."""
-    if cancelled is None:
-        cancelled = _SETTINGS.get().cancelled
-    token = _SETTINGS.set(_Settings(bool(verbose), nested, cancelled))
+def _using(settings: _Settings) -> Iterator[None]:
+    token = _SETTINGS.set(settings)
     try:
         yield
     finally:
         _SETTINGS.reset(token)
+
+
+@contextmanager
+def reporting(verbose: Any) -> Iterator[None]:
+    """Within this, loops show bars if ``verbose``, and otherwise a status line in a terminal."""
+    outer = _SETTINGS.get()
+    starts_line = outer == _SILENT and not verbose and status.is_wanted()
+    due = time.monotonic() + STATUS_DELAY if starts_line else outer.status_due
+    try:
+        with _using(outer._replace(verbose=bool(verbose), nested=False, status_due=due)):
+            yield
+    finally:
+        if starts_line:
+            status.LINE.show("")
+
+
+def in_worker(cancelled: Event) -> AbstractContextManager[None]:
+    """Within this, loops show nothing, and give up once ``cancelled`` is set."""
+    return _using(_Settings(cancelled=cancelled))
+
+
+@contextmanager
+def stage(description: str) -> Iterator[None]:
+    """Name a part of a long call, for the status line. The outermost name is the one shown."""
+    settings = _SETTINGS.get()
+    settings = settings._replace(stage=settings.stage or description)
+    _show_status(settings, settings.stage)
+    with _using(settings):
+        yield
+
+
+def _show_status(settings: _Settings, text: str) -> None:
+    if settings.status_due is not None and time.monotonic() >= settings.status_due:
+        status.LINE.show(text)
 
 
 def _is_monitored() -> bool:
@@ -56,14 +94,23 @@ def progress_bar(label: str, total: int, unit: str = "rows") -> Iterator[Callabl
     """
     settings = _SETTINGS.get()
 
-    def check_cancelled(increment: int = 0, **figures: float) -> None:
-        """All that ``advance`` does when there is no bar."""
+    done = 0
+
+    def check_cancelled() -> None:
         if settings.cancelled is not None and settings.cancelled.is_set():
             raise Cancelled
 
+    def advance_quietly(increment: int, **figures: float) -> None:
+        """What ``advance`` does when there is no bar."""
+        nonlocal done
+        check_cancelled()
+        done += increment
+        if settings.status_due is not None:
+            _show_status(settings, settings.stage or f"{label}, {done:,} of {total:,} {unit}")
+
     check_cancelled()
     if not settings.verbose:
-        yield check_cancelled
+        yield advance_quietly
         return
     from tqdm.auto import tqdm  # slow to import, and in a notebook it may warn
 
@@ -82,8 +129,8 @@ def progress_bar(label: str, total: int, unit: str = "rows") -> Iterator[Callabl
 @contextmanager
 def task_progress(label: str, total: int, unit: str) -> Iterator[Callable[..., None]]:
     """A `progress_bar` whose pieces of work may have bars of their own."""
-    verbose = _SETTINGS.get().verbose
-    with progress_bar(label, total, unit) as advance, progress_settings(verbose, nested=True):
+    inner = _SETTINGS.get()._replace(nested=True)
+    with progress_bar(label, total, unit) as advance, _using(inner):
         yield advance
 
 

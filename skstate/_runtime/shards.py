@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._typing import Floats, Integers
-from .parallel import Shared, map_tasks, run_tasks
+from .parallel import map_tasks, run_tasks
+from .remote import Resident, compute, constant, task
 from .zero_probability import ImpossibleStep
 
 #: About how long a shard takes at least, in nanoseconds: enough to outweigh starting it.
@@ -77,7 +78,7 @@ def concatenate_shards(
             else:
                 joined[position] = joined[position] + part
 
-    calls = [(function, *task) for task in tasks]
+    calls = [(function, *arguments) for arguments in tasks]
     n_rows = [span.stop - span.start for span in spans]
     run_tasks(label, _catch_impossible_step, calls, receive, n_rows)
     return tuple(joined) if returns_tuple else joined[0]
@@ -92,10 +93,17 @@ def _catch_impossible_step(function: Callable[..., Any], *arguments: Any) -> Any
 
 
 def sum_statistics(
-    function: Callable[..., dict[str, Floats]], shards: Sequence[Shared[Any]], parameters: Any
+    function: Callable[..., dict[str, Floats]], shards: Sequence[Any], parameters: Any
 ) -> dict[str, Floats]:
-    """The sum over the shards of ``function(shard, parameters)``: their sufficient statistics."""
-    if len(shards) == 1:
+    """The sum over the shards of ``function(shard, parameters)``: their sufficient statistics.
+
+    The shards are all `Shared`, or all `Resident`.
+    """
+    if isinstance(shards[0], Resident):
+        sent = constant(parameters)
+        first, *others = compute([task(function, shard.task, sent) for shard in shards])
+    elif len(shards) == 1:
         return function(shards[0].value, parameters)
-    first, *others = map_tasks("E step", function, [(shard, parameters) for shard in shards])
+    else:
+        first, *others = map_tasks("E step", function, [(shard, parameters) for shard in shards])
     return {name: sum((other[name] for other in others), start=first[name]) for name in first}

@@ -113,8 +113,11 @@ def gather(data: Any, name: str = "X") -> Source:
     """Recognise the container, and refuse one that holds no table. ``name`` is for messages."""
     if sparse.issparse(data):
         check_array(data, input_name=name)
-    if isinstance(_wrapped(data), nw.LazyFrame):
-        raise TypeError(f"{name} is a lazy frame. Call its collect() or compute() first.")
+    if is_dask_frame(data) or isinstance(_wrapped(data), nw.LazyFrame):
+        raise TypeError(
+            f"{name} is a lazy frame. Call its collect() or compute() first. Only fit, transform, "
+            "predict and score take a Dask frame as it is."
+        )
     if name == "X" and (is_pandas(data, "Series") or nw.dependencies.is_polars_series(data)):
         raise ValueError(
             "Expected a 2-dimensional container but got a Series. Reshape your data with "
@@ -142,6 +145,12 @@ def gather(data: Any, name: str = "X") -> Source:
         # scikit-learn's own errors, which say how to reshape.
         check_array(np.asarray(source.table), ensure_all_finite=False, dtype=None, input_name=name)
     return source
+
+
+def is_dask_frame(data: Any) -> bool:
+    """Test the type without importing Dask, which is optional."""
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
 
 
 def is_empty_frame(data: Any) -> bool:

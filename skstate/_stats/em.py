@@ -5,7 +5,7 @@ This is the one EM driver. A model supplies its two steps as an `EMProblem`.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -38,8 +38,11 @@ class EMProblem(Protocol[Parameters]):
     """A model and its training data, as EM sees them."""
 
     @property
-    def shards(self) -> Sequence[Shared[Any]]:
-        """The pieces of the data, whose statistics ``e_step`` adds up."""
+    def shards(self) -> Sequence[Any]:
+        """The pieces of the data, whose statistics ``e_step`` adds up; see `sum_statistics`."""
+
+    def over(self, shards: Sequence[Any], n_observed_steps: int) -> Self:
+        """The same problem, but that ``e_step`` is of other data."""
 
     def e_step(self, parameters: Parameters) -> tuple[float, Any]:
         """The objective, per observed step, and the sufficient statistics."""

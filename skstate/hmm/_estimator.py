@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -15,24 +16,29 @@ from .._core.covariates import CENTER, CovariateEstimator
 from .._core.errors import naming_rows
 from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_STATES, check_size
+from .._core.partitions import fit_on_partitions, lazy_on_partitions, score_on_partitions
 from .._core.results import Forecast, StateEstimate
 from .._core.scoring import weighted_mean
 from .._core.sequence_estimator import ROUTED
 from .._core.stream import Stream
 from .._core.summary import SummaryTable, state_table, transition_tables
 from .._runtime.memory import check_memory
+from .._runtime.parallel import running
 from .._sequences.packed import Packed
+from .._sequences.partitioned import PartitionFormat
 from .._sequences.source import is_empty_frame
 from .._sequences.table import Table
 from .._typing import AnyArray, Floats, Integers
 from ..chain import expected_durations, stationary_law
 from ..chain._mixing import persistence
+from ..chain._trellis import ChainPosterior
 from ..chain._varying import AnyTrellis
 from ._emissions import (
     Emission,
     Masks,
     ParameterDict,
     Shapes,
+    by_column,
     choose_emissions,
     placeholder_rows,
     resolve_emissions,
@@ -46,10 +52,12 @@ from ._given import (
     read_known_parameters,
 )
 from ._initialisation import starting_points
-from ._learning import BaumWelch
+from ._learning import BaumWelch, make_label_mask
 from ._model import Emissions, HMMParameters, encode, smoothing_cost
 from ._online import OnlineHMMFilter
+from ._pieces import cut_into_pieces, infer_pieces
 from ._predictive import EmissionMixture
+from ._statistics import Shard
 from ._summary import emission_entries
 
 #: What inference returns: the states' probabilities, the index of the likeliest state, or the
@@ -299,6 +307,7 @@ class DiscreteHMM(CovariateEstimator):
         """Text is read as labels, except by a given model, whose symbols are numbers."""
         return super()._table_options() | {"read_labels": self._knows_columns}
 
+    @fit_on_partitions
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn the model: by counting where ``y`` gives the states, and by EM where it does not.
 
@@ -331,9 +340,24 @@ class DiscreteHMM(CovariateEstimator):
                     name: old.shape for name, old in previous.params.items()
                 }:
                     given = warm_values(previous.params, given, free)
-                model = self._learn(emissions, packed, labels, given, free)
+                model = self._learn(emissions, packed, labels, given, free, center)
             self._set_model(model, kinds, center)
         return self
+
+    def _symbol_columns(self, form: PartitionFormat) -> list[int]:
+        """Those of y, those of text, and those that ``emission`` or ``init`` calls categorical."""
+        covariates = self._covariate_labels
+        features = [at for at in form.schema.non_keys if form.schema.names[at] not in covariates]
+        choices = by_column(self.emission, [form.schema.names[at] for at in features])
+        is_given = any(name.startswith("emission") for name in self.init or {})
+        own = [
+            position
+            for position, choice in zip(features, choices, strict=True)
+            if choice == "categorical"
+            or form.holds_labels(position)
+            or (is_given and len(features) == 1)
+        ]
+        return own + list(form.places("y"))
 
     def _learn_classes(self, y: Any, table: Table) -> Floats:
         """Set ``classes_``, and return each step's index among them, or NaN where unknown."""
@@ -362,10 +386,13 @@ class DiscreteHMM(CovariateEstimator):
         labels: Floats,
         given: ParameterDict,
         free: Masks,
+        center: Floats,
     ) -> HMMParameters:
         """Run Baum-Welch from each start, and return the best model."""
         problem = BaumWelch.prepare(emissions, packed, labels, free, self.pseudocount)
         starts = starting_points(problem, given, self.n_init, self._generator())
+        make_shard = partial(_training_shard, emissions=problem.emissions, center=center)
+        problem, starts = self._on_all_partitions(problem, starts, make_shard)
         params = self._run_em(problem, starts)
         self.n_parameters_ = problem.n_parameters
         return problem.finish(params, given, self.classes_)
@@ -420,10 +447,14 @@ class DiscreteHMM(CovariateEstimator):
             last = posterior.last_log_filtered
             yield span, posterior.log_density
 
-    def _infer_shard(self, packed: Packed, causal: bool, output: Output) -> Any:
-        """Filter or smooth one shard."""
+    def _posterior(self, packed: Packed, causal: bool) -> ChainPosterior:
         posterior = self._trellis(packed).run("filter" if causal else "smooth")
         posterior.require_possible()
+        return posterior
+
+    def _infer_shard(self, packed: Packed, causal: bool, output: Output) -> Any:
+        """Filter or smooth one shard."""
+        posterior = self._posterior(packed, causal)
         if output == "estimate":
             return posterior.probabilities, float(posterior.log_density.sum())
         if output == "states":
@@ -432,6 +463,19 @@ class DiscreteHMM(CovariateEstimator):
 
     def _infer(self, table: Table, causal: bool, output: Output) -> Any:
         """Filter or smooth the whole table. The result is by step, not yet by row."""
+        packed = table.packed
+        if pieces := cut_into_pieces(self._model, packed, self._step_cost()):
+            n_steps = len(packed)
+            out = (
+                np.empty(n_steps, np.int64)
+                if output == "states"
+                else np.empty((n_steps, len(self.classes_)))
+            )
+            run = partial(self._posterior, causal=causal)
+            with running(self.n_jobs, self.verbose):
+                log_likelihood = infer_pieces(run, packed, pieces, out, output == "estimate")
+            if log_likelihood is not None:
+                return (out, log_likelihood) if output == "estimate" else out
         with naming_rows(table):
             return self._in_shards(self._infer_shard, table.packed, causal, output)
 
@@ -469,11 +513,19 @@ class DiscreteHMM(CovariateEstimator):
         """``proba`` of the state at each row given all its sequence, and ``log_likelihood``."""
         return self._estimate(self._read_table(X, sequence_ids), causal=False)
 
+    def _proba_template(self) -> tuple[AnyArray, Any]:
+        return np.empty((0, len(self.classes_))), self.classes_
+
+    def _label_template(self) -> tuple[AnyArray, Any]:
+        return self.classes_[:0], "state"
+
+    @lazy_on_partitions(_proba_template)
     def predict_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The probability of each of ``classes_`` at each row, as ``inference`` says."""
         table = self._read_table(X, sequence_ids)
         return table.layout.restore(self._infer(table, self._causal(), "probabilities"))
 
+    @lazy_on_partitions(_label_template)
     def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The likeliest label of each row on its own, which makes the fewest errors."""
         table = self._read_table(X, sequence_ids)
@@ -487,6 +539,7 @@ class DiscreteHMM(CovariateEstimator):
             path = self._in_shards(self._viterbi, table.packed)
         return table.layout.restore_labels(path, self.classes_)
 
+    @lazy_on_partitions()
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """`predict_proba`, as features for a later step."""
         if is_empty_frame(X):
@@ -500,6 +553,7 @@ class DiscreteHMM(CovariateEstimator):
         self._input_feature_names(input_features)
         return np.array([f"state_{label}" for label in self.classes_], dtype=object)
 
+    @score_on_partitions
     def score(
         self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
     ) -> float:
@@ -507,15 +561,22 @@ class DiscreteHMM(CovariateEstimator):
         table = self._read_table(X, sequence_ids)
         if y is None:
             return self._mean_log_density(table, sample_weight)
+        return self._label_score([self._label_sums(table, y, sample_weight)])
+
+    def _label_sums(self, table: Table, y: Any, sample_weight: Any) -> Floats:
+        """The weight of the right labels and of all, and how many labels the model has."""
         labels = self._read_classes(y, table, "y", self.classes_)[1]
-        known = ~np.isnan(labels)
-        if np.all(labels[known] < 0):
+        correct = self._infer(table, self._causal(), "states") == labels
+        weights = np.where(np.isnan(labels), 0.0, table.step_weights(sample_weight))
+        return np.array([weights[correct].sum(), weights.sum(), np.sum(labels >= 0)])
+
+    def _label_score(self, sums: list[Floats]) -> float:
+        correct, total, n_known = np.sum(sums, axis=0)
+        if not n_known:
             raise ValueError(
                 f"No label of y is among the model's states, {self.classes_[:20]}. Fit with y."
             )
-        correct = self._infer(table, self._causal(), "states") == labels
-        weights = np.where(known, table.step_weights(sample_weight), 0.0)
-        return weighted_mean(weights[correct].sum(), weights.sum())
+        return weighted_mean(correct, total)
 
     def forecast(
         self, X: Any, n_steps: int, *, sequence_ids: Any = None, controls: Any = None
@@ -592,3 +653,18 @@ class DiscreteHMM(CovariateEstimator):
         return Stream(
             OnlineHMMFilter(self._model, lag, self._row_splitter()), self._stream_schema()
         )
+
+
+def _training_shard(
+    estimator: DiscreteHMM, table: Table, *, emissions: Emissions, center: Floats, y: Any = None
+) -> tuple[Shard, int]:
+    """A partition of a Dask frame, for EM."""
+    packed = table.packed
+    label_mask = None
+    if y is not None:
+        labels = estimator._read_classes(y, table, "y", estimator.classes_)[1]
+        label_mask = make_label_mask(labels, len(estimator.classes_))
+    covariates = None if packed.covariates is None else packed.covariates - center
+    data = encode(emissions, packed.values)
+    n_observed_steps = int(packed.observed.any(axis=1).sum())
+    return Shard(emissions, data, packed.bounds, label_mask, covariates), n_observed_steps

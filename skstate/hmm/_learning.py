@@ -1,6 +1,7 @@
 """Baum-Welch, with any steps labelled. If all are, its M step is counting."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -61,7 +62,7 @@ class BaumWelch:
             emission.start_training(packed.values, own_data, free, pseudocount)
             for emission, own_data in zip(emissions, data, strict=True)
         )
-        label_mask = _label_mask(labels, len(free["start"]))
+        label_mask = make_label_mask(labels, len(free["start"]))
         learners: dict[str, Any] = {
             name: SimplexLearner(free[name], pseudocount) for name in PROBABILITIES
         }
@@ -97,6 +98,12 @@ class BaumWelch:
                 Shared(Shard(self.emissions, data, part.bounds, label_mask, part.covariates))
             )
         return shards
+
+    def over(self, shards: Sequence[Any], n_observed_steps: int) -> Self:
+        """The same problem, but that `e_step` is of other data."""
+        other = replace(self, n_observed_steps=n_observed_steps)
+        vars(other)["shards"] = shards
+        return other
 
     def e_step(self, parameters: ParameterDict) -> tuple[float, dict[str, Floats]]:
         """The penalised log-likelihood per observed step, and the sufficient statistics."""
@@ -207,7 +214,7 @@ class BaumWelch:
             )
 
 
-def _label_mask(labels: Floats, n_states: int) -> Floats | None:
+def make_label_mask(labels: Floats, n_states: int) -> Floats | None:
     """Minus infinity where a label rules a state out, and 0 elsewhere; None without labels."""
     unknown = np.isnan(labels)
     if unknown.all():

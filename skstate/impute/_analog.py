@@ -1,6 +1,6 @@
 """AnalogHMMImputer: the analog hidden Markov model, alone or stacked with a linear smoother."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,6 @@ from ._base_models import AnalogSmoother
 from ._fitting import StackSettings, fit_stack
 from ._model import Model
 from ._paper import PaperModel
-from ._scoring import training_cells
 from ._stack import Stack
 
 #: (n_neighbors, sigma, n_lags): the paper's, then broader ones for noisy data and few columns.
@@ -265,6 +264,7 @@ class AnalogHMMImputer(BaseImputer):
                 intermittent,
                 seasons,
                 legacy=False,
+                is_one_series=self._is_one_series,
             )
             self._model, selection = fit_stack(training, self._settings)
             assert selection is not None
@@ -298,13 +298,11 @@ class AnalogHMMImputer(BaseImputer):
         analog = replace(analog, refined=replace(analog.refined, **options))
         return replace(model, base=model.base.replacing(analog))
 
-    def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
+    def _recalled_rows(self) -> Packed:
+        return self._model.training if isinstance(self._model, AnalogModel) else self._training
+
+    def _refit(self, training: Packed) -> Model:
         model = self._model
-        training = model.training if isinstance(model, AnalogModel) else self._training
-        erased = training_cells(masks, training)
-        if not erased.any():
-            return self._configure(model)
-        training = training.masked(erased)
         if isinstance(model, AnalogModel):
             return self._configure(model.learn(training, model.settings, model.noise, model.causal))
         return self._configure(fit_stack(training, self._settings)[0])

@@ -1,7 +1,6 @@
 """What the imputers share: everything but the model."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
 from dataclasses import replace
 from itertools import compress
 from typing import Any, Self
@@ -11,6 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.checks import check_choice, check_integer
 from .._core.continuous import ContinuousEstimator, Moments
+from .._core.partitions import (
+    collect,
+    fit_on_partitions,
+    lazy_on_partitions,
+    score_on_partitions,
+)
 from .._core.predictive import QUANTILE_SCORES, QuantileTable
 from .._core.stream import OnlineFilter
 from .._core.summary import Summary
@@ -19,7 +24,14 @@ from .._runtime.user_warnings import warn
 from .._sequences.epoch import with_time
 from .._sequences.own_dtypes import split_off_own_dtypes
 from .._sequences.packed import Packed
-from .._sequences.source import is_empty_frame
+from .._sequences.partitioned import (
+    Overlap,
+    PartitionedTable,
+    PartitionFormat,
+    group_sequences,
+    is_small,
+)
+from .._sequences.source import is_dask_frame, is_empty_frame
 from .._sequences.table import Table
 from .._typing import AnyArray, Booleans, Floats, Integers
 from ._bounds import Bounds
@@ -36,8 +48,9 @@ from ._gap_limits import cells_to_fill
 from ._model import Model
 from ._online import OnlineImputer
 from ._outliers import find_spikes, spike_limits
+from ._partitions import memory_of, score_partitions, with_true_ages
 from ._scaler import ColumnScaler, read_noise
-from ._scoring import make_windows, masked_rmse
+from ._scoring import error_sums, make_windows, masked_rmse, training_cells
 from ._seasons import SeasonSettings, calendar_periods, read_seasons
 from ._stack import Stack
 from ._stages import Stages
@@ -75,8 +88,19 @@ class BaseImputer(ContinuousEstimator):
         """The fitted model, under the parameters that need no new fit."""
 
     @abstractmethod
-    def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
-        """A model that cannot recall the marked cells of any of these from its training data."""
+    def _recalled_rows(self) -> Packed | None:
+        """The training data in standard units, if the model can recall single cells of it."""
+
+    @abstractmethod
+    def _refit(self, training: Packed) -> Model:
+        """The model of `_recalled_rows` with some cells erased."""
+
+    def _stages_without(self, cells: Booleans | None) -> Stages:
+        """With a model that has not seen those cells of `_recalled_rows`."""
+        training = self._recalled_rows()
+        if training is None or cells is None or not cells.any():
+            return self._stages()
+        return replace(self._stages(), model=self._refit(training.masked(cells)))
 
     def _is_refined(self) -> bool:
         """False for the paper's model, which takes the table as it comes."""
@@ -93,6 +117,7 @@ class BaseImputer(ContinuousEstimator):
         if hasattr(self, "_schema") and not hasattr(self, "seasons_"):
             self.seasons_: list[Any] = []
 
+    @fit_on_partitions
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn how the rows of ``X`` follow one another.
 
@@ -117,6 +142,8 @@ class BaseImputer(ContinuousEstimator):
                 X, sequence_ids, keep_text=True, read_labels=named_categories(self.column_types)
             )
             table = with_time(table, self._schema.clock)
+            if self._sampled is not None:
+                table = with_true_ages(table, self._sampled.sample)
             training = table.packed.canonical()
             encoded = self._learn_types(training)
             if self._is_refined():
@@ -217,6 +244,7 @@ class BaseImputer(ContinuousEstimator):
             "rmse": stacking.rmse[column, knot, estimate] * scale[column],
         }
 
+    @lazy_on_partitions()
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """Fill the gaps of ``X``. Observed cells, ids, time and text come back unchanged.
 
@@ -237,6 +265,8 @@ class BaseImputer(ContinuousEstimator):
 
     def fit_transform(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Any:
         """Learn from ``X`` and fill its gaps: the same as `fit`, then `transform`."""
+        if is_dask_frame(X):
+            return self.fit(X, sequence_ids=sequence_ids).transform(X)
         return self._fill(self._fit(X, sequence_ids))
 
     def _fill(self, table: Table) -> Any:
@@ -268,6 +298,7 @@ class BaseImputer(ContinuousEstimator):
         marked = names[list(self._schema.features)][self._indicated]
         return np.array([*names, *(f"missingindicator_{name}" for name in marked)], dtype=object)
 
+    @score_on_partitions
     def score(
         self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
     ) -> float:
@@ -280,11 +311,39 @@ class BaseImputer(ContinuousEstimator):
         """
         table = self._read_table(X, sequence_ids)
         windows = list(make_windows(table.packed, table.step_weights(sample_weight)))
-        stages = self._stages()
         with running(self.n_jobs, self.verbose):
-            model = self._refit_without(window.as_model_sees(stages) for window in windows)
-            stages = replace(stages, model=model)
-            return -masked_rmse(windows, stages, self._causal(), self.strategy)
+            stages = self._stages_without(
+                training_cells(windows, self._stages(), self._recalled_rows())
+            )
+            return -masked_rmse([error_sums(windows, stages, self._causal(), self.strategy)])
+
+    def _score_partitions(self, table: PartitionedTable) -> float:
+        grouped = group_sequences(table)
+        if is_small(grouped):
+            return self.score(**collect(table))
+        with running(self.n_jobs, self.verbose):
+            return score_partitions(self, grouped)
+
+    def _row_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in arguments.items() if name != "y"}
+
+    def _symbol_columns(self, form: PartitionFormat) -> list[int]:
+        named = named_categories(self.column_types)
+        names = form.schema.names
+        return [
+            at for at in form.schema.non_keys if named is True or (named and names[at] in named)
+        ]
+
+    def _overlap(self, looks_ahead: bool) -> Overlap:
+        return Overlap(max(memory_of(self._current_model()), (self.max_gap or 0) + 1), looks_ahead)
+
+    def _state_labels(self) -> list[Any]:
+        return self._schema.feature_names
+
+    @property
+    def _is_one_series(self) -> bool:
+        """Whether the sequences of this fit are only stretches of one."""
+        return self._sampled is not None and self._sampled.grouped.n_sequences == 1
 
     def summary(self) -> Summary:
         """Each column's type and missing share, the seasons, and the error on hidden cells.

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._analog.catalog import CatalogSettings
 from .._autoregression.learning import learn_var_process
-from .._runtime.progress import task_progress
+from .._runtime.progress import stage, task_progress
 from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats, Integers
@@ -55,6 +55,8 @@ class StackSettings:
     #: True for a model saved by version 0.1. To score its own training rows it learns again without
     #: them, and it keeps its answers only by learning as it did then.
     legacy: bool = True
+    #: Whether the sequences are stretches of one, which must not get a level each.
+    is_one_series: bool = False
 
 
 class _Fits(NamedTuple):
@@ -131,11 +133,14 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
     return stack, selection
 
 
+@stage("looking for seasons")
 def _fit_normalisers(
     original: Packed, settings: StackSettings, hold_out: HoldOut, is_dated: bool
 ) -> tuple[Normaliser, Normaliser, SeasonFits | None]:
     """The final one, one whose seasons have not seen the held-out steps, and those seasons."""
-    scaler = None if settings.legacy else select_sequence_scaler(original, hold_out, settings.noise)
+    scaler = None
+    if not (settings.legacy or settings.is_one_series):
+        scaler = select_sequence_scaler(original, hold_out, settings.noise)
     scaled = Normaliser(scaler).normalise(original)
     seasons = select_seasons(scaled, settings.seasons, is_dated, may_scale=settings.noise is None)
     if seasons is None:
@@ -150,6 +155,7 @@ def _with_typical_rmse(meta: MetaModel, scaler: SequenceScaler) -> MetaModel:
     return replace(meta, stacking=replace(meta.stacking, rmse=rmse))
 
 
+@stage("fitting the linear smoother")
 def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) -> _Fits:
     process, validation_process = learn_var_process(
         training,
@@ -182,6 +188,7 @@ def _add_cycles(training: Packed, seasons: Seasons | None, fits: _Fits) -> _Fits
     return _Fits(final, validation)
 
 
+@stage("searching for analogs")
 def _add_analog(
     training: Packed,
     original: Packed,

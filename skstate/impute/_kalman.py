@@ -1,6 +1,5 @@
 """KalmanImputer: Gaussian smoothing of a vector autoregression, with calibrated errors."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from .._typing import Booleans, Floats, Integers
 from ._base import BaseImputer
 from ._fitting import StackSettings, fit_stack
 from ._model import Model
-from ._scoring import training_cells
 
 
 class KalmanImputer(BaseImputer):
@@ -176,7 +174,12 @@ class KalmanImputer(BaseImputer):
         )
         seasons = self._season_settings()
         settings = StackSettings(
-            noise, lags, intermittent=intermittent, seasons=seasons, legacy=False
+            noise,
+            lags,
+            intermittent=intermittent,
+            seasons=seasons,
+            legacy=False,
+            is_one_series=self._is_one_series,
         )
         self._model = fit_stack(training, settings)[0]
         self._training = None if self._model.seasons is None else (training, settings)
@@ -186,9 +189,9 @@ class KalmanImputer(BaseImputer):
     def _current_model(self) -> Model:
         return self._model
 
-    def _refit_without(self, masks: Iterable[tuple[Packed, Booleans]]) -> Model:
-        if self._training is None:
-            return self._model
-        training, settings = self._training
-        erased = training_cells(masks, training)
-        return fit_stack(training.masked(erased), settings)[0] if erased.any() else self._model
+    def _recalled_rows(self) -> Packed | None:
+        return None if self._training is None else self._training[0]
+
+    def _refit(self, training: Packed) -> Model:
+        assert self._training is not None
+        return fit_stack(training, self._training[1])[0]

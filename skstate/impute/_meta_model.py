@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._runtime.parallel import map_tasks
+from .._runtime.progress import stage
 from .._saving.records import saved
 from .._sequences.gaps import gap_lengths, interpolate
 from .._sequences.packed import Packed
@@ -65,6 +66,7 @@ class MetaModel:
         return mean, std
 
 
+@stage("weighing the estimates on hidden cells")
 def fit_meta_models(
     base: BaseModels, original: Packed, hold_out: HoldOut, normaliser: Normaliser
 ) -> list[MetaModel]:

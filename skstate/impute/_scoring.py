@@ -1,6 +1,6 @@
 """An imputer's score: mask some cells and fill them again, a window of rows at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -70,19 +70,28 @@ def make_windows(packed: Packed, weights: Floats) -> Iterator[Window]:
         yield Window(packed.part(slice(start, stop)), weights[start:stop], seed)
 
 
-def training_cells(masks: Iterable[tuple[Packed, Booleans]], training: Packed) -> Booleans:
-    """The cells of the training data that are among the marked cells of any of these."""
+def training_cells(
+    windows: list[Window], stages: Stages, training: Packed | None
+) -> Booleans | None:
+    """The cells of any ``training`` data that these windows hide."""
+    if training is None:
+        return None
     found = np.zeros(training.values.shape, bool)
-    for packed, hidden in masks:
-        found |= cells_in_training(packed, hidden, training)
+    for window in windows:
+        found |= cells_in_training(*window.as_model_sees(stages), training)
     return found
 
 
-def masked_rmse(windows: list[Window], stages: Stages, causal: bool, strategy: str) -> float:
-    """The root mean square error on the hidden cells, in standard units."""
+def error_sums(windows: list[Window], stages: Stages, causal: bool, strategy: str) -> Floats:
+    """The sums of `Window.errors`."""
     shared = Shared(stages)
     tasks = [(window, shared, causal, strategy) for window in windows]
-    squares, weight, n_hidden = np.sum(map_tasks("score", Window.errors, tasks), axis=0)
+    return np.sum(map_tasks("score", Window.errors, tasks), axis=0)
+
+
+def masked_rmse(sums: list[Floats]) -> float:
+    """The root mean square error on the hidden cells, in standard units, from `error_sums`."""
+    squares, weight, n_hidden = np.sum(sums, axis=0)
     if not n_hidden:
         raise ValueError(NOTHING_TO_HIDE)
     return float(np.sqrt(weighted_mean(squares, weight)))

@@ -3,49 +3,30 @@
 Only the regimes are hidden. States and regimes that are known count as observations.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
 from .._runtime.parallel import Shared, map_tasks
 from .._runtime.shards import make_shards, sum_statistics
-from .._sequences.packed import Packed
 from .._stats.gaussian_learner import GaussianRegressionsLearner
 from .._stats.gaussian_regressions import GaussianRegressions, RegressionRows, weighted_moments
-from .._stats.scaling import Scaling
 from .._stats.simplex import SimplexLearner
 from .._stats.student import FREEDOM, freedom_log_prior, unflatten_freedom, update_freedom
 from .._typing import Booleans, Floats
 from ..chain._logit import WEIGHTS, LogitLearner, update_chain
 from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
-from ._lag_model import fit_lag_model, lag_windows
 from ._parameters import SwitchingParameters
-from ._regressors import controls_of, make_context_center, observation_rows, state_rows
 from ._statistics import EStepParameters, Shard, Statistics
+from ._training_rows import RowMaker, TrainingData, transition_covariates
 
 #: The lengths of a sojourn share at most this many pseudocounts.
 SOJOURN_PSEUDOCOUNTS = 3
 #: With gaps, the first state's regression is itself fitted by EM, in this many iterations.
 N_INITIAL_STATE_ITERATIONS = 21
-
-
-class TrainingData(NamedTuple):
-    """What is known at each step, with NaN for the rest.
-
-    Attributes
-    ----------
-    observed : Packed
-        With any controls as they are, and any transition columns less their centre.
-    states : (n_steps, n_hidden)
-    labels : (n_steps,)
-        The regime's number.
-    """
-
-    observed: Packed
-    states: Floats
-    labels: Floats
 
 
 @dataclass(frozen=True)
@@ -56,6 +37,7 @@ class SwitchingEM:
     ----------
     dimensions : Dimensions
     data : TrainingData
+    row_maker : RowMaker
     rows, regression_learners : dict
         By equation.
     probability_learners : dict
@@ -71,6 +53,7 @@ class SwitchingEM:
 
     dimensions: Dimensions
     data: TrainingData
+    row_maker: RowMaker
     rows: dict[str, RegressionRows]
     regression_learners: dict[str, GaussianRegressionsLearner]
     probability_learners: dict[str, Any]
@@ -87,11 +70,14 @@ class SwitchingEM:
         pseudocount: float,
     ) -> "SwitchingEM":
         """Lay out the regressions' rows, and make a learner for each group of parameters."""
-        rows, scales = _regression_rows(dimensions, data)
+        row_maker = RowMaker.learn(dimensions, data)
+        rows = row_maker.rows(data)
         indicators: ParameterDict = {name: mask.astype(np.float64) for name, mask in free.items()}
         regression_learners = {
             equation: GaussianRegressionsLearner.prepare(
-                rows[equation], scales[equation], dimensions.regressions(indicators, equation)
+                rows[equation],
+                row_maker.scales[equation],
+                dimensions.regressions(indicators, equation),
             )
             for equation in rows
         }
@@ -105,12 +91,19 @@ class SwitchingEM:
         probability_learners: dict[str, Any] = {
             name: SimplexLearner(free[name], pseudocounts[name]) for name in PROBABILITIES
         }
-        if (covariates := _transition_covariates(dimensions, data)) is not None:
+        if (covariates := transition_covariates(dimensions, data)) is not None:
             probability_learners[WEIGHTS] = LogitLearner.prepare(covariates, free, pseudocount)
         free_freedom = free.get(FREEDOM, np.zeros(0, bool)).ravel()
         n_steps = max(int(data.observed.observed.any(axis=1).sum()), 1)
         return cls(
-            dimensions, data, rows, regression_learners, probability_learners, n_steps, free_freedom
+            dimensions,
+            data,
+            row_maker,
+            rows,
+            regression_learners,
+            probability_learners,
+            n_steps,
+            free_freedom,
         )
 
     @property
@@ -128,18 +121,19 @@ class SwitchingEM:
     @cached_property
     def whole(self) -> Shard:
         """All the sequences as one shard."""
-        observed = self.data.observed
-        rows = {equation: self.rows[equation] for equation in self.equations}
-        covariates = _transition_covariates(self.dimensions, self.data)
-        return Shard(
-            self.dimensions, observed.age, observed.bounds, self.data.labels, rows, covariates
-        )
+        return self.row_maker.shard(self.data, self.rows)
 
     @cached_property
     def shards(self) -> list[Shared[Shard]]:
         """The E step's tasks, each sent to a cluster only once."""
         spans = make_shards(self.whole.bounds, self.dimensions.step_cost)
         return [Shared(self.whole.part(span)) for span in spans]
+
+    def over(self, shards: Sequence[Any], n_observed_steps: int) -> Self:
+        """The same problem, but that `e_step` is of other data."""
+        other = replace(self, n_steps=n_observed_steps)
+        vars(other)["shards"] = shards
+        return other
 
     def with_own_lag_model(self) -> "SwitchingEM":
         """The same problem, with ``uses_own_lag_model``."""
@@ -265,44 +259,3 @@ class SwitchingEM:
             moments = weighted_moments(regressions, rows, probabilities)
             regressions = learner.update(regressions, moments)
         return values | self.dimensions.named_values(regressions, "initial_cov")
-
-
-def _transition_covariates(dimensions: Dimensions, data: TrainingData) -> Floats | None:
-    covariates = data.observed.covariates
-    if covariates is None or not dimensions.n_transition_columns:
-        return None
-    return np.ascontiguousarray(covariates[:, dimensions.n_controls :])
-
-
-def _regression_rows(
-    dimensions: Dimensions, data: TrainingData
-) -> tuple[dict[str, RegressionRows], dict[str, Floats]]:
-    """By equation, the rows and their columns' scales. Missing lags follow `fit_lag_model`."""
-    observed, states, _ = data
-    scaling = Scaling.learn(observed.values)
-    controls = controls_of(observed, dimensions.n_controls)
-    inputs = Scaling.learn(controls)
-    n_rows = dimensions.n_past_rows + 1
-    lag_model = fit_lag_model(observed, dimensions.n_past_rows, controls)
-    predicted = lag_windows(lag_model, observed, controls, filtered=False)
-    context_center = make_context_center(scaling.center, inputs.center, n_rows)
-    contexts = observation_rows(observed.values, controls, predicted, context_center)
-    context_scale = np.r_[1, inputs.scale, np.tile(scaling.scale, n_rows)]
-    rows = {"observation_cov": contexts}
-    scales = {"observation_cov": context_scale}
-    if not dimensions.n_hidden:
-        return rows, scales
-
-    state_scaling = Scaling.learn(states)
-    filtered = lag_windows(lag_model, observed, controls, filtered=True)
-    packed_states = observed.with_values(states)
-    state_model = fit_lag_model(packed_states, 1, controls)
-    state_windows = lag_windows(state_model, packed_states, controls, filtered=False)
-    # A row ends with the previous state and the state, or for a first step with the state alone.
-    for equation, windows, n_copies in [("state_cov", state_windows, 2), ("initial_cov", None, 1)]:
-        center = np.append(contexts.center, np.tile(state_scaling.center, n_copies))
-        rows[equation] = state_rows(
-            filtered, windows, states, controls, center, dimensions.n_observed
-        )
-        scales[equation] = np.append(context_scale, np.tile(state_scaling.scale, n_copies))
-    return rows, scales

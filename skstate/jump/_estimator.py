@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,18 +12,21 @@ from .._core.continuous import Moments
 from .._core.covariates import CENTER, CovariateEstimator, as_labels, extended_by
 from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
+from .._core.partitions import fit_on_partitions, lazy_on_partitions
 from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.stream import OnlineFilter
 from .._core.summary import SummaryTable, transition_tables
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed, ranges
+from .._sequences.partitioned import PartitionFormat
+from .._sequences.table import Table
 from .._stats.gaussian_regressions import RegressionRows
 from .._stats.scaling import Scaling
-from .._typing import Booleans, Floats, Integers
+from .._typing import AnyArray, Booleans, Floats, Integers
 from ..chain._mixing import persistence
 from ._dimensions import PARAMETER_NAMES, Dimensions, ParameterDict
-from ._em import SwitchingEM, TrainingData
+from ._em import SwitchingEM
 from ._fit import SwitchingFit
 from ._forecast import forecast_sequences
 from ._given import fix_empty_columns, free_entries, given_n_hidden, model_from_given, n_columns
@@ -32,7 +36,9 @@ from ._parameters import SwitchingParameters
 from ._regimes import RegimePosterior, as_trellis, filter_regimes, smooth_regimes
 from ._sampling import sample_posterior, simulate
 from ._states import state_moments
+from ._statistics import Shard
 from ._summary import regime_tables
+from ._training_rows import RowMaker, TrainingData
 from ._viterbi import viterbi
 
 
@@ -293,6 +299,7 @@ class JumpFilter(CovariateEstimator, StateRegressor):
         )
         return dimensions
 
+    @fit_on_partitions
     def fit(self, X: Any, y: Any = None, regimes: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn the model by EM.
 
@@ -338,15 +345,18 @@ class JumpFilter(CovariateEstimator, StateRegressor):
             free = fix_empty_columns(free, np.asarray(~packed.observed.any(axis=0)))
             if previous is not None and previous.dimensions == dimensions:
                 given = warm_values(previous.values, given, free)
+            origin = np.r_[np.zeros(dimensions.n_controls), transition_center]
             if packed.covariates is not None:
-                origin = np.r_[np.zeros(dimensions.n_controls), transition_center]
                 packed = replace(packed, covariates=packed.covariates - origin)
             runs = packed.canonical_runs()
             steps = ranges(*runs)
             data = TrainingData(packed.pieces(*runs), states[steps], labels[steps])
-            model = self._learn(dimensions, data, given, free)
+            model = self._learn(dimensions, data, given, free, origin)
             self._set_model(replace(model, covariate_center=center))
         return self
+
+    def _symbol_columns(self, form: PartitionFormat) -> list[int]:
+        return list(form.places("regimes"))
 
     def _learn(
         self,
@@ -354,13 +364,20 @@ class JumpFilter(CovariateEstimator, StateRegressor):
         data: TrainingData,
         given: ParameterDict,
         free: dict[str, Booleans],
+        origin: Floats,
     ) -> SwitchingParameters:
-        """Run a `SwitchingFit`, and record its report in the public attributes."""
+        """Run a `SwitchingFit`, and record its report in the public attributes.
+
+        ``origin`` has been taken from the covariates of ``data``.
+        """
 
         def run_em(
             problem: SwitchingEM, starts: list[ParameterDict]
         ) -> tuple[ParameterDict, float]:
-            values = self._run_em(problem, starts)
+            make_shard = partial(_training_shard, row_maker=problem.row_maker, origin=origin)
+            values = self._run_em(*self._on_all_partitions(problem, starts, make_shard))
+            if self._sampled is not None:  # the caller compares objectives on the sample
+                return values, problem.e_step(values)[0]
             return values, self.history_[-1]
 
         fit = SwitchingFit(dimensions, data, given, free, self.n_init, self.pseudocount, self.tol)
@@ -525,11 +542,19 @@ class JumpFilter(CovariateEstimator, StateRegressor):
     def _online_filter(self) -> OnlineFilter:
         return OnlineJumpFilter(self._model, self._row_splitter())
 
+    def _proba_template(self) -> tuple[AnyArray, Any]:
+        return np.empty((0, len(self.regimes_))), self.regimes_
+
+    def _label_template(self) -> tuple[AnyArray, Any]:
+        return self.regimes_[:0], "regime"
+
+    @lazy_on_partitions(_proba_template)
     def predict_regime_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The probability of each of ``regimes_`` at each row, as ``inference`` says."""
         table = self._read_table(X, sequence_ids)
         return table.layout.restore(self._in_shards(self._regime_proba, table.packed))
 
+    @lazy_on_partitions(_label_template)
     def predict_regime(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The likeliest regime of each row on its own, in the caller's labels."""
         table = self._read_table(X, sequence_ids)
@@ -558,3 +583,24 @@ class JumpFilter(CovariateEstimator, StateRegressor):
         self._check_memory(model.dimensions, len(packed))
         _, log_likelihoods = model.evaluate(packed)
         return viterbi(model.chain_at(packed.covariates), log_likelihoods, packed.age)
+
+
+def _training_shard(
+    estimator: JumpFilter,
+    table: Table,
+    *,
+    row_maker: RowMaker,
+    origin: Floats,
+    y: Any = None,
+    regimes: Any = None,
+) -> tuple[Shard, int]:
+    """A partition of a Dask frame, for EM."""
+    packed = table.packed
+    if packed.covariates is not None:
+        packed = replace(packed, covariates=packed.covariates - origin)
+    states = np.empty((len(packed), 0)) if y is None else estimator._read_states(y, table).values
+    labels = np.full(len(packed), np.nan)
+    if regimes is not None:
+        labels = estimator._read_classes(regimes, table, "regimes", estimator.regimes_)[1]
+    data = TrainingData(packed, states, labels)
+    return row_maker.shard(data, row_maker.rows(data)), int(packed.observed.any(axis=1).sum())

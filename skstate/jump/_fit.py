@@ -16,9 +16,10 @@ from .._stats.em import run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
 from ..chain._logit import WEIGHTS
 from ._dimensions import PROBABILITIES, Dimensions, ParameterDict
-from ._em import SwitchingEM, TrainingData
+from ._em import SwitchingEM
 from ._initialisation import initial_labellings, parameters_from_labels, persistent_labelling
 from ._stability import stabilise
+from ._training_rows import TrainingData
 
 #: What ``n_init="auto"`` means when neither states nor given equations tell the regimes apart.
 N_AUTO_STARTS = 9

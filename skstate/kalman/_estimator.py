@@ -12,6 +12,7 @@ from .._core.checks import check_integer, is_among
 from .._core.continuous import Moments
 from .._core.covariates import check_future_controls
 from .._core.errors import naming_rows
+from .._core.partitions import fit_on_partitions
 from .._core.results import Forecast
 from .._core.stream import OnlineFilter
 from .._core.summary import SummaryTable
@@ -202,6 +203,7 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
             tags.regressor_tags = None
         return tags
 
+    @fit_on_partitions
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn the model: in closed form if ``X`` and ``y`` are complete, and otherwise by EM.
 

@@ -32,7 +32,7 @@ def fit_parameters(
     n_init: int,
     rng: np.random.Generator,
     previous: KalmanParameters | None,
-    run_em: Callable[[KalmanEM, list[KalmanParameters]], KalmanParameters],
+    run_em: Callable[[KalmanEM, list[KalmanParameters], Floats], KalmanParameters],
 ) -> KalmanParameters:
     """Learn the free entries of a model.
 
@@ -45,13 +45,12 @@ def fit_parameters(
     previous : KalmanParameters or None
         An earlier fit, which is the only start if it has the same dimensions.
     run_em : callable
-        Runs EM from each start, and returns the best result.
+        Runs EM from each start, and returns the best result. It is also given the origin of the
+        pairs and controls.
     """
     dimensions = specification.dimensions
     n_labelled = labels.shape[1]
-    pairs = unlabelled_pairs(observations, dimensions.n_hidden)
-    pairs[:, :n_labelled] = labels
-    data = observations.with_values(np.hstack([pairs, controls])).canonical()
+    data = pairs_and_controls(observations, labels, controls, dimensions.n_hidden).canonical()
 
     origin: Floats = np.zeros(data.values.shape[1])
     if free_coordinates:
@@ -66,10 +65,19 @@ def fit_parameters(
             previous = previous.shifted(-origin)
         values = warm_values(previous.values, starts[0].values, specification.free)
         starts = [KalmanParameters(dimensions, values)]
-    parameters = run_em(em, starts)
+    parameters = run_em(em, starts, origin)
 
     if not free_coordinates:
         return parameters
     if n_labelled == 0 and not specification.denoises:
         parameters = to_standard_basis(parameters, em)
     return parameters.shifted(origin)
+
+
+def pairs_and_controls(
+    observations: Packed, labels: Floats, controls: Floats, n_hidden: int
+) -> Packed:
+    """Side by side, with NaN for the hidden variables that have no label."""
+    pairs = unlabelled_pairs(observations, n_hidden)
+    pairs[:, : labels.shape[1]] = labels
+    return observations.with_values(np.hstack([pairs, controls]))

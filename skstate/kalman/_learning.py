@@ -10,8 +10,10 @@ is also drawn towards a prior: that of all the steps together, with the weight o
 each variance that is learnt.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -114,6 +116,12 @@ class KalmanEM:
         """The number of steps with a known cell, or 1 if there is none."""
         return max(int(self.pairs.observed.any(axis=1).sum()), 1)
 
+    def over(self, shards: Sequence[Any], n_observed_steps: int) -> Self:
+        """The same problem, but that `e_step` is of other data."""
+        other = replace(self)
+        vars(other).update(shards=shards, n_observed_steps=n_observed_steps)
+        return other
+
     def e_step(self, parameters: KalmanParameters) -> tuple[float, Floats]:
         """The objective per observed step, and the moments of `Shard.moments` over all the data."""
         statistics = sum_statistics(Shard.e_step, self.shards, parameters.to_system())
@@ -203,6 +211,11 @@ class KalmanEM:
             regression = replace(regression, free_weights=weights, free_covariance=covariance)
             regressions.append(regression)
         return replace(self, regressions=regressions)
+
+    def empty_shard(self) -> Shard:
+        """One without steps, to be given others."""
+        pairs = Packed.single(np.empty((0, self.dimensions.pair_dim)))
+        return Shard(self.dimensions, pairs, self.controls[:0].copy(), self.n_bins, self.center)
 
     def _shard(self, span: slice) -> Shard:
         """The sequences that make up those steps."""

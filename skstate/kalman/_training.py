@@ -1,6 +1,7 @@
 """How `PairwiseKalman` gets its model, by a fit or from ``init``, and what it publishes of it."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,16 +13,19 @@ from .._runtime.user_warnings import warn
 from .._sequences.clock import Clock, parse_step
 from .._sequences.elapsed import typical_elapsed
 from .._sequences.packed import Packed
+from .._sequences.partitioned import Overlap
 from .._sequences.table import Table
 from .._typing import Booleans, Floats, Integers
 from ._controls import other_indexes, split_controls
 from ._dlm import FREEDOM, DLMFit, DynamicLinearModel, warn_of_duplicates
-from ._fitting import fit_parameters
+from ._fitting import fit_parameters, pairs_and_controls
 from ._known_columns import ColumnRoles, KnownColumns
+from ._learning import KalmanEM
 from ._options import Family, check_options, warn_of_ignored_options
 from ._output_error import fit_output_error, runs_away
 from ._parameters import KalmanParameters
 from ._specification import Specification, infer_n_observed, specify
+from ._statistics import Shard
 from ._system import System, spectral_radius
 
 #: What only a model with even steps has.
@@ -63,6 +67,13 @@ class TrainingMixin(StateRegressor):
         self._causal()
         self._check_em()
         return check_options(self)
+
+    def _overlap(self, looks_ahead: bool) -> Overlap:
+        """Matrices that vary in time need each sequence from its start."""
+        overlap = super()._overlap(looks_ahead)
+        return overlap._replace(
+            n_rows=max(overlap.n_rows, 1 if self._dlm else self._system.horizon)
+        )
 
     def _observed_indexes(self) -> Integers:
         """Which of the features are observations."""
@@ -144,6 +155,15 @@ class TrainingMixin(StateRegressor):
         previous = getattr(self, "_parameters", None) if self.warm_start else None
         is_free = not self.init and self.fixed is None
 
+        def run_em(
+            em: KalmanEM, starts: list[KalmanParameters], origin: Floats
+        ) -> KalmanParameters:
+            if family == "pairwise" and self.criterion_ == "likelihood":
+                like = em.empty_shard()
+                make_shard = partial(_training_shard, like=like, roles=roles, origin=origin)
+                em, starts = self._on_all_partitions(em, starts, make_shard)
+            return self._run_em(em, starts)
+
         def fit(specification: Specification, observations: Packed) -> KalmanParameters:
             if not specification.learns:
                 return specification.given_parameters()
@@ -157,7 +177,7 @@ class TrainingMixin(StateRegressor):
                 n_init=self.n_init,
                 rng=self._generator(),
                 previous=previous,
-                run_em=self._run_em,
+                run_em=run_em,
             )
 
         if family == "classic":
@@ -278,6 +298,26 @@ class TrainingMixin(StateRegressor):
                 "wrong for a later slice or a split. Let columns of X carry what varies: see "
                 "regressor_columns, variance_columns and time_step='continuous'."
             )
+
+
+def _training_shard(
+    estimator: TrainingMixin,
+    table: Table,
+    *,
+    like: Shard,
+    roles: ColumnRoles,
+    origin: Floats,
+    y: Any = None,
+) -> tuple[Shard, int]:
+    """A partition of a Dask frame, for EM."""
+    packed = table.packed
+    labels = np.empty((len(packed), 0)) if y is None else estimator._read_states(y, table).values
+    observations = packed.with_values(packed.values[:, roles.observed])
+    controls = split_controls(packed, roles.controls)[1]
+    data = pairs_and_controls(observations, labels, controls, like.dimensions.n_hidden)
+    values, controls = np.hsplit(data.values - origin, [like.dimensions.pair_dim])
+    pairs = data.with_values(values)
+    return replace(like, pairs=pairs, controls=controls), int(pairs.observed.any(axis=1).sum())
 
 
 def _with_separate_sensors(specification: Specification) -> Specification:

@@ -1,7 +1,10 @@
 """On a cluster of two worker processes, on loopback."""
 
+import contextlib
+import os
 import pickle
 
+import dask
 import dask.dataframe as dd
 import joblib
 import numpy as np
@@ -11,7 +14,8 @@ from distributed import Client, LocalCluster
 from sklearn.model_selection import GridSearchCV
 
 from skstate import AnalogHMMImputer, KalmanImputer
-from skstate._runtime import parallel, shards
+from skstate._runtime import remote, shards
+from skstate._sequences.partitioned import sampling
 from skstate.hmm import _learning
 from skstate.model_selection import SequenceKFold
 
@@ -25,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
         yield client
 
@@ -43,7 +47,7 @@ def traffic(client, monkeypatch):
     submit, sizes = client.submit, {"shared": [], "tasks": []}
 
     def record(function, *arguments, **keywords):
-        if isinstance(function, parallel._Constant):
+        if isinstance(function, remote.Constant):
             sizes["shared"].append(len(pickle.dumps(function)))
         else:
             sizes["tasks"].append(len(pickle.dumps(keywords["tasks"][0][0])))
@@ -120,14 +124,31 @@ def test_a_search_equals_the_serial_one(traffic):
     assert traffic["tasks"]
 
 
-def test_a_partitioned_parquet_table(client, tmp_path):
+def test_a_worker_dies_inside_a_task_on_a_parquet_table(client, tmp_path, monkeypatch):
     table = long_frame(SEQUENCES).reset_index()
-    for site, rows in table.groupby("site"):
-        rows.to_parquet(tmp_path / f"{site}.parquet")
-    imputer = KalmanImputer(id_column="site", time_column="date").fit(table)
-    parts = dd.read_parquet(tmp_path)
-    filled = parts.map_partitions(imputer.transform, meta=parts._meta).compute()
-    pd.testing.assert_frame_equal(filled, imputer.transform(table), check_dtype=False, atol=1e-10)
+    dd.from_pandas(table, npartitions=3).to_parquet(tmp_path / "table")
+    parts = dd.read_parquet(tmp_path / "table")
+    fuse = tmp_path / "fuse"
+
+    def deadly(part):
+        with contextlib.suppress(FileNotFoundError):
+            fuse.unlink()
+            os._exit(1)
+        return part
+
+    keys = {"id_column": "site", "time_column": "date"}
+    imputer = KalmanImputer(**keys).fit(table)
+    fuse.touch()
+    filled = imputer.transform(parts).map_partitions(deadly, meta=imputer.transform(table[:0]))
+    filled.to_parquet(tmp_path / "filled")
+    assert not fuse.exists()
+    found = dd.read_parquet(tmp_path / "filled").compute()
+    pd.testing.assert_frame_equal(found, imputer.transform(table), check_dtype=False, atol=1e-10)
+
+    monkeypatch.setattr(sampling, "MAX_SAMPLE_ROWS", 1000)
+    with dask.config.set(scheduler="synchronous"):
+        expected = fit(LEARNERS["hmm"](max_iter=2, **keys), parts)
+    assert_same(fit(LEARNERS["hmm"](max_iter=2, **keys), parts).params_, expected.params_, 1e-12)
 
 
 def test_a_worker_is_stopped_midway(client, monkeypatch):

@@ -152,13 +152,12 @@ class CategoricalEmission(BoundEmission):
         fitted = replace(self, learner=NOT_TRAINING)
         if not self.learner.free.any():
             return fitted
-        n_symbols = len(self.symbols)
-        singletons = np.bincount(codes, minlength=n_symbols)[:n_symbols] == 1
+        counts = statistics[self.name][order]
+        singletons = np.rint(counts.sum(axis=0)) == 1
         mass = 0.0
         if singletons.any():
-            counts = statistics[self.name][order]
             mass = counts[:, singletons].sum(axis=1) / (counts.sum(axis=1) + 1)
-        unknown_probability = mass + UNKNOWN_COUNT / (len(codes) + 1)
+        unknown_probability = mass + UNKNOWN_COUNT / (max(len(codes), round(counts.sum())) + 1)
         return replace(fitted, unknown_probability=unknown_probability, good_turing_mass=mass)
 
     def clustering_features(self, rows: Floats, codes: Integers) -> Floats:

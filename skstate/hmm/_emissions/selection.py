@@ -85,7 +85,7 @@ def resolve_emissions(
     """Each column's name or instance, with "auto" settled."""
     names = schema.feature_names
     choices = []
-    for column, choice in enumerate(_by_column(emission, names)):
+    for column, choice in enumerate(by_column(emission, names)):
         _check_choice(choice)
         holds_labels = schema.features[column] in schema.labels
         if holds_labels and choice not in ("auto", "categorical"):
@@ -131,7 +131,7 @@ def _as_mixtures(
     )
 
 
-def _by_column(emission: Any, names: Sequence[Any]) -> list[Any]:
+def by_column(emission: Any, names: Sequence[Any]) -> list[Any]:
     """The argument as a list with an item for each column."""
     if isinstance(emission, Mapping):
         check_names("emission", emission, dict.fromkeys(names))

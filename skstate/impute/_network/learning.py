@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.parallel import map_tasks
+from ..._runtime.progress import stage
 from ..._sequences.gaps import gap_lengths
 from ..._sequences.packed import Packed, sample_segments
 from ..._typing import Booleans, Floats
@@ -75,6 +76,25 @@ class _Training(NamedTuple):
     plenty: float
 
 
+class _Mask(NamedTuple):
+    """The cells to hide, and those of them to learn from."""
+
+    causal: bool
+    hidden: Booleans
+    chosen: Booleans
+
+
+class _Examples(NamedTuple):
+    """Each array has a row for each cell."""
+
+    features: Floats
+    #: The reference's error over its expected size, and that size in standard units.
+    targets: Floats
+    size: Floats
+    is_intermittent: Booleans
+
+
+@stage("training the network")
 def learn_correction(
     original: Packed,
     hold_out: HoldOut,
@@ -102,53 +122,67 @@ def learn_correction(
     training = _Training(
         sample, held_out, hold_out.intermittent, normaliser, seasons, linear, features, plenty
     )
-    tasks = [(training, False), (training, True)]
-    smoothing, filtering = map_tasks("networks", _learn_perceptron, tasks, local=True)
-    if smoothing is None or filtering is None:
-        return None
-    return NetworkCorrection(features, smoothing, filtering)
+    masks = [*_draw_masks(training, causal=False), *_draw_masks(training, causal=True)]
+    found = map_tasks("examples", _examples, [(training, mask) for mask in masks], local=True)
+    tasks = []
+    for causal, effort in [(False, SMOOTHING), (True, FILTERING)]:
+        own = [
+            each
+            for mask, groups in zip(masks, found, strict=True)
+            if mask.causal == causal
+            for each in groups
+        ]
+        if sum(len(each.targets) for each in own) < effort.min_cells:
+            return None
+        tasks.append((own, plenty))
+    return NetworkCorrection(features, *map_tasks("networks", _learn_perceptron, tasks, local=True))
 
 
-def _learn_perceptron(training: _Training, causal: bool) -> Perceptron | None:
-    examples = list(_examples(training, causal))
-    if sum(len(each[0]) for each in examples) < (FILTERING if causal else SMOOTHING).min_cells:
-        return None
+def _learn_perceptron(examples: list[_Examples], plenty: float) -> Perceptron:
     features, targets, size, is_intermittent = map(np.concatenate, zip(*examples, strict=True))
     sample_weight = np.sqrt(np.minimum(size, np.quantile(size, MAX_WEIGHT_QUANTILE)))
     wide_corner = INTERMITTENT_CORNER * np.sqrt(np.mean(targets**2))
     corner = np.where(is_intermittent, wide_corner, np.median(np.abs(targets)))
-    return Perceptron.learn(
-        features, targets, sample_weight, corner, WEIGHT_DECAY / training.plenty
-    )
+    return Perceptron.learn(features, targets, sample_weight, corner, WEIGHT_DECAY / plenty)
 
 
-def _examples(
-    training: _Training, causal: bool
-) -> Iterator[tuple[Floats, Floats, Floats, Booleans]]:
-    """Groups of cells: their features, relative errors, expected errors, and intermittency."""
+def _draw_masks(training: _Training, causal: bool) -> Iterator[_Mask]:
     original = training.original
-    steps = np.arange(len(original))
+    scaler = training.normaliser.scaler
     rng = np.random.default_rng(0)
     n_cells = 0
     cost = 0.0
     effort = FILTERING if causal else SMOOTHING
     for number in range(effort.n_masks):
         hidden = training_mask(original, number, rng) & ~training.held_out[:, None]
-        cells = MaskedValidation(original.masked(hidden), original.values, hidden, steps)
-        normaliser = _normaliser_of(cells.masked, training)
-        (masked, truth, hidden, *_), scaling = normaliser.normalise_validation(cells, causal)
-        length = np.maximum(gap_lengths(hidden, masked.bounds), 1)
-        hidden &= rng.random(hidden.shape) ** 2 < LONG_GAP / length
-        reference = training.linear.predict(masked, Query(causal))
-        errors = truth - reference.means["linear"]
-        query = Query(causal, scaling=scaling, reference=reference)
-        for step, column, features, unit in training.features.inputs(masked, query, hidden):
-            size = unit if scaling is None else unit * scaling.scale[step, column]
-            yield features, errors[step, column] / unit, size, training.intermittent[column]
-        n_cells += int(hidden.sum())
+        masked = original.masked(hidden)
+        chosen = hidden.copy()
+        if scaler is not None:  # a level that the other cells do not show is no model's error
+            chosen &= scaler.estimate(masked, causal).unseen_variance == 0
+        length = np.maximum(gap_lengths(chosen, masked.bounds), 1)
+        chosen &= rng.random(hidden.shape) ** 2 < LONG_GAP / length
+        yield _Mask(causal, hidden, chosen)
+        n_cells += int(chosen.sum())
         cost += smoothing_costs(~masked.observed, int(training.linear.process.lags[-1])).sum()
         if effort.is_spent(n_cells / training.plenty, cost / training.plenty):
             return
+
+
+def _examples(training: _Training, mask: _Mask) -> list[_Examples]:
+    original = training.original
+    steps = np.arange(len(original))
+    cells = MaskedValidation(original.masked(mask.hidden), original.values, mask.hidden, steps)
+    normaliser = _normaliser_of(cells.masked, training)
+    (masked, truth, *_), scaling = normaliser.normalise_validation(cells, mask.causal)
+    reference = training.linear.predict(masked, Query(mask.causal))
+    errors = truth - reference.means["linear"]
+    query = Query(mask.causal, scaling=scaling, reference=reference)
+    groups = []
+    for step, column, features, unit in training.features.inputs(masked, query, mask.chosen):
+        size = unit if scaling is None else unit * scaling.scale[step, column]
+        targets = errors[step, column] / unit
+        groups.append(_Examples(features, targets, size, training.intermittent[column]))
+    return groups
 
 
 def _normaliser_of(masked: Packed, training: _Training) -> Normaliser:

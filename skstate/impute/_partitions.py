@@ -1,0 +1,86 @@
+"""What an imputer does differently on a Dask frame."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.partitions import for_workers
+from .._runtime.remote import compute, constant, task
+from .._sequences.partitioned import Grouped, PartitionFormat, Sample
+from .._sequences.table import Table
+from .._typing import Floats, Integers
+from ._base_models import SimilarCycles
+from ._base_models.cycles import MAX_NEIGHBOURS
+from ._model import Model
+from ._network import NetworkCorrection
+from ._scoring import Window, error_sums, make_windows, masked_rmse, training_cells
+from ._stack import Stack
+from ._stages import Stages
+
+if TYPE_CHECKING:
+    from ._base import BaseImputer
+
+#: The slowest running mean keeps 0.99 of its past at each value, which in so many leaves 1e-9.
+RUNNING_MEAN_MEMORY = 2000
+#: The linear smoother forgets within so many times its longest lag.
+MEMORY_LAGS = 20
+#: The network's mean of a phase keeps 0.75 of its past at each cycle, which in so many leaves 1e-3.
+MEMORY_CYCLES = 24
+
+
+def memory_of(model: Model) -> int:
+    """The steps beyond which a row no longer matters to a fill."""
+    if not isinstance(model, Stack):
+        return RUNNING_MEAN_MEMORY
+    memories = [RUNNING_MEAN_MEMORY, MEMORY_LAGS * model.base.linear.process.lags[-1]]
+    if network := model.base.find(NetworkCorrection):
+        memories.append(MEMORY_CYCLES * network.features.context.periods.max(initial=0))
+    if cycles := model.base.find(SimilarCycles):
+        memories.append((MAX_NEIGHBOURS + 2) * cycles.period + RUNNING_MEAN_MEMORY)
+    return int(max(memories))
+
+
+def with_true_ages(table: Table, sample: Sample) -> Table:
+    """Without stamps, the phase of a stretch follows from where in its sequence it lies."""
+    packed = table.packed
+    if packed.time is not None:
+        return table
+    ages = table.layout.pack(sample.age[:, None].astype(np.float64)).values[:, 0]
+    first_ages = ages[packed.bounds[:-1]]
+    if not first_ages[packed.lengths > 1].any():
+        return table
+    time = np.repeat(first_ages, packed.lengths) + packed.age
+    return replace(table, packed=replace(packed, time=time))
+
+
+def score_partitions(imputer: "BaseImputer", grouped: Grouped) -> float:
+    """One pass finds which training cells are to be hidden, and a second fills them."""
+    reader = constant((for_workers(imputer), grouped.format))
+    cells = None
+    if (training := imputer._recalled_rows()) is not None:
+        cells = np.zeros(training.values.shape, bool)
+        for found in compute(
+            [task(_hidden_training_cells, reader, part) for part in grouped.parts]
+        ):
+            cells.flat[found] = True
+    stages = constant(imputer._stages_without(cells))
+    return -masked_rmse(compute([task(_errors, reader, stages, part) for part in grouped.parts]))
+
+
+def _windows(imputer: "BaseImputer", form: PartitionFormat, frame: Any) -> list[Window]:
+    given = form.split(frame)
+    table = imputer._read_table(given["X"], None)
+    return list(make_windows(table.packed, table.step_weights(given.get("sample_weight"))))
+
+
+def _hidden_training_cells(reader: tuple["BaseImputer", PartitionFormat], frame: Any) -> Integers:
+    imputer = reader[0]
+    cells = training_cells(_windows(*reader, frame), imputer._stages(), imputer._recalled_rows())
+    assert cells is not None
+    return np.flatnonzero(cells)
+
+
+def _errors(reader: tuple["BaseImputer", PartitionFormat], stages: Stages, frame: Any) -> Floats:
+    imputer = reader[0]
+    return error_sums(_windows(*reader, frame), stages, imputer._causal(), imputer.strategy)
