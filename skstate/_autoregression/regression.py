@@ -36,7 +36,7 @@ class Shrinkage(NamedTuple):
 
 def design_matrix(values: Floats, steps: Integers, lags: Integers, constant: float = 1.0) -> Floats:
     """The design rows of ``steps``, of shape (len(steps), 1 + (1 + n_lags) * n_features)."""
-    lagged = values[steps[:, None] - np.append(0, lags)]
+    lagged = values.take(steps[:, None] - np.append(0, lags), axis=0)
     lagged = lagged.reshape(len(steps), (len(lags) + 1) * values.shape[1])
     return np.column_stack([np.full(len(steps), constant), lagged])
 

@@ -1,17 +1,22 @@
-"""Run tasks through joblib: in threads, or on whichever backend the caller has chosen."""
+"""Run tasks in threads, or on whichever joblib backend the caller has chosen.
+
+The threads are not joblib's own, whose pool takes 4 ms to start and looks for results every 10 ms.
+"""
 
 import os
 import threading
-import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from numbers import Integral
 from typing import Any, Generic, NamedTuple, TypeVar
 from uuid import uuid4
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel
 from joblib.parallel import get_active_backend
 
 from .native_threads import one_native_thread
@@ -23,8 +28,6 @@ Value = TypeVar("Value")
 _JOBLIB_OPTIONS = {"return_as": "generator", "batch_size": 1, "pre_dispatch": "all"}
 #: Seconds between looks at a running thread, so that Ctrl-C is noticed.
 _INTERRUPT_INTERVAL = 0.1
-#: Seconds that joblib is given to take in the result of a task that has just finished.
-_HANDOVER_TIME = 1e-4
 
 
 class _EstimatorCall(ExitStack):
@@ -33,13 +36,13 @@ class _EstimatorCall(ExitStack):
     def __init__(self, n_jobs: Any) -> None:
         super().__init__()
         self.n_jobs = n_jobs
-        self._pools: dict[int, Parallel] = {}
+        self._pools: dict[int, ThreadPoolExecutor] = {}
 
-    def thread_pool(self, n_threads: int) -> Parallel:
+    def thread_pool(self, n_threads: int) -> ThreadPoolExecutor:
         """A pool that is started at its first use and closed when the call ends."""
         if n_threads not in self._pools:
-            pool = Parallel(n_threads, prefer="threads", require="sharedmem", **_JOBLIB_OPTIONS)
-            self._pools[n_threads] = self.enter_context(pool)
+            self._pools[n_threads] = ThreadPoolExecutor(n_threads, "skstate")
+            self.callback(self._pools[n_threads].shutdown, wait=False, cancel_futures=True)
         return self._pools[n_threads]
 
 
@@ -187,6 +190,26 @@ def map_tasks(
     return results
 
 
+@contextmanager
+def side_task(function: Callable[..., Value], *arguments: Any) -> Iterator[Callable[[], Value]]:
+    """Give one call to a thread, if there are several, while the caller goes on with other work.
+
+    Yields a function that waits for its result.
+    """
+    task = _Task(function, arguments)
+    workers = find_workers(local=True)
+    cancelled = threading.Event()
+    with one_native_thread("blas"):
+        if workers.size == 1:
+            yield task
+            return
+        pool = _CURRENT_CALL.get().thread_pool(workers.size)
+        try:
+            yield partial(_result_of, pool.submit(_run_in_thread, task, [], cancelled))
+        finally:
+            cancelled.set()
+
+
 def _start_tasks(
     function: Callable[..., Any],
     tasks: Sequence[Sequence[Any]],
@@ -222,32 +245,21 @@ def _as_generator(results: Iterable[Any]) -> Iterator[Any]:
 
 
 def _run_in_threads(
-    pool: Parallel, calls: list[tuple[_Task, list[Any]]], cancelled: threading.Event
+    pool: ThreadPoolExecutor, calls: list[tuple[_Task, list[Any]]], cancelled: threading.Event
 ) -> Iterator[Any]:
-    """Yield each result as soon as its thread signals.
+    """Yield the results in order, and hold none after that."""
+    futures = deque(pool.submit(_run_in_thread, *call, cancelled) for call in calls)
+    while futures:
+        yield _result_of(futures.popleft())
 
-    joblib itself looks for results every 10 ms, which is as long as a whole E step may take.
-    """
 
-    def run(task: _Task, shared: list[Any], done: threading.Event) -> Any:
-        """Run one task in a worker thread, unless the caller has given up."""
-        try:
-            with (
-                in_worker(cancelled),
-                one_native_thread("blas", "openmp"),
-            ):
-                return None if cancelled.is_set() else task(*shared)
-        finally:
-            done.set()
+def _run_in_thread(task: _Task, shared: list[Any], cancelled: threading.Event) -> Any:
+    """Run one task in a worker thread, unless the caller has given up."""
+    with in_worker(cancelled), one_native_thread("blas", "openmp"):
+        return None if cancelled.is_set() else task(*shared)
 
-    done_events = [threading.Event() for _ in calls]
-    results = pool(delayed(run)(*call, done) for call, done in zip(calls, done_events, strict=True))
-    try:
-        for done in done_events:
-            while not done.is_set():
-                done.wait(_INTERRUPT_INTERVAL)
-                time.sleep(_HANDOVER_TIME)
-            yield next(results)
-        yield from results
-    except BaseException as error:
-        results.throw(error)
+
+def _result_of(future: Future[Value]) -> Value:
+    while not future.done():
+        wait([future], _INTERRUPT_INTERVAL)
+    return future.result()

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -54,6 +54,8 @@ def keep(tasks: Sequence[Any]) -> list[Any]:
 
 def without_size_warning() -> Any:
     """Dask advises scattering a large value, but scattered data dies with its worker."""
+    if "distributed" not in sys.modules:  # undoing the setting would erase all of its defaults
+        return nullcontext()
     settings = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
     return import_module("dask").config.set(settings)
 

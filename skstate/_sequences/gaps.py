@@ -41,8 +41,10 @@ def find_runs(marked: Booleans, bounds: Integers) -> Runs:
 def paint(runs: Runs, shape: tuple[int, ...], amount: Integers | int = 1) -> Integers:
     """Add up ``amount`` over the cells of each run, in an array of (n_steps, n_features)."""
     edges = np.zeros((shape[0] + 1, shape[1]), np.int32)
-    np.add.at(edges, (runs.start, runs.column), amount)
-    np.subtract.at(edges, (runs.start + runs.length, runs.column), amount)
+    # With a flat index and one dtype, ``at`` is far faster.
+    amounts = np.broadcast_to(np.asarray(amount, np.int32), runs.start.shape)
+    np.add.at(edges.ravel(), runs.start * shape[1] + runs.column, amounts)
+    np.subtract.at(edges.ravel(), (runs.start + runs.length) * shape[1] + runs.column, amounts)
     return np.cumsum(edges[:-1], axis=0, dtype=np.int32)
 
 

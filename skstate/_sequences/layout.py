@@ -117,7 +117,8 @@ class Layout:
         places = self.rows(places, blank=-1)
         if places.min() < 0:
             labels = np.append(labels.astype(object), np.array(None))
-        return self.contain(labels.take(places))
+        is_own_place = labels.dtype == places.dtype and (labels == np.arange(len(labels))).all()
+        return self.contain(places if is_own_place else labels.take(places))
 
     def draws_first(self, restored: Any) -> Any:
         """Move the axis of draws, which follows that of the rows, to the front."""

@@ -48,7 +48,8 @@ from ._gap_limits import cells_to_fill
 from ._model import Model
 from ._online import OnlineImputer
 from ._outliers import find_spikes, spike_limits
-from ._partitions import memory_of, score_partitions, with_true_ages
+from ._partitions import score_partitions, with_true_ages
+from ._pieces import RUNNING_MEAN_MEMORY, memory_of
 from ._scaler import ColumnScaler, read_noise
 from ._scoring import error_sums, make_windows, masked_rmse, training_cells
 from ._seasons import SeasonSettings, calendar_periods, read_seasons
@@ -335,7 +336,9 @@ class BaseImputer(ContinuousEstimator):
         ]
 
     def _overlap(self, looks_ahead: bool) -> Overlap:
-        return Overlap(max(memory_of(self._current_model()), (self.max_gap or 0) + 1), looks_ahead)
+        model = self._current_model()
+        memory = memory_of(model.base) if isinstance(model, Stack) else RUNNING_MEAN_MEMORY
+        return Overlap(max(memory, (self.max_gap or 0) + 1), looks_ahead)
 
     def _state_labels(self) -> list[Any]:
         return self._schema.feature_names

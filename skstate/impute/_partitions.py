@@ -10,35 +10,11 @@ from .._runtime.remote import compute, constant, task
 from .._sequences.partitioned import Grouped, PartitionFormat, Sample
 from .._sequences.table import Table
 from .._typing import Floats, Integers
-from ._base_models import SimilarCycles
-from ._base_models.cycles import MAX_NEIGHBOURS
-from ._model import Model
-from ._network import NetworkCorrection
 from ._scoring import Window, error_sums, make_windows, masked_rmse, training_cells
-from ._stack import Stack
 from ._stages import Stages
 
 if TYPE_CHECKING:
     from ._base import BaseImputer
-
-#: The slowest running mean keeps 0.99 of its past at each value, which in so many leaves 1e-9.
-RUNNING_MEAN_MEMORY = 2000
-#: The linear smoother forgets within so many times its longest lag.
-MEMORY_LAGS = 20
-#: The network's mean of a phase keeps 0.75 of its past at each cycle, which in so many leaves 1e-3.
-MEMORY_CYCLES = 24
-
-
-def memory_of(model: Model) -> int:
-    """The steps beyond which a row no longer matters to a fill."""
-    if not isinstance(model, Stack):
-        return RUNNING_MEAN_MEMORY
-    memories = [RUNNING_MEAN_MEMORY, MEMORY_LAGS * model.base.linear.process.lags[-1]]
-    if network := model.base.find(NetworkCorrection):
-        memories.append(MEMORY_CYCLES * network.features.context.periods.max(initial=0))
-    if cycles := model.base.find(SimilarCycles):
-        memories.append((MAX_NEIGHBOURS + 2) * cycles.period + RUNNING_MEAN_MEMORY)
-    return int(max(memories))
 
 
 def with_true_ages(table: Table, sample: Sample) -> Table:

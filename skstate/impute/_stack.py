@@ -12,15 +12,24 @@ import numpy as np
 
 from .._analog.model import simulate
 from .._core.continuous import Moments, variances
+from .._runtime.parallel import map_tasks
 from .._runtime.progress import chunks
 from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats
-from ._base_models import AnalogSmoother, BaseModels, BasePredictions, OnlineBaseModels, Query
+from ._base_models import (
+    AnalogSmoother,
+    BaseModels,
+    BasePredictions,
+    OnlineBaseModels,
+    Query,
+    SimilarCycles,
+)
 from ._column_types import Samples
 from ._meta_model import MetaModel
 from ._normaliser import Normaliser, with_seasons
 from ._outliers import find_spikes
+from ._pieces import Piece, cut_into_pieces, memory_of
 from ._posterior import Denoiser, Posterior
 from ._seasons import OnlineSeasons, Seasons
 from ._sequence_scaler import SequenceScaler, SequenceScaling
@@ -108,7 +117,12 @@ class Stack:
     def point_estimate(
         self, packed: Packed, causal: bool, observed_too: bool = True
     ) -> tuple[Floats, Floats]:
-        mean, std, *_ = self._posterior(packed, Query(causal, observed_too=observed_too))
+        query = Query(causal, observed_too=observed_too)
+        pieces = cut_into_pieces(packed, memory_of(self.base)) if self._forgets(query) else []
+        if len(pieces) > 1:
+            mean, std = self._estimate_pieces(packed, query, pieces)
+        else:
+            mean, std, *_ = self._posterior(packed, query)
         if not causal:
             self._end_as_filter(packed, mean, std, observed_too)
         return mean, std
@@ -195,8 +209,34 @@ class Stack:
             self.seasons.settle(scaling.level, np.isnan(predictions.values), mean, std)
         return Posterior(mean, std, predictions, scaling)
 
-    def _posterior(self, packed: Packed, query: Query) -> Posterior:
+    def _forgets(self, query: Query) -> bool:
+        """Whether a piece gives the answer of the whole. Pruning draws by a step's place in it."""
+        analog = self.base.find(AnalogSmoother)
+        runs_analog = analog is not None and (analog.is_stacked or query.observed_too)
+        has_cycles = self.base.find(SimilarCycles) is not None
+        return self.trend is None and self.noise is None and not (runs_analog or has_cycles)
+
+    def _estimate_pieces(
+        self, packed: Packed, query: Query, pieces: list[Piece]
+    ) -> tuple[Floats, Floats]:
         scaling = self.normaliser.estimate(packed, query.causal)
+        mean, std = np.empty((2, *packed.values.shape))
+
+        def estimate(piece: Piece) -> None:
+            own_scaling = scaling and SequenceScaling(*(each[piece.seen] for each in scaling))
+            posterior = self._scaled_posterior(packed.part(piece.seen), query, own_scaling)
+            mean[piece.own] = posterior.mean[piece.inner]
+            std[piece.own] = posterior.std[piece.inner]
+
+        map_tasks("pieces", estimate, [(piece,) for piece in pieces], local=True)
+        return mean, std
+
+    def _posterior(self, packed: Packed, query: Query) -> Posterior:
+        return self._scaled_posterior(packed, query, self.normaliser.estimate(packed, query.causal))
+
+    def _scaled_posterior(
+        self, packed: Packed, query: Query, scaling: SequenceScaling | None
+    ) -> Posterior:
         normalised = packed
         if scaling is not None:
             normalised = scaling.normalise(packed)

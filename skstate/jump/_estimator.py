@@ -1,48 +1,34 @@
 """JumpFilter, the estimator for Markov and semi-Markov switching models."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.checks import as_finite, check_flag, check_integer, check_positive
+from .._core.checks import as_finite, check_integer
 from .._core.continuous import Moments
-from .._core.covariates import CENTER, CovariateEstimator, as_labels, extended_by
-from .._core.fixed_parameters import warm_values
-from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
+from .._core.covariates import CENTER, as_labels, extended_by
 from .._core.partitions import fit_on_partitions, lazy_on_partitions
-from .._core.regressor import StateRegressor
 from .._core.results import Forecast
 from .._core.stream import OnlineFilter
 from .._core.summary import SummaryTable, transition_tables
-from .._runtime.memory import check_memory
-from .._sequences.packed import Packed, ranges
-from .._sequences.partitioned import PartitionFormat
-from .._sequences.table import Table
+from .._sequences.packed import Packed
 from .._stats.gaussian_regressions import RegressionRows
-from .._stats.scaling import Scaling
-from .._typing import AnyArray, Booleans, Floats, Integers
-from ..chain._mixing import persistence
-from ._dimensions import PARAMETER_NAMES, Dimensions, ParameterDict
-from ._em import SwitchingEM
-from ._fit import SwitchingFit
+from .._typing import AnyArray, Floats, Integers
+from ._dimensions import PARAMETER_NAMES
 from ._forecast import forecast_sequences
-from ._given import fix_empty_columns, free_entries, given_n_hidden, model_from_given, n_columns
+from ._given import n_columns
 from ._lag_model import initial_window
 from ._online import OnlineJumpFilter
-from ._parameters import SwitchingParameters
 from ._regimes import RegimePosterior, as_trellis, filter_regimes, smooth_regimes
 from ._sampling import sample_posterior, simulate
 from ._states import state_moments
-from ._statistics import Shard
 from ._summary import regime_tables
-from ._training_rows import RowMaker, TrainingData
+from ._training import TrainingMixin
 from ._viterbi import viterbi
 
 
-class JumpFilter(CovariateEstimator, StateRegressor):
+class JumpFilter(TrainingMixin):
     """An exact filter, in linear time, for a state whose dynamics switch between regimes.
 
     The regimes r and the observations y are Markov by themselves, and the state x follows them::
@@ -237,68 +223,6 @@ class JumpFilter(CovariateEstimator, StateRegressor):
         }
         return cls(init=init, **implied | params)._use_given_parameters()
 
-    def _use_given_parameters(self) -> Self:
-        """Take the parameters in ``init`` as they are, so that no fit is needed."""
-        self._check_parameters()
-        given = self._given_parameters()
-        has_state = any(name.startswith(("state", "initial")) for name in given)
-        if has_state and "state_cov" not in given:
-            raise ValueError("A model with a state needs state_cov. Add it.")
-        n_observed = n_columns(given["observation_cov"])
-        dimensions = self._make_dimensions(self.n_regimes, n_observed, given_n_hidden(given))
-        self._expect_columns(n_observed)
-        self._take_center(given)
-        given = dimensions.check(given)
-        free_entries(dimensions, given, "all")  # raises if a parameter without a default is absent
-        self.regimes_ = np.arange(self.n_regimes)
-        self.n_parameters_ = 0
-        self._set_model(model_from_given(dimensions, given, self._covariate_center))
-        return self
-
-    def _covariate_groups(self) -> dict[str, list[Any]]:
-        return {"control_columns": as_labels(self.control_columns)} | super()._covariate_groups()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self.__sklearn_is_fitted__():  # it is younger than some saved models
-            self.__dict__.setdefault("slopes_", {})
-
-    def _check_parameters(self) -> None:
-        """Validate the constructor's arguments, as far as is possible without data."""
-        self._causal()
-        self._check_em("auto")
-        check_integer("n_regimes", self.n_regimes, 1)
-        check_size("n_regimes", self.n_regimes, MAX_REGIMES, "Lower it.")
-        check_integer("n_lags", self.n_lags, 0)
-        check_integer("max_sojourn", self.max_sojourn, 1, None)
-        check_integer("observation_terms", self.observation_terms, 0)
-        check_flag("robust", self.robust)
-        check_positive("pseudocount", self.pseudocount, or_zero=True)
-
-    def _make_dimensions(self, n_regimes: int, n_observed: int, n_hidden: int) -> Dimensions:
-        """The model's sizes, checked against the limits."""
-        dimensions = Dimensions(
-            n_regimes=n_regimes,
-            n_observed=n_observed,
-            n_hidden=n_hidden,
-            n_lags=self.n_lags,
-            observation_terms=self.observation_terms if n_hidden else 0,
-            max_sojourn=self.max_sojourn or 1,
-            pair_dependent=bool(self.pair_dependent),
-            n_controls=self._n_controls,
-            n_transition_columns=len(as_labels(self.transition_columns)),
-            robust=bool(self.robust),
-        )
-        check_size("The number of labels in regimes", n_regimes, MAX_REGIMES, "Bin them.")
-        check_size("max_sojourn", dimensions.max_sojourn, MAX_LAG, "Lower it.")
-        check_size(
-            "The size of the state with the rows that feed it",
-            n_hidden + dimensions.context_size - 1,
-            MAX_STATE_SIZE,
-            "Lower n_lags or observation_terms.",
-        )
-        return dimensions
-
     @fit_on_partitions
     def fit(self, X: Any, y: Any = None, regimes: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn the model by EM.
@@ -317,102 +241,8 @@ class JumpFilter(CovariateEstimator, StateRegressor):
         self._check_parameters()
         previous = self._warm_model(labelled=regimes is not None)
         with self._fitting():
-            table = self._learn_table(X, sequence_ids)
-            packed = table.packed
-            given = self._given_parameters()
-            states = self._learn_states(y, table)
-            self._labelled = regimes is not None
-            if regimes is None:
-                self.regimes_ = np.arange(self.n_regimes)
-                labels = np.full(len(packed), np.nan)
-            else:
-                self.regimes_, labels = self._read_classes(regimes, table, "regimes")
-            n_hidden = states.shape[1] or given_n_hidden(given)
-            dimensions = self._make_dimensions(len(self.regimes_), table.rows.shape[1], n_hidden)
-            self._check_memory(dimensions, len(packed))
-            old_center = previous and previous.covariate_center[previous.dimensions.n_controls :]
-            transition_center = self._take_center(given, old_center)
-            center = np.r_[self._covariate_center[: dimensions.n_controls], transition_center]
-            given = dimensions.check(given)
-            free = free_entries(dimensions, given, self._fixed_but_center())
-            if not any(mask.any() for mask in free.values()):
-                self._set_model(model_from_given(dimensions, given, center))
-                return self
-
-            if n_hidden > states.shape[1]:
-                raise ValueError("A model with a state learns from y. Pass it, or set fixed='all'.")
-            self._check_learnable(table, states, np.arange(dimensions.n_observed))
-            free = fix_empty_columns(free, np.asarray(~packed.observed.any(axis=0)))
-            if previous is not None and previous.dimensions == dimensions:
-                given = warm_values(previous.values, given, free)
-            origin = np.r_[np.zeros(dimensions.n_controls), transition_center]
-            if packed.covariates is not None:
-                packed = replace(packed, covariates=packed.covariates - origin)
-            runs = packed.canonical_runs()
-            steps = ranges(*runs)
-            data = TrainingData(packed.pieces(*runs), states[steps], labels[steps])
-            model = self._learn(dimensions, data, given, free, origin)
-            self._set_model(replace(model, covariate_center=center))
+            self._train(self._learn_table(X, sequence_ids), y, regimes, previous)
         return self
-
-    def _symbol_columns(self, form: PartitionFormat) -> list[int]:
-        return list(form.places("regimes"))
-
-    def _learn(
-        self,
-        dimensions: Dimensions,
-        data: TrainingData,
-        given: ParameterDict,
-        free: dict[str, Booleans],
-        origin: Floats,
-    ) -> SwitchingParameters:
-        """Run a `SwitchingFit`, and record its report in the public attributes.
-
-        ``origin`` has been taken from the covariates of ``data``.
-        """
-
-        def run_em(
-            problem: SwitchingEM, starts: list[ParameterDict]
-        ) -> tuple[ParameterDict, float]:
-            make_shard = partial(_training_shard, row_maker=problem.row_maker, origin=origin)
-            values = self._run_em(*self._on_all_partitions(problem, starts, make_shard))
-            if self._sampled is not None:  # the caller compares objectives on the sample
-                return values, problem.e_step(values)[0]
-            return values, self.history_[-1]
-
-        fit = SwitchingFit(dimensions, data, given, free, self.n_init, self.pseudocount, self.tol)
-        values, self.n_parameters_ = fit.run(run_em, self._generator(), self.regimes_)
-        observation_center = Scaling.learn(data.observed.values).center
-        state_center = Scaling.learn(data.states).center
-        return SwitchingParameters(dimensions, values, observation_center, state_center)
-
-    @staticmethod
-    def _check_memory(
-        dimensions: Dimensions, n_steps: int, cure: str = "n_regimes or max_sojourn"
-    ) -> None:
-        """Refuse a pass over the regimes whose arrays would not fit."""
-        n_regimes = dimensions.n_regimes
-        max_sojourn = dimensions.max_sojourn
-        check_memory(
-            8.0 * n_steps * (n_regimes * max_sojourn + 5 * dimensions.n_branches),
-            f"{n_regimes:,} regimes of up to {max_sojourn:,} steps, on {n_steps:,} rows",
-            f"Lower {cure}.",
-        )
-
-    def _set_model(self, model: SwitchingParameters) -> None:
-        """Adopt the parameters, and bridge holes for as long as their slowest part remembers."""
-        self._model = model
-        self.params_ = {name: value.copy() for name, value in model.values.items() if value.size}
-        if model.dimensions.n_transition_columns:
-            self.params_[CENTER] = model.covariate_center[model.dimensions.n_controls :].copy()
-        slopes = np.moveaxis(self.params_.get("observation_control", np.empty(0)), -1, 0)
-        self.slopes_ = dict(zip(as_labels(self.control_columns), slopes, strict=True))
-        self.transition_ = self.params_["transition"]
-        self.sojourn_ = self.params_["sojourn"]
-        regime_rate = persistence(self.transition_) ** (1 / model.dimensions.max_sojourn)
-        state_rate = np.abs(np.linalg.eigvals(model.values["state_transition"])).max(initial=0)
-        lag_rate = np.abs(np.linalg.eigvals(model.lag_model.transition)).max()
-        self._set_max_gap(max(regime_rate, state_rate, lag_rate))
 
     def _denoised_features(self) -> Integers | None:
         """The observed columns that stand for the state, if there is no other."""
@@ -583,24 +413,3 @@ class JumpFilter(CovariateEstimator, StateRegressor):
         self._check_memory(model.dimensions, len(packed))
         _, log_likelihoods = model.evaluate(packed)
         return viterbi(model.chain_at(packed.covariates), log_likelihoods, packed.age)
-
-
-def _training_shard(
-    estimator: JumpFilter,
-    table: Table,
-    *,
-    row_maker: RowMaker,
-    origin: Floats,
-    y: Any = None,
-    regimes: Any = None,
-) -> tuple[Shard, int]:
-    """A partition of a Dask frame, for EM."""
-    packed = table.packed
-    if packed.covariates is not None:
-        packed = replace(packed, covariates=packed.covariates - origin)
-    states = np.empty((len(packed), 0)) if y is None else estimator._read_states(y, table).values
-    labels = np.full(len(packed), np.nan)
-    if regimes is not None:
-        labels = estimator._read_classes(regimes, table, "regimes", estimator.regimes_)[1]
-    data = TrainingData(packed, states, labels)
-    return row_maker.shard(data, row_maker.rows(data)), int(packed.observed.any(axis=1).sum())

@@ -27,7 +27,7 @@ from ._system import Steps, System
 #: Floats in the first pool of gains. It is small, since gains that converge need few.
 INITIAL_POOL_SIZE = 2**16
 #: Floats in a pool that serves one block after another, and so should stay in the cache.
-BLOCK_POOL_SIZE = 2**20
+BLOCK_POOL_SIZE = 2**17
 #: The smoother takes up to this many floats if that spares it a second pass.
 MAX_POOL_SIZE = 2**24
 #: A pool that is meant to last for all the steps is this much larger than their estimated need.

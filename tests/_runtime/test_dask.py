@@ -21,6 +21,7 @@ from skstate.model_selection import SequenceKFold
 
 from ..data import gappy, long_frame, waves
 from ..estimators import ESTIMATORS, LEARNERS, answers, assert_same, fit
+from .sandbox import PACKAGE, finish, start_python
 
 SEQUENCES = [gappy(waves(400, seed), seed=seed) for seed in range(4)]
 
@@ -149,6 +150,12 @@ def test_a_worker_dies_inside_a_task_on_a_parquet_table(client, tmp_path, monkey
     with dask.config.set(scheduler="synchronous"):
         expected = fit(LEARNERS["hmm"](max_iter=2, **keys), parts)
     assert_same(fit(LEARNERS["hmm"](max_iter=2, **keys), parts).params_, expected.params_, 1e-12)
+
+
+def test_tasks_run_in_a_process_that_has_no_cluster():
+    code = "from skstate._runtime.remote import compute, keep, task\n"
+    code += "print([compute(keep([task(abs, -1)])) for _ in range(2)])"
+    assert finish(start_python(code, PACKAGE.parent)) == "[[1], [1]]"
 
 
 def test_a_worker_is_stopped_midway(client, monkeypatch):

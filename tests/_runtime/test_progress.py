@@ -1,5 +1,6 @@
 import _thread
 import gc
+import io
 import itertools
 import signal
 import sys
@@ -13,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 
 from skstate import DiscreteHMM, JumpFilter, PairwiseKalman
 from skstate._core import em_estimator
-from skstate._runtime import progress
+from skstate._runtime import progress, status
 from skstate.chain import _small
 from skstate.impute import _scoring
 
@@ -148,3 +149,43 @@ def test_ctrl_c_stops_the_caller_and_its_workers(n_jobs, keyboard, monkeypatch):
     assert next(calls) <= 21 + n_jobs
     with pytest.raises(NotFittedError):
         model.predict(X)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+    @property
+    def lines(self):
+        return [line.strip() for line in self.getvalue().split("\r")]
+
+
+def test_a_terminal_is_told_what_a_long_fit_is_doing(monkeypatch):
+    fit(ESTIMATORS["refined"](), X)  # which compiles
+    terminal = Terminal()
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.delenv(status.QUIET, raising=False)
+    monkeypatch.setattr(progress, "STATUS_DELAY", np.inf)
+    fit(ESTIMATORS["linear"](), X)
+    assert not terminal.getvalue()
+    monkeypatch.setattr(progress, "STATUS_DELAY", 0)
+    fit(ESTIMATORS["refined"](), X)
+    fit(ESTIMATORS["hmm"](), X)
+    assert "skstate: searching for analogs" in terminal.lines
+    assert "skstate: EM, 2 of 4 iterations" in terminal.lines
+    assert terminal.lines[-1] == ""
+    written = terminal.getvalue()
+    monkeypatch.setenv(status.QUIET, "1")
+    fit(ESTIMATORS["hmm"](), X)
+    assert terminal.getvalue() == written
+
+
+def test_a_terminal_is_told_of_compilation(sandbox):
+    before = (
+        "import gc, io, sys\n"
+        "class Terminal(io.StringIO): isatty = lambda self: True\n"
+        "sys.stderr = Terminal()\n"
+        "from skstate.caller import outer\n"
+        "print(outer(0), 'compiling' in sys.stderr.getvalue(), gc.isenabled())"
+    )
+    assert [sandbox.run(before) for _ in range(2)] == ["1 True True", "1 False True"]

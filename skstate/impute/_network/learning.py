@@ -1,11 +1,12 @@
 """Train the networks on further cells of the training data, hidden under several masks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.parallel import map_tasks
+from ..._runtime.parallel import map_tasks, side_task
 from ..._runtime.progress import stage
 from ..._sequences.gaps import gap_lengths
 from ..._sequences.packed import Packed, sample_segments
@@ -94,15 +95,43 @@ class _Examples(NamedTuple):
     is_intermittent: Booleans
 
 
-@stage("training the network")
-def learn_correction(
+@contextmanager
+def learning_correction(
     original: Packed,
     hold_out: HoldOut,
     normaliser: Normaliser,
     seasons: SeasonFits | None,
     linear: LinearSmoother,
-) -> NetworkCorrection | None:
-    """None if the table is too small."""
+) -> Iterator[Callable[[], NetworkCorrection | None]]:
+    """Yields a function that waits for the networks, and gives None if the table is too small.
+
+    The larger one can use only one core, so the caller may do other work meanwhile.
+    """
+    training = _prepare(original, hold_out, normaliser, seasons, linear)
+    examples = None if training is None else _gather_examples(training, causal=False)
+    if training is None or examples is None:
+        yield lambda: None
+        return
+
+    @stage("training the network")
+    def finish() -> NetworkCorrection | None:
+        causal_examples = _gather_examples(training, causal=True)
+        if causal_examples is None:
+            return None
+        filtering = _learn_perceptron(causal_examples, training.plenty)
+        return NetworkCorrection(training.features, smoothing(), filtering)
+
+    with side_task(_learn_perceptron, examples, training.plenty) as smoothing:
+        yield finish
+
+
+def _prepare(
+    original: Packed,
+    hold_out: HoldOut,
+    normaliser: Normaliser,
+    seasons: SeasonFits | None,
+    linear: LinearSmoother,
+) -> _Training | None:
     if len(original) < MIN_ROWS_PER_COLUMN * original.values.shape[1]:
         return None
     n_steps = len(original) * MAX_OBSERVED // max(int(original.observed.sum()), 1)
@@ -119,27 +148,23 @@ def learn_correction(
     features = FeatureMap(context, typical_change(normalised), value_range)
     plenty = float(np.clip(original.observed.sum() / PLENTY_OBSERVED, 1, MAX_PLENTY))
     held_out = hold_out.steps[steps]
-    training = _Training(
+    return _Training(
         sample, held_out, hold_out.intermittent, normaliser, seasons, linear, features, plenty
     )
-    masks = [*_draw_masks(training, causal=False), *_draw_masks(training, causal=True)]
-    found = map_tasks("examples", _examples, [(training, mask) for mask in masks], local=True)
-    tasks = []
-    for causal, effort in [(False, SMOOTHING), (True, FILTERING)]:
-        own = [
-            each
-            for mask, groups in zip(masks, found, strict=True)
-            if mask.causal == causal
-            for each in groups
-        ]
-        if sum(len(each.targets) for each in own) < effort.min_cells:
-            return None
-        tasks.append((own, plenty))
-    return NetworkCorrection(features, *map_tasks("networks", _learn_perceptron, tasks, local=True))
 
 
-def _learn_perceptron(examples: list[_Examples], plenty: float) -> Perceptron:
-    features, targets, size, is_intermittent = map(np.concatenate, zip(*examples, strict=True))
+@stage("hiding cells for the network to learn from")
+def _gather_examples(training: _Training, causal: bool) -> _Examples | None:
+    """None if they are too few."""
+    tasks = [(training, mask) for mask in _draw_masks(training, causal)]
+    groups = [each for own in map_tasks("masks", _examples, tasks, local=True) for each in own]
+    if sum(len(each.targets) for each in groups) < (FILTERING if causal else SMOOTHING).min_cells:
+        return None
+    return _Examples(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+def _learn_perceptron(examples: _Examples, plenty: float) -> Perceptron:
+    features, targets, size, is_intermittent = examples
     sample_weight = np.sqrt(np.minimum(size, np.quantile(size, MAX_WEIGHT_QUANTILE)))
     wide_corner = INTERMITTENT_CORNER * np.sqrt(np.mean(targets**2))
     corner = np.where(is_intermittent, wide_corner, np.median(np.abs(targets)))

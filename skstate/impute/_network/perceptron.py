@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.neural_network import MLPRegressor
 
+from ..._runtime.progress import chunks
 from ..._saving.records import saved
 from ..._typing import Floats
 
@@ -88,10 +89,12 @@ def _train(
     network.intercepts_[-1][:] = 0
     rng = np.random.default_rng(0)
     order = np.concatenate([rng.permutation(len(targets)) for _ in range(N_EPOCHS)])
-    chunks = np.resize(order, (-(-len(order) // CHUNK_SIZE), CHUNK_SIZE))
+    batches = np.resize(order, (-(-len(order) // CHUNK_SIZE), CHUNK_SIZE))
     totals = [np.zeros(each.shape) for each in network.coefs_ + network.intercepts_]
-    first_averaged = len(chunks) // 2
-    for number, rows in enumerate(chunks):
+    first_averaged = len(batches) // 2
+    for span in chunks("network", len(batches), 1, max_rows=1):
+        number = span.start
+        rows = batches[number]
         inputs = features[rows]
         predictions = _forward(inputs, network.coefs_, network.intercepts_)
         gradient = np.clip(predictions - targets[rows], -corner[rows], corner[rows])
@@ -99,7 +102,7 @@ def _train(
         if number >= first_averaged:
             for total, parameter in zip(totals, network.coefs_ + network.intercepts_, strict=True):
                 total += parameter
-    means: list[Floats] = [total / (len(chunks) - first_averaged) for total in totals]
+    means: list[Floats] = [total / (len(batches) - first_averaged) for total in totals]
     return means[: len(network.coefs_)], means[len(network.coefs_) :]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.compilation import inplace_kernel, kernel
+from ..._runtime.compilation import inline_kernel, inplace_kernel, kernel
 from ..._saving.records import saved
 from ..._typing import Booleans, Floats, Integers
 
@@ -126,7 +126,7 @@ def _sweep(
                 _observe(context, values[t, j], age[t], j, state)
 
 
-@inplace_kernel
+@inline_kernel
 def _advance(context: Context, row: Floats, age: int, j: int, state: SweepState) -> None:
     """Forget an earlier sequence, and note the related columns of this row."""
     if age == 0:
@@ -182,7 +182,7 @@ def _describe(
             differences[place + k] = context.signs[j, k] * moved
 
 
-@inplace_kernel
+@inline_kernel
 def _observe(context: Context, value: float, age: int, j: int, state: SweepState) -> None:
     own = state.own[j]
     if own[COUNT] > 0:
@@ -208,7 +208,7 @@ def _observe(context: Context, value: float, age: int, j: int, state: SweepState
         state.related[j, k, 1] = state.related[j, k, 0]
 
 
-@inplace_kernel
+@inline_kernel
 def _accumulate(sums: Floats, place: int, forgetting: float, amount: float) -> None:
     sums[place] = forgetting * sums[place] + amount
     sums[place + 1] = forgetting * sums[place + 1] + 1

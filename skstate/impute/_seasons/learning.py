@@ -128,7 +128,7 @@ def moving_average(packed: Packed, n_steps: float) -> Floats:
 
     def window_sums(values: Floats) -> Floats:
         sums = np.cumsum(np.vstack([np.zeros(values.shape[1]), values]), axis=0)
-        return sums[start + width] - sums[start]
+        return sums.take(start + width, axis=0) - sums.take(start, axis=0)
 
     counts = window_sums(packed.observed.astype(np.float64))
     return window_sums(np.nan_to_num(packed.values)) / np.maximum(counts, 1)

@@ -24,7 +24,7 @@ class Profile:
         whole, fraction = np.divmod(time * (n_phases / self.period), 1)
         before = whole.astype(np.int64) % n_phases
         if not fraction.any():
-            return self.level[before], self.scale[before]
+            return self.level.take(before, axis=0), self.scale.take(before, axis=0)
         after = (before + 1) % n_phases
         level, scale = (
             table[before] + fraction[:, None] * (table[after] - table[before])

@@ -42,8 +42,12 @@ class Seasons:
     def at(self, time: Floats) -> tuple[Floats, Floats]:
         """The level and the scale at each time."""
         steps = np.rint(time - self.origin)
-        levels, scales = zip(*(profile.at(steps) for profile in self.profiles), strict=True)
-        return np.sum(levels, axis=0), np.prod(scales, axis=0)
+        level, scale = self.profiles[0].at(steps)
+        for profile in self.profiles[1:]:
+            own_level, own_scale = profile.at(steps)
+            level += own_level
+            scale *= own_scale
+        return level, scale
 
     def settle(self, level: Floats, gaps: Booleans, mean: Floats, std: Floats) -> None:
         """Draw the gaps whose ``level`` is a resting one towards it, in place."""

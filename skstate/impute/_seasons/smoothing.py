@@ -56,7 +56,7 @@ def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = 
     values = np.nan_to_num(packed.values)
     means = _fill_unseen((fold @ values) / np.maximum(counts, 1), counts > 0, cycle)
 
-    residuals = observed * (values - means[phase])
+    residuals = observed * (values - means.take(phase, axis=0))
     if deviation is not None:
         residuals += observed * deviation
     sequence = np.repeat(np.arange(len(packed.lengths)), packed.lengths)

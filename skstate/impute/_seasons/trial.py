@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._autoregression.lags import max_candidate_lag
 from ..._autoregression.learning import learn_var_process
+from ..._runtime.parallel import map_tasks
 from ..._sequences.gaps import gap_lengths
 from ..._sequences.packed import Packed, sample_segments
 from ..._typing import Booleans, Floats, Integers
@@ -48,6 +49,9 @@ MAX_HARM = 0.03
 LAST_FRACTION = 0.15
 MAX_LAST_STEPS = 1500
 
+#: The cycles, whether they have scales, and a seasonal lag of the small model or else 0.
+_Setting = tuple[list[Cycle], bool, int]
+
 
 def _sample_columns(packed: Packed) -> Integers:
     """Evenly spread columns, each with the one most like it, whose relation seasons may spoil."""
@@ -78,6 +82,7 @@ class Trial:
         self.held_out: Booleans = np.isin(np.arange(len(self.packed)), steps)
         self.losses: dict[tuple[tuple[Cycle, ...], bool, int], Floats] = {}
         self.fitted: dict[tuple[Cycle, ...], list[Profile]] = {(): []}
+        self.refined: dict[tuple[Cycle, ...], list[Profile]] = {(): []}
         kept = np.flatnonzero(~self.held_out)
         self.sample = kept[sample_segments(self.packed.at(kept), MAX_ROWS, count=3)]
         longest = self.packed.at(self.sample).lengths.max()
@@ -108,14 +113,14 @@ class Trial:
         # Where the linear smoother could reach back a whole period, the season must beat that.
         lag = round(period.steps)
         lag = lag if lag < self.max_lag else 0
-        before = self._losses(group_cycles(chosen), False, lag)
-        return more if _pays(before - self._losses(group_cycles(more), False, lag)) else chosen
+        gains = self._gains((group_cycles(chosen), False, lag), (group_cycles(more), False, lag))
+        return more if _pays(gains) else chosen
 
     def scales_pay(self, cycles: list[Cycle]) -> bool:
         """Whether a scale for each phase validates too, in the long gaps of both parts."""
         if not self.usable:
             return False
-        gains = self._losses(cycles, False) - self._losses(cycles, True)
+        gains = self._gains((cycles, False, 0), (cycles, True, 0))
         return _pays(gains) and bool(gains[:, 1].min() > 0)
 
     def strength(self, chosen: tuple[Period, ...], period: Period) -> float:
@@ -174,14 +179,24 @@ class Trial:
             self.fitted[tuple(cycles)] = fit_levels(self._without_held_out, cycles)
         return self.fitted[tuple(cycles)]
 
-    def _losses(self, cycles: list[Cycle], has_scales: bool, seasonal_lag: int = 0) -> Floats:
+    def _refined_profiles(self, cycles: list[Cycle]) -> list[Profile]:
+        """As `profiles`, but by EM."""
+        if tuple(cycles) not in self.refined:
+            fillers = learn_fillers(self._without_held_out, cycles, self.sample)
+            self.refined[tuple(cycles)] = fit_levels(self._without_held_out, cycles, fillers)
+        return self.refined[tuple(cycles)]
+
+    def _gains(self, before: _Setting, after: _Setting) -> Floats:
+        """The fall in `_losses`."""
+        losses = map_tasks("seasons", self._losses, [before, after], local=True)
+        return losses[0] - losses[1]
+
+    def _losses(self, cycles: list[Cycle], has_scales: bool, seasonal_lag: int) -> Floats:
         """The columns' mean log absolute error: (inner or last steps, short or long gaps)."""
         key = tuple(cycles), has_scales, seasonal_lag
         if key in self.losses:
             return self.losses[key]
-        profiles = self.profiles(cycles)
-        if cycles and (fillers := learn_fillers(self._without_held_out, cycles, self.sample)):
-            profiles = fit_levels(self._without_held_out, cycles, fillers)
+        profiles = self._refined_profiles(cycles)
         if has_scales:
             profiles = fit_scales(self._without_held_out, cycles, profiles)
         errors = self._errors(profiles, seasonal_lag)
