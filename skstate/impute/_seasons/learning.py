@@ -21,6 +21,9 @@ from .smoothing import Cycle, smooth_phase_means
 
 FIRST_LAG = np.array([1])
 N_E_STEPS = 3
+#: Each step of EM may recover as little of a profile as the observed fraction of its column.
+#: Below this fraction, EM starts from the means of the observed cells instead.
+MIN_OBSERVED_FOR_EM = 0.4
 #: No phase's scale is below this fraction of the usual. Later data may stir where training was
 #: calm, and would then enter the model as so many times larger.
 MIN_SCALE = 0.4
@@ -68,9 +71,15 @@ def fit_levels(
     if fillers is None:
         for _ in range(2):  # the first pass only takes the seasons out of the moving average
             _backfit(residuals_of(packed, profiles), cycles, profiles)
-    else:
-        for process in [fillers.seasonal] + N_E_STEPS * [fillers.adjusted]:
-            _em_step(packed, cycles, profiles, process)
+        return profiles
+    _em_step(packed, cycles, profiles, fillers.seasonal)
+    observed = packed.observed
+    sparse = observed.sum(axis=0) < MIN_OBSERVED_FOR_EM * observed.any(axis=1).sum()
+    if sparse.any():
+        for profile, start in zip(profiles, fit_levels(packed, cycles), strict=True):
+            profile.level[:, sparse] = start.level[:, sparse]
+    for _ in range(N_E_STEPS):
+        _em_step(packed, cycles, profiles, fillers.adjusted)
     return profiles
 
 
