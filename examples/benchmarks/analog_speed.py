@@ -69,7 +69,7 @@ def run() -> None:
 
     peer = {"scipy.sparse": lambda: sparse_smoother(forward, backward, catalog, X)}
     exact = peer["scipy.sparse"]()
-    for max_states, target in [(None, 1), ("auto", 10), (1000, 10)]:
+    for max_states, target in [(None, 2), ("auto", 10), (1000, 10)]:
         call = partial(copy.copy(fitted).set_params(max_states=max_states).predict, X)
         ours, theirs = (np.sqrt(np.mean((states - truth) ** 2)) for states in (call(), exact))
         if max_states is None:

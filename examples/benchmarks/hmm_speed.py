@@ -87,7 +87,7 @@ def at_size(n_states: int, n_sequences: int, n_steps: int) -> None:
             2,
             em_steps(learner),
         ),
-        "Viterbi": (lambda: ours.decode(given), lambda: peer().predict(X, lengths), 1.5, 1),
+        "Viterbi": (lambda: ours.decode(given), lambda: peer().predict(X, lengths), 3, 1),
     }
     for task, (mine, hmmlearn, target, passes) in tasks.items():
         name = f"{task}, {n_states} states, {n_sequences:,} x {n_steps:,} steps"

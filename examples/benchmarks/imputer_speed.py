@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from models import sensors
 from sklearn.impute import KNNImputer
-from timing import compare, peak_megabytes, report
+from timing import best_times, compare, median_ratio, peak_megabytes, report
 
 from skstate import AnalogHMMImputer, KalmanImputer
 from skstate.datasets import erase_cells
@@ -32,7 +32,7 @@ def run(folder: Path | None) -> None:
     X = erase_cells(truth, 0.1, random_state=0)
     kind = "real" if folder else "simulated"
     theirs = np.abs(KNNImputer().fit_transform(X) - truth).mean()
-    for make, target in [(AnalogHMMImputer, 1), (KalmanImputer, 3)]:
+    for make, target in [(AnalogHMMImputer, 1.5), (KalmanImputer, 3)]:
         assert np.abs(make().fit_transform(X) - truth).mean() < theirs
         peer = {"KNNImputer": lambda: KNNImputer().fit_transform(X)}
         compare(
@@ -42,6 +42,19 @@ def run(folder: Path | None) -> None:
             target,
             2,
         )
+
+    one, two = (partial(AnalogHMMImputer(n_jobs=n_jobs).fit_transform, X) for n_jobs in (1, 2))
+    np.testing.assert_array_equal(one(), two())
+    ratio, took = median_ratio(one, two, 30)
+    report(
+        "the same, two workers against one",
+        f"{took:9.1f} s {ratio:6.2f} x (target 1.4)",
+        ratio >= 1.4,
+    )
+    for make in (KalmanImputer, AnalogHMMImputer):
+        stream = make().fit(X).stream()
+        took = best_times({"stream": lambda s=stream: [s.update(row) for row in X[:500]]})["stream"]
+        report(f"{make.__name__}, an update of a stream", f"{2 * took:9.2f} ms")
 
     wide = long.drop(columns="wd").pivot(index="datetime", columns="station").to_numpy()
     for table, keys in [(long, {"id_column": "station", "time_column": "datetime"}), (wide, {})]:

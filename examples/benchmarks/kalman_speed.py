@@ -127,7 +127,7 @@ def streaming() -> None:
 
 
 def run() -> None:
-    for *sizes, with_gaps in [(1, 1, 100_000, 3), (4, 2, 100_000, 3), (16, 8, 20_000, 2)]:
+    for *sizes, with_gaps in [(1, 1, 100_000, 3), (4, 2, 100_000, 3), (16, 8, 20_000, 4)]:
         long_sequence(*sizes, 0, 5)
         long_sequence(*sizes, 0.1, with_gaps)
     short_sequences(0)

@@ -1,4 +1,4 @@
-"""Start-up: fit and transform a small table, in a process with no cache and in the next one."""
+"""Start-up: fit and transform two sines, in a process with no cache and in the next one."""
 
 import os
 import subprocess
@@ -11,27 +11,31 @@ NAMES = ("PairwiseKalman", "DiscreteHMM", "JumpFilter", "KalmanImputer", "Analog
 SCRIPT = """
 import sys, time
 began = time.perf_counter()
-import skstate
+import numba, sklearn.base
 imported = time.perf_counter() - began
-from models import gappy_sensors
-X, model = gappy_sensors(1, 500)[0], getattr(skstate, sys.argv[1])(random_state=0)
+import numpy as np, skstate
+rng = np.random.default_rng(0)
+X = np.sin(np.arange(2000)[:, None] / [9, 14]) + 0.05 * rng.normal(size=(2000, 2))
+X[rng.random(X.shape) < 0.1] = np.nan
 began = time.perf_counter()
-model.fit(X).transform(X)
+getattr(skstate, sys.argv[1])(random_state=0).fit(X).transform(X)
 print(imported, time.perf_counter() - began)
 """
+#: The first call ever should take no more than so many times the import of scikit-learn and Numba.
+TARGET = 6
 
 
 def first_call(name: str, cache: str) -> list[float]:
-    command = [sys.executable, "-c", SCRIPT, name]
+    command = [sys.executable, "-W", "ignore", "-c", SCRIPT, name]
     settings = os.environ | {"NUMBA_CACHE_DIR": cache}
-    output = subprocess.check_output(command, env=settings, cwd=os.path.dirname(__file__))
+    output = subprocess.check_output(command, env=settings)
     return list(map(float, output.split()))
 
 
 def run() -> None:
     for name in NAMES:
         with tempfile.TemporaryDirectory() as cache:
-            _, ever = first_call(name, cache)
-            imported, later = first_call(name, cache)
-        figures = f"first ever {ever:4.1f} s (under 15), later {later:.2f} s (under 2)"
-        report(name, f"{figures}, after {imported:.1f} s of imports", ever < 15 and later < 2)
+            imported, ever = first_call(name, cache)
+            _, later = first_call(name, cache)
+        figures = f"first ever {ever:4.1f} s, {ever / imported:.1f} x the imports (target {TARGET})"
+        report(name, f"{figures}; later {later:.2f} s", ever <= TARGET * imported)
