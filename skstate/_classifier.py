@@ -179,7 +179,15 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
         return Summary(type(self).__name__, facts, {"Classes": classes}, [])
 
     def predict_log_proba(self, X: Any, *, sequence_ids: Any = None) -> Floats:
-        """The logarithm of `predict_proba`."""
+        """The logarithm of `predict_proba`.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         samples, log_posterior = self._log_posterior(X, sequence_ids)
         with np.errstate(divide="ignore"):  # a row that is in no sequence gets the priors
             return np.vstack([log_posterior, np.log(self.class_prior_)])[samples.sequence]
@@ -188,11 +196,26 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
         """The probability of each of ``classes_``, of shape (n_samples, n_classes).
 
         Unless the models are nearly true, those of a long sequence are too near 0 or 1.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
         """
         return np.exp(self.predict_log_proba(X, sequence_ids=sequence_ids))
 
     def predict(self, X: Any, *, sequence_ids: Any = None) -> AnyArray:
-        """The likeliest class, of shape (n_samples,)."""
+        """The likeliest class, of shape (n_samples,).
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         best = self.predict_log_proba(X, sequence_ids=sequence_ids).argmax(axis=1)
         return self.classes_[best]
 
@@ -202,6 +225,17 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
         """The fraction of the sequences that get their label, however long each is.
 
         A sequence's weight is the mean of those of its samples.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        y : array-like
+            The true labels, as in `fit`.
+        sample_weight : array-like, optional
+            Weights, in the same form as ``y``.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
         """
         samples, log_posterior = self._log_posterior(X, sequence_ids)
         correct = samples.labels(y).encode(self.classes_) == log_posterior.argmax(axis=1)

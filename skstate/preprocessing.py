@@ -119,7 +119,14 @@ class RowWise(TableEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit a clone of the transformer. ``y`` is ignored."""
+        """Fit a clone of the transformer.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            The sequences.
+        y : ignored
+        """
         with self._fitting():
             table = self._learn_table(
                 X,
@@ -134,7 +141,13 @@ class RowWise(TableEstimator):
         return self
 
     def transform(self, X: Any) -> Any:
-        """Transform the rows. If their width changes, the unchanged columns come first."""
+        """Transform the rows. If their width changes, the unchanged columns come first.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            The sequences.
+        """
         if is_empty_frame(X):
             return self._write_no_rows(X, self._kept(self._n_computed()))
         table = self._read_table(X, None, borrow=False)
@@ -144,7 +157,13 @@ class RowWise(TableEstimator):
 
     @available_if(lambda self: hasattr(self.transformer, "inverse_transform"))
     def inverse_transform(self, X: Any) -> Any:
-        """From what `transform` returns back to the columns of ``fit``, in the container of X."""
+        """From what `transform` returns back to the columns of ``fit``, in the container of X.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            The sequences.
+        """
         n_computed = self._n_computed()
         kept = self._kept(n_computed)
         source = gather(X)
@@ -167,7 +186,13 @@ class RowWise(TableEstimator):
         return len(self.get_feature_names_out()) - len(self._schema.kept)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """The names of the columns that `transform` returns."""
+        """The names of the columns that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the columns of ``X``, if `fit` saw none.
+        """
         names = self._input_feature_names(input_features)
         computed = names[list(self._schema.features)]
         if hasattr(self.transformer_, "get_feature_names_out"):

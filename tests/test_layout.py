@@ -1,6 +1,9 @@
 """The rules of the architecture that docs/contributing.md states."""
 
 import ast
+import inspect
+import re
+from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -46,3 +49,21 @@ def test_only_the_data_layer_imports_a_frame_library():
     for path in MODULES:
         libraries = {name.partition(".")[0] for name in imported_by(path)}
         assert package_of(path) == "_sequences" or not libraries & {"pandas", "polars", "narwhals"}
+
+
+def public_callables():
+    public = ["chain", "hmm", "jump", "kalman", "model_selection", "preprocessing", "datasets"]
+    for module in [skstate, *(import_module(f"skstate.{name}") for name in [*public, "plotting"])]:
+        for name in set(module.__all__) - {"Emission", "Stream"}:  # one is subclassed, one returned
+            value = getattr(module, name)
+            methods = inspect.getmembers(value, callable) if inspect.isclass(value) else []
+            for each in [value, *(method for own, method in methods if not own.startswith("_"))]:
+                if callable(each) and getattr(each, "__module__", "").startswith("skstate"):
+                    yield each
+
+
+def test_help_describes_every_parameter_in_place():
+    for each in public_callables():
+        entries = re.findall(r"^[*\w, ]+(?= :|$)", inspect.getdoc(each), re.MULTILINE)
+        described = {name.strip("* ") for entry in entries for name in entry.split(",")}
+        assert set(inspect.signature(each).parameters) - {"self"} <= described, each

@@ -184,6 +184,13 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The state at each row, filtered or smoothed as ``inference`` says.
 
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+
         Returns
         -------
         ndarray of shape (n_rows, n_states)
@@ -196,7 +203,16 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
     ) -> tuple[Any, Any]:
         """Bounds between which each state lies with probability ``coverage``.
 
-        With ``as_frame``, each is a frame that has the labels of `StateEstimate.to_frame`.
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        coverage : float, default=0.9
+            Between 0 and 1.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        as_frame : bool, default=False
+            Whether each bound is a frame, with the labels of `StateEstimate.to_frame`.
 
         Returns
         -------
@@ -217,7 +233,17 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         return state_frame(rows, self._column_labels(table), self._row_keys(table))
 
     def forecast(self, X: Any, n_steps: int, *, sequence_ids: Any = None) -> Forecast:
-        """The states and observations of the ``n_steps`` after the end of each sequence."""
+        """The states and observations of the ``n_steps`` after the end of each sequence.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        n_steps : int
+            How many steps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         check_integer("n_steps", n_steps, 1)
         table = self._read_table(X, sequence_ids)
         extended, future = table.packed.extended(table.layout.last, n_steps)
@@ -256,7 +282,14 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         return NoisySignal(mean, np.maximum(variance, 0))
 
     def sample(self, n_steps: int, *, random_state: Any = None) -> tuple[Any, Any]:
-        """Simulate one sequence. Without ``random_state``, the estimator's own is used.
+        """Simulate one sequence.
+
+        Parameters
+        ----------
+        n_steps : int
+            How many steps.
+        random_state : int or numpy random generator, optional
+            By default, the estimator's own.
 
         Returns
         -------
@@ -280,6 +313,17 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         self, X: Any, n_draws: int = 1, *, sequence_ids: Any = None, random_state: Any = None
     ) -> Any:
         """Draw whole paths of the state given all of ``X``.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        n_draws : int, default=1
+            How many paths.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        random_state : int or numpy random generator, optional
+            By default, the estimator's own.
 
         Returns
         -------

@@ -343,7 +343,19 @@ class EMEstimator(SequenceEstimator):
     def fit_transform(
         self, X: Any, y: Any = None, *, sequence_ids: Any = None, **params: Any
     ) -> Any:
-        """`fit`, then `transform`. The states come from ``X`` alone, as they will for new data."""
+        """`fit`, then `transform`. The states come from ``X`` alone, as they will for new data.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        y : array-like of shape (n_rows,) or (n_rows, n_states), optional
+            The true state, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        **params
+            Further arguments of `fit`.
+        """
         fitted = self.fit(X, y, sequence_ids=sequence_ids, **params)
         return fitted.transform(X, sequence_ids=sequence_ids)
 
@@ -352,7 +364,15 @@ class EMEstimator(SequenceEstimator):
         raise NotImplementedError
 
     def summary(self, X: Any = None, *, sequence_ids: Any = None) -> Summary:
-        """The fitted model in words and tables. With ``X``, also its likelihood there."""
+        """The fitted model in words and tables. With ``X``, also its likelihood there.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         facts = self._summary_facts() | {"Free parameters": self.n_parameters_}
         if len(getattr(self, "history_", ())):
             ending = "converged" if self.converged_ else "NOT converged"
@@ -366,11 +386,27 @@ class EMEstimator(SequenceEstimator):
         return Summary(type(self).__name__, facts, self._summary_tables(), [])
 
     def aic(self, X: Any, *, sequence_ids: Any = None) -> float:
-        """Akaike's information criterion on ``X``. Lower is better."""
+        """Akaike's information criterion on ``X``. Lower is better.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         return self._criteria(*self._log_likelihood(self._read_table(X, sequence_ids)))["AIC"]
 
     def bic(self, X: Any, *, sequence_ids: Any = None) -> float:
-        """The Bayesian information criterion on the observed steps of ``X``. Lower is better."""
+        """The Bayesian information criterion on the observed steps of ``X``. Lower is better.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         return self._criteria(*self._log_likelihood(self._read_table(X, sequence_ids)))["BIC"]
 
     def _criteria(self, log_likelihood: float, n_observed_steps: float) -> dict[str, float]:

@@ -55,7 +55,15 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
 
     @lazy_on_partitions()
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The state at each row, as features for a later step; see `get_feature_names_out`."""
+        """The state at each row, as features for a later step; see `get_feature_names_out`.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         if is_empty_frame(X):
             return self._write_no_rows(X, {})
         table = self._read_table(X, sequence_ids)
@@ -72,7 +80,13 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
         return self.get_feature_names_out().tolist()
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """The names of the columns of ``y``, or of those denoised; other states are numbered."""
+        """The names of the columns of ``y``, or of those denoised; other states are numbered.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the columns of ``X``, if `fit` saw none.
+        """
         columns = self._input_feature_names(input_features)
         denoised = self._denoised_features() if self._knows_columns else None
         if denoised is not None:
@@ -88,7 +102,18 @@ class StateRegressor(EMEstimator, ContinuousEstimator):
     ) -> float:
         """R² on the known cells of ``y``, or without it the mean log density of the observed rows.
 
-        Several columns of ``y`` count equally. ``sample_weight`` has one weight for each row.
+        Several columns of ``y`` count equally.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        y : array-like of shape (n_rows,) or (n_rows, n_states), optional
+            The true state, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row.
         """
         table = self._read_table(X, sequence_ids)
         if y is None:

@@ -111,6 +111,11 @@ class Forecast:
         It comes from the predictive distribution itself, which under switches, heavy tails or
         counts can be far from a Gaussian with the same mean and standard deviation.
 
+        Parameters
+        ----------
+        q : float
+            The probability, between 0 and 1.
+
         Returns
         -------
         ndarray of shape (n_steps, n_features)

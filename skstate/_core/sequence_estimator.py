@@ -172,6 +172,13 @@ class SequenceEstimator(TableEstimator):
     def score_samples(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The log density of each row given the earlier ones: low for an anomaly, 0 if empty.
 
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+
         Returns
         -------
         ndarray of shape (n_rows,)

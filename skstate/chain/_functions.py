@@ -49,7 +49,15 @@ def filter_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEst
 def smooth_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEstimate:
     """The distribution of each state given all the observations, by forward-backward.
 
-    The arguments and the result are described in `filter_states`.
+    Parameters
+    ----------
+    start : array of shape (n_states,)
+        The distribution of the first state.
+    transition : array of shape (n_states, n_states) or (n_steps, n_states, n_states)
+        Entry (i, j) is the probability of moving from i to j. With a matrix for each step, that of
+        step t leads into it.
+    log_likelihoods : array of shape (n_steps, n_states)
+        The log density of each observation in each state. A row of zeros is a missing one.
     """
     return _estimate(_make_trellis(start, transition, log_likelihoods), "smooth")
 
@@ -57,7 +65,15 @@ def smooth_states(start: Any, transition: Any, log_likelihoods: Any) -> StateEst
 def viterbi(start: Any, transition: Any, log_likelihoods: Any) -> Integers:
     """The likeliest path of states, of shape (n_steps,).
 
-    The arguments are described in `filter_states`.
+    Parameters
+    ----------
+    start : array of shape (n_states,)
+        The distribution of the first state.
+    transition : array of shape (n_states, n_states) or (n_steps, n_states, n_states)
+        Entry (i, j) is the probability of moving from i to j. With a matrix for each step, that of
+        step t leads into it.
+    log_likelihoods : array of shape (n_steps, n_states)
+        The log density of each observation in each state. A row of zeros is a missing one.
     """
     with _explain_impossible_step():
         return _make_trellis(start, transition, log_likelihoods).viterbi()
@@ -68,7 +84,21 @@ def sample_posterior(
 ) -> Integers:
     """Paths given all the observations, by forward filtering and backward sampling.
 
-    The result has shape (n_draws, n_steps). The first arguments are described in `filter_states`.
+    The result has shape (n_draws, n_steps).
+
+    Parameters
+    ----------
+    start : array of shape (n_states,)
+        The distribution of the first state.
+    transition : array of shape (n_states, n_states) or (n_steps, n_states, n_states)
+        Entry (i, j) is the probability of moving from i to j. With a matrix for each step, that of
+        step t leads into it.
+    log_likelihoods : array of shape (n_steps, n_states)
+        The log density of each observation in each state. A row of zeros is a missing one.
+    n_draws : int, default=1
+        How many paths.
+    random_state : int or numpy random generator, optional
+        Seeds the draws.
     """
     check_integer("n_draws", n_draws, 1)
     trellis = _make_trellis(start, transition, log_likelihoods)
@@ -80,7 +110,20 @@ def sample_posterior(
 def sample_states(
     start: Any, transition: Any, n_steps: int, *, random_state: Any = None
 ) -> Integers:
-    """A path of the chain itself, of shape (n_steps,). See `filter_states` for the arguments."""
+    """A path of the chain itself, of shape (n_steps,).
+
+    Parameters
+    ----------
+    start : array of shape (n_states,)
+        The distribution of the first state.
+    transition : array of shape (n_states, n_states) or (n_steps, n_states, n_states)
+        Entry (i, j) is the probability of moving from i to j. With a matrix for each step, that of
+        step t leads into it.
+    n_steps : int
+        How many steps.
+    random_state : int or numpy random generator, optional
+        Seeds the draws.
+    """
     check_integer("n_steps", n_steps, 1)
     check_memory(8.0 * n_steps, f"A sample of {n_steps:,} steps", "Lower n_steps.")
     start, transition = _check_chain(start, transition, n_steps)
@@ -91,7 +134,14 @@ def sample_states(
 def stationary_law(transition: Any, start: Any = None) -> Floats:
     """The stationary distribution: the long-run fraction of steps in each state.
 
-    If the chain has several, the one that ``start`` leads to; ``start`` defaults to uniform.
+    If the chain has several, the one that ``start`` leads to.
+
+    Parameters
+    ----------
+    transition : array of shape (n_states, n_states)
+        Entry (i, j) is the probability of moving from i to j.
+    start : array of shape (n_states,), optional
+        The distribution of the first state. By default, uniform.
     """
     n_states = len(np.atleast_2d(transition))
     if start is None:
@@ -106,7 +156,13 @@ def stationary_law(transition: Any, start: Any = None) -> Floats:
 
 
 def expected_durations(transition: Any) -> Floats:
-    """The mean number of steps in a visit to each state; infinite for one that is never left."""
+    """The mean number of steps in a visit to each state; infinite for one that is never left.
+
+    Parameters
+    ----------
+    transition : array of shape (n_states, n_states)
+        Entry (i, j) is the probability of moving from i to j.
+    """
     n_states = len(np.atleast_2d(transition))
     transition = as_probabilities("transition", transition, (n_states, n_states))
     off_diagonal = transition * (1 - np.eye(n_states))

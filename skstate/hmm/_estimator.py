@@ -214,6 +214,23 @@ class DiscreteHMM(TrainingMixin):
         any other emission's parameters, by their names in ``params_``. To mix kinds, list each
         column's as ``emission``. ``transition_weights`` go with ``transition_columns``. Other
         keywords go to the constructor, and ``fixed`` defaults to "all".
+
+        Parameters
+        ----------
+        start : array of shape (n_states,)
+            The distribution of the first state.
+        transition : array of shape (n_states, n_states)
+            Entry (i, j) is the probability of moving from i to j.
+        emission : array of shape (n_states, n_symbols), or the names of kinds, optional
+            The probability of each symbol in each state, or a kind for each column.
+        means : array of shape (n_states, n_features), optional
+            Those of Gaussian columns.
+        covariances : array of shape (n_states, n_features[, n_features]), optional
+            For each state, a matrix or a row of variances.
+        rates : array of shape (n_states, n_features), optional
+            Those of Poisson columns.
+        **params
+            Other parameters, by their names in ``params_``, and arguments of the constructor.
         """
         if isinstance(emission, Emission):
             raise ValueError(
@@ -242,7 +259,7 @@ class DiscreteHMM(TrainingMixin):
 
         Parameters
         ----------
-        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
             Numbers or labels, with any gaps.
         y : array-like of shape (n_rows,), optional
             The state's label, or NaN or None where it is unknown.
@@ -341,11 +358,27 @@ class DiscreteHMM(TrainingMixin):
         return self._trellis(packed).sample_posterior(n_draws, rng)
 
     def filter(self, X: Any, *, sequence_ids: Any = None) -> StateEstimate:
-        """``proba`` of the state at each row given the rows so far, and the ``log_likelihood``."""
+        """``proba`` of the state at each row given the rows so far, and the ``log_likelihood``.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         return self._estimate(self._read_table(X, sequence_ids), causal=True)
 
     def smooth(self, X: Any, *, sequence_ids: Any = None) -> StateEstimate:
-        """``proba`` of the state at each row given all its sequence, and ``log_likelihood``."""
+        """``proba`` of the state at each row given all its sequence, and ``log_likelihood``.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         return self._estimate(self._read_table(X, sequence_ids), causal=False)
 
     def _proba_template(self) -> tuple[AnyArray, Any]:
@@ -356,19 +389,43 @@ class DiscreteHMM(TrainingMixin):
 
     @lazy_on_partitions(_proba_template)
     def predict_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The probability of each of ``classes_`` at each row, as ``inference`` says."""
+        """The probability of each of ``classes_`` at each row, as ``inference`` says.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         table = self._read_table(X, sequence_ids)
         return table.layout.restore(self._infer(table, self._causal(), "probabilities"))
 
     @lazy_on_partitions(_label_template)
     def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The likeliest label of each row on its own, which makes the fewest errors."""
+        """The likeliest label of each row on its own, which makes the fewest errors.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         table = self._read_table(X, sequence_ids)
         states = self._infer(table, self._causal(), "states")
         return table.layout.restore_labels(states, self.classes_)
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The labels of the likeliest whole path, by Viterbi's algorithm."""
+        """The labels of the likeliest whole path, by Viterbi's algorithm.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         table = self._read_table(X, sequence_ids)
         with naming_rows(table):
             path = self._in_shards(self._viterbi, table.packed)
@@ -376,7 +433,15 @@ class DiscreteHMM(TrainingMixin):
 
     @lazy_on_partitions()
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """`predict_proba`, as features for a later step."""
+        """`predict_proba`, as features for a later step.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         if is_empty_frame(X):
             return self._write_no_rows(X, {})
         table = self._read_table(X, sequence_ids)
@@ -384,7 +449,13 @@ class DiscreteHMM(TrainingMixin):
         return self._write_table(table, table.layout.rows(probabilities), {})
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """``state_<label>`` for each of ``classes_``."""
+        """``state_<label>`` for each of ``classes_``.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the columns of ``X``, if `fit` saw none.
+        """
         self._input_feature_names(input_features)
         return np.array([f"state_{label}" for label in self.classes_], dtype=object)
 
@@ -392,7 +463,19 @@ class DiscreteHMM(TrainingMixin):
     def score(
         self, X: Any, y: Any = None, *, sequence_ids: Any = None, sample_weight: Any = None
     ) -> float:
-        """The accuracy on the known labels of ``y``; without it, the rows' mean log density."""
+        """The accuracy on the known labels of ``y``; without it, the rows' mean log density.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        y : array-like of shape (n_rows,), optional
+            The true label, or NaN or None where it is unknown.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row.
+        """
         table = self._read_table(X, sequence_ids)
         if y is None:
             return self._mean_log_density(table, sample_weight)
@@ -420,6 +503,17 @@ class DiscreteHMM(TrainingMixin):
 
         A model with ``transition_columns`` needs their future values, in ``controls`` of shape
         (n_steps, n_columns) or (n_sequences, n_steps, n_columns).
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        n_steps : int
+            How many steps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        controls : table of shape ([n_sequences,] n_steps, n_controls), optional
+            The future values of the model's known columns.
         """
         check_integer("n_steps", n_steps, 1)
         table = self._read_table(X, sequence_ids)
@@ -459,6 +553,15 @@ class DiscreteHMM(TrainingMixin):
         """Simulate the observations ``X`` and the labels ``y`` of one sequence.
 
         Any ``transition_columns`` come from ``controls``, and go back in their columns of ``X``.
+
+        Parameters
+        ----------
+        n_steps : int
+            How many steps.
+        random_state : int or numpy random generator, optional
+            By default, the estimator's own.
+        controls : table of shape (n_steps, n_controls), optional
+            The values of the model's known columns at those steps.
         """
         check_is_fitted(self)
         check_integer("n_steps", n_steps, 1)
@@ -474,7 +577,19 @@ class DiscreteHMM(TrainingMixin):
     def sample_posterior(
         self, X: Any, n_draws: int = 1, *, sequence_ids: Any = None, random_state: Any = None
     ) -> Any:
-        """Draw whole paths of labels given all of ``X``, of shape (n_draws, n_rows)."""
+        """Draw whole paths of labels given all of ``X``, of shape (n_draws, n_rows).
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        n_draws : int, default=1
+            How many paths.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        random_state : int or numpy random generator, optional
+            By default, the estimator's own.
+        """
         check_integer("n_draws", n_draws, 1)
         table = self._read_table(X, sequence_ids)
         check_memory(24.0 * n_draws * len(table.packed), f"{n_draws:,} paths", "Lower n_draws.")
@@ -482,7 +597,13 @@ class DiscreteHMM(TrainingMixin):
         return table.layout.draws_first(table.layout.restore_labels(paths, self.classes_))
 
     def stream(self, lag: int = 0) -> Stream:
-        """Start filtering row by row. With a ``lag``, each update also has ``lagged_proba``."""
+        """Start filtering row by row. With a ``lag``, each update also has ``lagged_proba``.
+
+        Parameters
+        ----------
+        lag : int, default=0
+            How many rows back ``lagged_proba`` is.
+        """
         check_is_fitted(self)
         check_integer("lag", lag, 0)
         return Stream(

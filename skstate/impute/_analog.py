@@ -52,8 +52,7 @@ class AnalogHMMImputer(BaseImputer):
         cells are taken as true, and a width is learnt from how well analogs forecast.
     max_states : "auto", int or None, default="auto"
         How many states are kept at each step: the paper's N, or None for the exact pass. "auto"
-        keeps all but a millionth of the probability, in at most 3,000 states; a refined
-        model keeps 400, unless its catalog is very fine.
+        keeps those that matter, and at most 3,000.
     estimate : {"mean", "mode", "viterbi"}, default="mean"
         The analog estimate: the posterior mean, the likeliest state of each step, or the
         likeliest path.

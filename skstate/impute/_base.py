@@ -124,7 +124,7 @@ class BaseImputer(ContinuousEstimator):
 
         Parameters
         ----------
-        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
             Past trajectories. They may have gaps, and need no complete row.
         y : ignored
         sequence_ids : array-like of shape (n_rows,), optional
@@ -249,6 +249,13 @@ class BaseImputer(ContinuousEstimator):
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """Fill the gaps of ``X``. Observed cells, ids, time and text come back unchanged.
 
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+
         Returns
         -------
         table of shape (n_rows, n_columns)
@@ -265,7 +272,16 @@ class BaseImputer(ContinuousEstimator):
         return self._fill(table)
 
     def fit_transform(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Any:
-        """Learn from ``X`` and fill its gaps: the same as `fit`, then `transform`."""
+        """Learn from ``X`` and fill its gaps: the same as `fit`, then `transform`.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        y : ignored
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         if is_dask_frame(X):
             return self.fit(X, sequence_ids=sequence_ids).transform(X)
         return self._fill(self._fit(X, sequence_ids))
@@ -294,7 +310,13 @@ class BaseImputer(ContinuousEstimator):
         return np.where(gaps, fills, packed.values)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """The names of the columns that `transform` returns."""
+        """The names of the columns that `transform` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the columns of ``X``, if `fit` saw none.
+        """
         names = self._input_feature_names(input_features)
         marked = names[list(self._schema.features)][self._indicated]
         return np.array([*names, *(f"missingindicator_{name}" for name in marked)], dtype=object)
@@ -307,8 +329,17 @@ class BaseImputer(ContinuousEstimator):
 
         About a tenth of the cells are hidden, in gaps shaped like those of ``X``. The choice
         depends on ``X`` alone, so every candidate of a search gets the same. Hidden cells that
-        are in the training data are first removed from it. ``y`` is ignored, and
-        ``sample_weight`` has one weight for each row.
+        are in the training data are first removed from it.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        y : ignored
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row.
         """
         table = self._read_table(X, sequence_ids)
         windows = list(make_windows(table.packed, table.step_weights(sample_weight)))

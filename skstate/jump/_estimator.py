@@ -199,6 +199,19 @@ class JumpFilter(TrainingMixin):
         ``degrees_of_freedom``. Each has a leading axis of regimes, or two with
         ``pair_dependent=True``, or none if all share it. Other keywords go to the constructor, and
         ``fixed`` defaults to "all".
+
+        Parameters
+        ----------
+        start : array of shape (n_regimes,)
+            The distribution of the first regime.
+        transition : array of shape (n_regimes, n_regimes)
+            Entry (i, j) is the probability that j follows a sojourn in i.
+        observation_offset : array of shape (n_regimes, n_observed)
+            The constant of each regime's observations.
+        observation_cov : array of shape (n_regimes, n_observed, n_observed)
+            The covariance of their noise.
+        **params
+            The further parameters above, and arguments of the constructor.
         """
         init = {
             "start": start,
@@ -229,7 +242,7 @@ class JumpFilter(TrainingMixin):
 
         Parameters
         ----------
-        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
             What was observed, with any gaps.
         y : array-like of shape (n_rows,) or (n_rows, n_states), optional
             The state, with any gaps. Without it, the regime's expected observation is the state.
@@ -328,6 +341,17 @@ class JumpFilter(TrainingMixin):
         A model with ``control_columns`` or ``transition_columns`` needs their future values, in
         ``controls``: a frame, or an array of shape ([n_sequences,] n_steps, n_columns) that has
         each of those columns once, in that order.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        n_steps : int
+            How many steps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        controls : table of shape ([n_sequences,] n_steps, n_controls), optional
+            The future values of the model's known columns.
         """
         check_integer("n_steps", n_steps, 1)
         table = self._read_table(X, sequence_ids)
@@ -362,6 +386,17 @@ class JumpFilter(TrainingMixin):
         """Simulate ``X`` and the states ``y`` of one sequence, and if asked its regimes.
 
         Any covariates come from ``controls``, as in `forecast`, and are columns of ``X``.
+
+        Parameters
+        ----------
+        n_steps : int
+            How many steps.
+        random_state : int or numpy random generator, optional
+            By default, the estimator's own.
+        return_regimes : bool, default=False
+            Whether the regime of each row is returned too.
+        controls : table of shape (n_steps, n_controls), optional
+            The values of the model's known columns at those steps.
         """
         self._check_sample(n_steps)
         covariates = self._future_covariates(controls, 1, n_steps)[0]
@@ -380,13 +415,29 @@ class JumpFilter(TrainingMixin):
 
     @lazy_on_partitions(_proba_template)
     def predict_regime_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The probability of each of ``regimes_`` at each row, as ``inference`` says."""
+        """The probability of each of ``regimes_`` at each row, as ``inference`` says.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         table = self._read_table(X, sequence_ids)
         return table.layout.restore(self._in_shards(self._regime_proba, table.packed))
 
     @lazy_on_partitions(_label_template)
     def predict_regime(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The likeliest regime of each row on its own, in the caller's labels."""
+        """The likeliest regime of each row on its own, in the caller's labels.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         table = self._read_table(X, sequence_ids)
         probabilities = self._in_shards(self._regime_proba, table.packed)
         return table.layout.restore_labels(probabilities.argmax(axis=1), self.regimes_)
@@ -402,7 +453,15 @@ class JumpFilter(TrainingMixin):
         return trellis.run("filter" if self._causal() else "smooth").probabilities
 
     def decode(self, X: Any, *, sequence_ids: Any = None) -> Any:
-        """The regimes of the likeliest whole path of regimes and sojourns, by Viterbi."""
+        """The regimes of the likeliest whole path of regimes and sojourns, by Viterbi.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         table = self._read_table(X, sequence_ids)
         path = self._in_shards(self._viterbi, table.packed)
         return table.layout.restore_labels(path, self.regimes_)

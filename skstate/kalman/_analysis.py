@@ -37,6 +37,13 @@ def project(correlations: Any, structure: str) -> tuple[float, float, float, flo
     "independent_noise" (PGMM-IN) replaces c, "correlated_noise" (HGMM-CN) replaces d by ab, and
     "classic" (HGMM-IN) replaces both, c by ab². "pairwise" (PGMM-CN) changes nothing.
 
+    Parameters
+    ----------
+    correlations : sequence of four floats
+        Those of `stationary_reversible`.
+    structure : {"pairwise", "independent_noise", "correlated_noise", "classic"}
+        The sub-model.
+
     Examples
     --------
     >>> project((0.5, 0.5, 0.4, 0.1), "classic")

@@ -37,6 +37,25 @@ class ConstructorsMixin:
 
         Other keywords go to the constructor. ``fixed`` defaults to "all", so that `fit` keeps
         these values; with fewer names it starts from them.
+
+        Parameters
+        ----------
+        transition : array of shape (n_pair, n_pair)
+            From one pair to the next.
+        noise_cov : array of shape (n_pair, n_pair)
+            The covariance of the noise.
+        initial_mean : array of shape (n_pair,)
+            The mean of the pair at the first row.
+        initial_cov : array of shape (n_pair, n_pair)
+            Its covariance.
+        n_components : int
+            How many of the pair's entries are hidden.
+        offset : array of shape (n_pair,), optional
+            A constant that each step adds.
+        control : array of shape (n_pair, n_controls), optional
+            The effect of the ``control_columns``.
+        **params
+            They go to the constructor.
         """
         check_integer("n_components", n_components, 1)
         pair_dim, state_dim = np.atleast_2d(as_finite("transition", transition)).shape[-2:]
@@ -75,6 +94,32 @@ class ConstructorsMixin:
 
         The initial distribution is that of the hidden state at the first row. To learn only the
         noises, pass ``fixed=["transition", "observation"]`` and call `fit`.
+
+        Parameters
+        ----------
+        transition : array of shape (n_hidden, n_hidden)
+            From one state to the next.
+        observation : array of shape (n_observed, n_hidden)
+            From the state to the sensors.
+        transition_cov : array of shape (n_hidden, n_hidden)
+            The covariance of the state's noise.
+        observation_cov : array of shape (n_observed, n_observed)
+            The covariance of the sensors' noise.
+        initial_mean : array of shape (n_hidden,)
+            The mean of the state at the first row.
+        initial_cov : array of shape (n_hidden, n_hidden)
+            Its covariance.
+        transition_offset : array of shape (n_hidden,), optional
+            A constant that each step adds to the state.
+        observation_offset : array of shape (n_observed,), optional
+            The sensors' bias.
+        transition_control : array of shape (n_hidden, n_controls), optional
+            The effect of the ``control_columns`` on the state.
+        observation_control : array of shape (n_observed, n_controls), optional
+            Their effect on the sensors.
+        **params
+            They go to the constructor. ``fixed`` defaults to "all", so that `fit` keeps these
+            values.
         """
         init = {
             "transition": transition,
@@ -109,6 +154,24 @@ class ConstructorsMixin:
         Time is in seconds if the stamps are dates or durations, and otherwise in their own unit.
         The initial distribution is that of x at each sequence's first stamp. Other keywords go to
         the constructor. To learn the variances of both noises, pass ``fixed=None`` and call `fit`.
+
+        Parameters
+        ----------
+        drift : array of shape (n_hidden, n_hidden)
+            From the state to its rate of change.
+        diffusion : array of shape (n_hidden, n_hidden)
+            The covariance that the state's noise adds in a unit of time.
+        observation : array of shape (n_observed, n_hidden)
+            From the state to the sensors.
+        observation_cov : array of shape (n_observed, n_observed)
+            The covariance of the sensors' noise.
+        initial_mean : array of shape (n_hidden,)
+            The mean of the state at the first row.
+        initial_cov : array of shape (n_hidden, n_hidden)
+            Its covariance.
+        **params
+            They go to the constructor. ``fixed`` defaults to "all", so that `fit` keeps these
+            values.
         """
         init = {
             "drift": drift,
@@ -121,7 +184,22 @@ class ConstructorsMixin:
 
     @classmethod
     def from_correlations(cls, a: float, b: float, c: float, d: float, **params: Any) -> Self:
-        """The scalar model of `skstate.kalman.stationary_reversible`, ready without `fit`."""
+        """The scalar model of `skstate.kalman.stationary_reversible`, ready without `fit`.
+
+        Parameters
+        ----------
+        a : float
+            The correlation of successive states.
+        b : float
+            That of a state and its observation.
+        c : float
+            That of successive observations.
+        d : float
+            That of a state and the next observation, or the previous one.
+        **params
+            They go to the constructor. ``fixed`` defaults to "all", so that `fit` keeps these
+            values.
+        """
         return cls.from_params(**stationary_reversible(a, b, c, d), n_components=1, **params)
 
     @classmethod
@@ -144,6 +222,26 @@ class ConstructorsMixin:
 
         ``noise_cov`` is that of (u[n], v[n]), the initial distribution is that of x[0], and y[-1]
         is 0. A matrix with a leading axis is indexed by n. `filter` gives x[n] given y[0] to y[n].
+
+        Parameters
+        ----------
+        transition : array of shape (n_hidden, n_hidden)
+            From one state to the next.
+        feedback : array of shape (n_hidden, n_observed)
+            The effect of an earlier observation on the state.
+        observation : array of shape (n_observed, n_hidden)
+            From the state to the sensors.
+        observation_feedback : array of shape (n_observed, n_observed)
+            The effect of the previous observation on the sensors.
+        noise_cov : array of shape (n_hidden + n_observed, n_hidden + n_observed)
+            The joint covariance of both noises.
+        initial_mean : array of shape (n_hidden,)
+            The mean of the state at the first row.
+        initial_cov : array of shape (n_hidden, n_hidden)
+            Its covariance.
+        **params
+            They go to the constructor. ``fixed`` defaults to "all", so that `fit` keeps these
+            values.
         """
         init = decorrelate_noises(
             transition, feedback, observation, observation_feedback, noise_cov

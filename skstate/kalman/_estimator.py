@@ -209,7 +209,7 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
 
         Parameters
         ----------
-        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+        X : table of shape (n_rows, n_columns), list of tables, 3-D array or Dask frame
             What was observed, with any gaps.
         y : array-like of shape (n_rows,) or (n_rows, n_states), optional
             The hidden state, in the container of ``X``, with any gaps. It is ignored with
@@ -224,6 +224,13 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
 
     def innovations(self, X: Any, *, sequence_ids: Any = None) -> Any:
         """The standardised errors of the one-step forecasts: white noise if the model is right.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
 
         Returns
         -------
@@ -295,13 +302,28 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
         A model with ``control_columns`` or ``regressor_columns`` needs their values, in
         ``controls`` of shape (n_steps, n_controls), and they come back in their columns of ``X``.
         In continuous time the steps are the median of `fit` apart, or without a fit one unit.
+
+        Parameters
+        ----------
+        n_steps : int
+            How many steps.
+        random_state : int or numpy random generator, optional
+            By default, the estimator's own.
+        controls : table of shape (n_steps, n_controls), optional
+            The values of the model's known columns at those steps.
         """
         self._check_sample(n_steps)
         inputs = self._check_inputs(controls, 1, n_steps)[0]
         return self._simulate(n_steps, self._generator(random_state), inputs)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
-        """The names of the states: those of ``y``, or from the columns of ``X``, or numbers."""
+        """The names of the states: those of ``y``, or from the columns of ``X``, or numbers.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the columns of ``X``, if `fit` saw none.
+        """
         check_is_fitted(self)
         if self._dlm is None or not (self.motion_ or len(self._dlm.roles.regressors)):
             return super().get_feature_names_out(input_features)

@@ -69,7 +69,18 @@ class SequenceKFold(BaseCrossValidator):
     def get_n_splits(
         self, X: Any = None, y: Any = None, groups: Any = None, *, sequence_ids: Any = None
     ) -> int:
-        """The number of folds."""
+        """The number of folds.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        y : ignored
+        groups : array-like of shape (n_rows,), optional
+            Stands in for ``sequence_ids`` where metadata routing is off.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
+        """
         return self.n_splits
 
     def split(
@@ -77,7 +88,15 @@ class SequenceKFold(BaseCrossValidator):
     ) -> Iterator[tuple[Integers, Integers]]:
         """Yield training and test positions: of rows, or of sequences for a list or 3-D array.
 
-        ``groups`` stands in for ``sequence_ids`` where metadata routing is off.
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), list of tables or 3-D array
+            What was observed, with any gaps.
+        y : ignored
+        groups : array-like of shape (n_rows,), optional
+            Stands in for ``sequence_ids`` where metadata routing is off.
+        sequence_ids : array-like of shape (n_rows,), optional
+            The sequence that each row belongs to.
         """
         source = gather(X)
         if source.lengths is not None:

@@ -87,7 +87,13 @@ class FillDisplay:
         self.time_name = time_name
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure, and return the display."""
+        """Draw, and return the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, that of a new figure.
+        """
         observed = check_series("observed", self.observed, self.time)
         filled = check_series("filled", self.filled, self.time)
         lower = check_series("lower", self.lower, self.time)

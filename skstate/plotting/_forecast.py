@@ -83,7 +83,13 @@ class ForecastDisplay:
         self.time_name = time_name
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure, and return the display."""
+        """Draw, and return the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, that of a new figure.
+        """
         observed, mean, lower, upper = (
             check_series(name, getattr(self, name), self.time)
             for name in ("observed", "mean", "lower", "upper")

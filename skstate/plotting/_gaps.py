@@ -63,7 +63,13 @@ class GapDisplay:
         self.time_name = time_name
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure, and return the display."""
+        """Draw, and return the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, that of a new figure.
+        """
         missing = check_matrix(
             "missing", self.missing, time=self.time, column_names=self.column_names
         )

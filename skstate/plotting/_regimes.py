@@ -73,7 +73,13 @@ class RegimeDisplay:
         self.time_name = time_name
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure, and return the display."""
+        """Draw, and return the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, that of a new figure.
+        """
         proba = check_matrix("proba", self.proba, time=self.time, labels=self.labels)
         lanes = read_column("labels", self.labels).values.tolist()
         true_lanes = None

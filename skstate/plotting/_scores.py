@@ -70,7 +70,13 @@ class ScoreMapDisplay:
         self.score_name = score_name
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure, and return the display."""
+        """Draw, and return the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, that of a new figure.
+        """
         sides = {"row_values": self.row_values, "column_values": self.column_values}
         scores = np.ma.masked_invalid(check_matrix("scores", self.scores, **sides))
         if not scores.count():

@@ -85,7 +85,13 @@ class StateDisplay:
         self.time_name = time_name
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on ``ax``, or on a new figure, and return the display."""
+        """Draw, and return the display.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            By default, that of a new figure.
+        """
         estimate = check_series("estimate", self.estimate, self.time)
         lower = check_series("lower", self.lower, self.time)
         upper = check_series("upper", self.upper, self.time)
