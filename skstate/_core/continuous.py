@@ -171,14 +171,8 @@ class ContinuousEstimator(SequenceEstimator, metaclass=ABCMeta):
         table = self._read_table(X, sequence_ids)
         return self._estimate(table, causal=False, full=return_covariance)
 
-    def _state_labels(self) -> list[Any]:
-        """A name for each state."""
-        return list(self.get_feature_names_out())
-
-    def _prediction_template(self) -> tuple[Floats, Any]:
-        empty = self._as_target(np.empty((0, self._n_states())))
-        labels = self._state_labels()
-        return empty, labels[0] if empty.ndim == 1 else labels[: empty.shape[1]]
+    def _prediction_template(self) -> Floats:
+        return self._as_target(np.empty((0, self._n_states())))
 
     @lazy_on_partitions(_prediction_template)
     def predict(self, X: Any, *, sequence_ids: Any = None) -> Any:

@@ -15,7 +15,7 @@ from .._sequences.table import Table
 from .._stats.scaling import Scaling
 from .._typing import AnyArray, Floats, Integers
 from .checks import as_finite
-from .em_estimator import EMEstimator
+from .em_estimator import EMEstimator, Problem, ShardMaker
 from .fixed_parameters import fixed_names
 
 CENTER = "transition_center"
@@ -80,6 +80,18 @@ class CovariateEstimator(EMEstimator):
 
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
         return self._with_held_covariates(super()._read_table(X, sequence_ids, borrow))
+
+    def _on_all_partitions(
+        self, problem: Problem, starts: list[Any], make_shard: ShardMaker
+    ) -> tuple[Problem, list[Any]]:
+        is_cut = self._sampled is not None and any(self._sampled.grouped.are_resumed)
+        forbids_moves = not self._given_parameters().get("transition", np.ones(1)).all()
+        if is_cut and forbids_moves and not self._labelled:
+            warn(
+                "init forbids some transitions, but a sequence is cut between partitions, so the "
+                "states may be learnt in the wrong order. Store each sequence in one partition."
+            )
+        return super()._on_all_partitions(problem, starts, make_shard)
 
     def _read_training_table(self, X: Any) -> Table:
         return self._with_held_covariates(super()._read_training_table(X))

@@ -17,6 +17,14 @@ MIN_EXITS = 0.5
 MIN_SELF_TRANSITIONS = 2
 #: Entered this often, it is a true end, such as a word's last sound, and no cause for a warning.
 MIN_TRUE_ENDINGS = 5
+#: A partition's overlap may begin in any state. So faint a chance leaves a true start as it is.
+FAINT_START = 1e-100
+
+
+def with_any_start(parameters: dict[str, Floats], weight: float = 1.0) -> dict[str, Floats]:
+    """With that weight of the first state's distribution spread evenly."""
+    start = parameters["start"]
+    return parameters | {"start": (1 - weight) * start + weight / len(start)}
 
 
 def reordered(

@@ -20,7 +20,7 @@ from .._sequences.table import Table, read_table
 from .._sequences.targets import Targets, read_classes, read_states
 from .._stats.em import EMProblem, Parameters, run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
-from .checks import as_finite, check_integer, check_positive
+from .checks import as_finite, check_integer, check_positive, is_among
 from .limits import MAX_STARTS, check_size
 from .partitions import for_workers
 from .scoring import weighted_mean
@@ -40,8 +40,8 @@ MIN_WINDOW_STEPS = 16
 MAX_OVERLAP = 20_000
 
 Problem = TypeVar("Problem", bound=EMProblem[Any])
-#: From a copy of the estimator, a partition's table, and arguments such as y, to the shard that EM
-#: takes and its number of observed steps.
+#: From a copy of the estimator, a partition's table, whether its sequences began earlier, and
+#: arguments such as y, to the shard that EM takes and its number of observed steps.
 ShardMaker = Callable[..., tuple[Any, int]]
 
 
@@ -186,7 +186,10 @@ class EMEstimator(SequenceEstimator):
         best = run_em_restarts(problem, starts, self.max_iter, self.tol).parameters
         grouped = self._sampled.grouped
         make = constant(partial(_read_shard, for_workers(self), grouped.format, make_shard))
-        made = [task(_call, make, part) for part in grouped.parts]
+        made = [
+            task(_call, make, *each)
+            for each in zip(grouped.parts, grouped.are_resumed, strict=True)
+        ]
         kept = keep([each[0] for each in made] + [each[1] for each in made])
         shards = [Resident(each) for each in kept[: len(made)]]
         return problem.over(shards, max(sum(compute(kept[len(made) :])), 1)), [best]
@@ -199,6 +202,12 @@ class EMEstimator(SequenceEstimator):
         if self._knows_columns:
             return super()._partition_schema(source)
         keys = learn_keys(source, self.id_column, self.time_column)
+        is_timed = keys.time_key is not None or source.level(0).plain().kind() == "time"
+        if is_timed and is_among(self.time_step, ("auto", "opening_hours")):
+            raise ValueError(
+                "This model was never fitted, so each partition would find its own time step. "
+                "State time_step, such as '1h', or None for one step a row."
+            )
         return replace(keys, missing_value=self._missing_value())
 
     def _overlap(self, looks_ahead: bool) -> Overlap:
@@ -209,14 +218,14 @@ class EMEstimator(SequenceEstimator):
         """`score` of a Dask frame. The rows that a partition borrows have no weight."""
         has_y = "y" in table.format.templates
         overlap = self._overlap(looks_ahead=has_y and not self._causal())
-        sums = compute(map_with_overlap(table, for_workers(self)._score_sums, overlap))
+        sums = compute(map_with_overlap(table, self._for_overlaps()._score_sums, overlap))
         sums = [each for each in sums if each is not None]
         if not sums:
             raise ValueError("X has no rows. Check the table.")
         return self._label_score(sums) if has_y else weighted_mean(*np.sum(sums, axis=0))
 
-    def _score_sums(self, given: dict[str, Any], own: slice) -> Any:
-        if own.start == own.stop:
+    def _score_sums(self, given: dict[str, Any], own: slice | None) -> Any:
+        if own is None:
             return None
         table = self._read_table(given["X"], None)
         weights = np.zeros(len(given["X"]))
@@ -417,11 +426,16 @@ class EMEstimator(SequenceEstimator):
 
 
 def _read_shard(
-    estimator: EMEstimator, form: PartitionFormat, make_shard: ShardMaker, frame: Any
+    estimator: EMEstimator,
+    form: PartitionFormat,
+    make_shard: ShardMaker,
+    frame: Any,
+    is_resumed: bool,
 ) -> tuple[Any, int]:
     arguments = form.split(frame)
-    return make_shard(estimator, estimator._read_training_table(arguments.pop("X")), **arguments)
+    table = estimator._read_training_table(arguments.pop("X"))
+    return make_shard(estimator, table, is_resumed, **arguments)
 
 
-def _call(function: Callable[[Any], Any], argument: Any) -> Any:
-    return function(argument)
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)

@@ -13,10 +13,10 @@ from .._sequences.partitioned import (
     Grouped,
     PartitionedTable,
     Sample,
+    blank_rows,
     draw_sample,
     group_sequences,
     is_small,
-    labelled_rows,
     map_with_overlap,
     stack,
 )
@@ -25,8 +25,8 @@ from .._sequences.source import is_dask_frame
 from .._typing import AnyArray
 
 Method = TypeVar("Method", bound=Callable[..., Any])
-#: Gives an estimator's result without any rows, and the labels of its columns or its name.
-Template = Callable[[Any], tuple[AnyArray, Any]]
+#: Gives an estimator's result without any rows.
+Template = Callable[[Any], AnyArray]
 
 
 class SampledTable(NamedTuple):
@@ -84,14 +84,16 @@ def score_on_partitions(score: Method) -> Method:
 
 
 def lazy_on_partitions(template: Template | None = None) -> Callable[[Method], Method]:
-    """For a method that answers row by row. Without a ``template``, it is ``transform``."""
+    """For a method that answers with an array. Without a ``template``, it is ``transform``."""
 
     def decorate(method: Method) -> Method:
         def on_partitions(estimator: Any, X: Any, arguments: dict[str, Any]) -> Any:
             table = _read(estimator, X, arguments)
-            worker = for_workers(estimator)
-            call = partial(_own_rows, worker, method.__name__, template and template(estimator))
-            meta = call(table.format.templates, slice(0, 0))
+            worker = estimator._for_overlaps()
+            meta = (
+                template(estimator) if template else worker.transform(table.format.templates["X"])
+            )
+            call = partial(_own_rows, worker, method.__name__, meta)
             overlap = estimator._overlap(looks_ahead=not estimator._causal())
             return table.assemble(map_with_overlap(table, call, overlap), meta)
 
@@ -119,16 +121,9 @@ def _read(estimator: Any, X: Any, arguments: dict[str, Any]) -> PartitionedTable
 
 
 def _own_rows(
-    estimator: Any,
-    method: str,
-    template: tuple[AnyArray, Any] | None,
-    given: dict[str, Any],
-    own: slice,
+    estimator: Any, method: str, meta: Any, given: dict[str, Any], own: slice | None
 ) -> Any:
-    """The method's answer for a partition's own rows, as a frame or series with their index."""
-    X = given["X"]
-    if template is None:
-        return estimator.transform(X).iloc[own]
-    empty, labels = template
-    values = getattr(estimator, method)(X)[own] if len(X) else empty
-    return labelled_rows(values, X.index[own], labels)
+    if own is None:
+        return blank_rows(given["X"], meta) if len(given["X"]) else meta
+    result = getattr(estimator, method)(given["X"])
+    return result[own] if isinstance(result, np.ndarray) else result.iloc[own]

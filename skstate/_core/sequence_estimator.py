@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -24,7 +24,7 @@ from .._typing import AnyArray, Floats, Integers
 from .base import TableEstimator
 from .checks import check_choice, is_among, make_generator
 from .errors import naming_rows
-from .partitions import SampledTable
+from .partitions import SampledTable, for_workers
 from .predictive import Predictive
 from .result_frames import ColumnLabels
 from .results import Forecast, StateEstimate
@@ -112,6 +112,10 @@ class SequenceEstimator(TableEstimator):
         """That of a Dask frame, given without its rows, after `fit`."""
         validate_data(self, source.table, skip_check_array=True, reset=False)
         return self._schema
+
+    def _for_overlaps(self) -> Self:
+        """A copy for the workers, whose first row of a sequence may be any row of it."""
+        return for_workers(self)
 
     def _overlap(self, looks_ahead: bool) -> Overlap:
         """What inference on a partition needs of the others."""

@@ -381,11 +381,11 @@ class DiscreteHMM(TrainingMixin):
         """
         return self._estimate(self._read_table(X, sequence_ids), causal=False)
 
-    def _proba_template(self) -> tuple[AnyArray, Any]:
-        return np.empty((0, len(self.classes_))), self.classes_
+    def _proba_template(self) -> Floats:
+        return np.empty((0, len(self.classes_)))
 
-    def _label_template(self) -> tuple[AnyArray, Any]:
-        return self.classes_[:0], "state"
+    def _label_template(self) -> AnyArray:
+        return self.classes_[:0]
 
     @lazy_on_partitions(_proba_template)
     def predict_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:

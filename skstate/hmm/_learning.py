@@ -45,6 +45,8 @@ class BaumWelch:
     #: By the name of each of the chain's parameters.
     chain_learners: dict[str, Any]
     n_observed_steps: int
+    #: See `Shard`.
+    is_resumed: bool = False
 
     @classmethod
     def prepare(
@@ -88,14 +90,23 @@ class BaumWelch:
         spans = make_shards(self.packed.bounds, smoothing_cost(self.emissions, self.n_states))
         if len(spans) == 1:
             whole = self.packed.bounds, self.label_mask, self.packed.covariates
-            return [Shared(Shard(self.emissions, self.data, *whole))]
+            return [Shared(Shard(self.emissions, self.data, *whole, self.is_resumed))]
         shards = []
         for span in spans:
             part = self.packed.part(span)
             data = encode(self.emissions, part.values)
             label_mask = None if self.label_mask is None else self.label_mask[span]
             shards.append(
-                Shared(Shard(self.emissions, data, part.bounds, label_mask, part.covariates))
+                Shared(
+                    Shard(
+                        self.emissions,
+                        data,
+                        part.bounds,
+                        label_mask,
+                        part.covariates,
+                        self.is_resumed,
+                    )
+                )
             )
         return shards
 

@@ -9,11 +9,12 @@ from sklearn.base import clone
 
 from .._core.checks import check_integer, check_positive
 from .._core.covariates import CENTER, CovariateEstimator
+from .._core.discrete_states import FAINT_START, with_any_start
 from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_STATES, check_size
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed
-from .._sequences.partitioned import PartitionFormat
+from .._sequences.partitioned import Overlap, PartitionFormat
 from .._sequences.table import Table
 from .._typing import AnyArray, Floats
 from ..chain import expected_durations, stationary_law
@@ -45,6 +46,7 @@ class TrainingMixin(CovariateEstimator):
     emission: Any
     n_mixtures: int
     pseudocount: float
+    _model: HMMParameters
 
     #: Whether the symbols are 0, 1, ..., as in `from_params`, whichever of them a table has.
     _numbered = False
@@ -131,6 +133,15 @@ class TrainingMixin(CovariateEstimator):
         ]
         return own + list(form.places("y"))
 
+    def _for_overlaps(self) -> Self:
+        copy = super()._for_overlaps()
+        copy._model = replace(self._model, params=with_any_start(self._model.params, FAINT_START))
+        return copy
+
+    def _overlap(self, looks_ahead: bool) -> Overlap:
+        """A state that cannot be returned to may have been left long ago."""
+        return super()._overlap(looks_ahead)._replace(never_forgets=not self.transition_.all())
+
     def _learn_classes(self, y: Any, table: Table) -> Floats:
         """Set ``classes_``, and return each step's index among them, or NaN where unknown."""
         n_steps = len(table.packed)
@@ -162,6 +173,7 @@ class TrainingMixin(CovariateEstimator):
     ) -> HMMParameters:
         """Run Baum-Welch from each start, and return the best model."""
         problem = BaumWelch.prepare(emissions, packed, labels, free, self.pseudocount)
+        problem = replace(problem, is_resumed=self._sampled is not None)
         starts = starting_points(problem, given, self.n_init, self._generator())
         make_shard = partial(_training_shard, emissions=problem.emissions, center=center)
         problem, starts = self._on_all_partitions(problem, starts, make_shard)
@@ -194,7 +206,13 @@ class TrainingMixin(CovariateEstimator):
 
 
 def _training_shard(
-    estimator: TrainingMixin, table: Table, *, emissions: Emissions, center: Floats, y: Any = None
+    estimator: TrainingMixin,
+    table: Table,
+    is_resumed: bool,
+    *,
+    emissions: Emissions,
+    center: Floats,
+    y: Any = None,
 ) -> tuple[Shard, int]:
     """A partition of a Dask frame, for EM."""
     packed = table.packed
@@ -205,4 +223,6 @@ def _training_shard(
     covariates = None if packed.covariates is None else packed.covariates - center
     data = encode(emissions, packed.values)
     n_observed_steps = int(packed.observed.any(axis=1).sum())
-    return Shard(emissions, data, packed.bounds, label_mask, covariates), n_observed_steps
+    return Shard(
+        emissions, data, packed.bounds, label_mask, covariates, is_resumed
+    ), n_observed_steps

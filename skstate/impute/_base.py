@@ -369,10 +369,8 @@ class BaseImputer(ContinuousEstimator):
     def _overlap(self, looks_ahead: bool) -> Overlap:
         model = self._current_model()
         memory = memory_of(model.base) if isinstance(model, Stack) else RUNNING_MEAN_MEMORY
-        return Overlap(max(memory, (self.max_gap or 0) + 1), looks_ahead)
-
-    def _state_labels(self) -> list[Any]:
-        return self._schema.feature_names
+        n_rows = max(memory, (self.max_gap or 0) + 1)
+        return Overlap(n_rows, looks_ahead, needs_whole_gaps=self.limit_area is not None)
 
     @property
     def _is_one_series(self) -> bool:

@@ -407,11 +407,11 @@ class JumpFilter(TrainingMixin):
     def _online_filter(self) -> OnlineFilter:
         return OnlineJumpFilter(self._model, self._row_splitter())
 
-    def _proba_template(self) -> tuple[AnyArray, Any]:
-        return np.empty((0, len(self.regimes_))), self.regimes_
+    def _proba_template(self) -> Floats:
+        return np.empty((0, len(self.regimes_)))
 
-    def _label_template(self) -> tuple[AnyArray, Any]:
-        return self.regimes_[:0], "regime"
+    def _label_template(self) -> AnyArray:
+        return self.regimes_[:0]
 
     @lazy_on_partitions(_proba_template)
     def predict_regime_proba(self, X: Any, *, sequence_ids: Any = None) -> Any:

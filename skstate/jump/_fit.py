@@ -56,7 +56,7 @@ class SwitchingFit:
         self, run_em: RunEM, rng: np.random.Generator, regime_names: AnyArray
     ) -> tuple[ParameterDict, int]:
         """The learnt parameters and how many were free. ``regime_names`` serve the warnings."""
-        observed, states, labels = self.data
+        observed, states, labels, _ = self.data
         problem = SwitchingEM.prepare(self.dimensions, self.data, self.free, self.pseudocount)
         starts = self._starts(problem, rng)
         values, objective = run_em(problem, starts)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.discrete_states import with_any_start
 from .._sequences.packed import Packed, bounds_within
 from .._stats.gaussian_regressions import RegressionRows, log_densities, weighted_moments
 from .._stats.student import FREEDOM, student_log_densities, student_statistics
@@ -51,6 +52,8 @@ class Shard:
         By equation, without that of the first state.
     covariates : (n_steps, n_transition_columns) or None
         Less their centre.
+    is_resumed : bool
+        Whether the sequences may have begun earlier, and so say nothing of the first regime.
     """
 
     dimensions: Dimensions
@@ -59,13 +62,15 @@ class Shard:
     labels: Floats
     rows: dict[str, RegressionRows]
     covariates: Floats | None
+    is_resumed: bool = False
 
     def part(self, span: slice) -> "Shard":
         """The steps in ``span``, which must not cut a sequence."""
         bounds = bounds_within(self.bounds, span) - span.start
         rows = {equation: rows.part(span) for equation, rows in self.rows.items()}
         covariates = None if self.covariates is None else self.covariates[span]
-        return Shard(self.dimensions, self.age[span], bounds, self.labels[span], rows, covariates)
+        own = self.age[span], bounds, self.labels[span], rows, covariates
+        return Shard(self.dimensions, *own, self.is_resumed)
 
     def e_step(self, parameters: EStepParameters) -> Statistics:
         """Smooth the regimes, and weigh each equation's rows by them."""
@@ -144,7 +149,8 @@ class Shard:
 
     def _forward_backward(self, parameters: EStepParameters) -> tuple[Floats, Statistics]:
         """The branches' responsibilities, and the chain's counts with the log-likelihood."""
-        chain = self.dimensions.regime_chain(parameters.values, self.covariates)
+        values = with_any_start(parameters.values) if self.is_resumed else parameters.values
+        chain = self.dimensions.regime_chain(values, self.covariates)
         log_likelihoods = self._log_likelihoods(parameters)
         first_steps = self.bounds[:-1]
         statistics: Statistics = {}
@@ -163,7 +169,7 @@ class Shard:
             first_probabilities = posterior.probabilities[first_steps].sum(axis=2)
             log_density = posterior.log_density
         return responsibilities, statistics | {
-            "start": first_probabilities.sum(axis=0),
+            "start": first_probabilities.sum(axis=0) * (not self.is_resumed),
             "transition": transition_counts,
             "sojourn": sojourn_counts,
             "log_likelihood": log_density.sum(),

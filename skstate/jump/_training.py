@@ -8,12 +8,13 @@ import numpy as np
 
 from .._core.checks import check_flag, check_integer, check_positive
 from .._core.covariates import CENTER, CovariateEstimator, as_labels
+from .._core.discrete_states import FAINT_START, with_any_start
 from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
 from .._core.regressor import StateRegressor
 from .._runtime.memory import check_memory
 from .._sequences.packed import ranges
-from .._sequences.partitioned import PartitionFormat
+from .._sequences.partitioned import Overlap, PartitionFormat
 from .._sequences.table import Table
 from .._stats.scaling import Scaling
 from .._typing import Booleans, Floats
@@ -38,6 +39,7 @@ class TrainingMixin(CovariateEstimator, StateRegressor):
     control_columns: Any
     robust: bool
     pseudocount: float
+    _model: SwitchingParameters
 
     def _use_given_parameters(self) -> Self:
         """Take the parameters in ``init`` as they are, so that no fit is needed."""
@@ -139,12 +141,23 @@ class TrainingMixin(CovariateEstimator, StateRegressor):
             packed = replace(packed, covariates=packed.covariates - origin)
         runs = packed.canonical_runs()
         steps = ranges(*runs)
-        data = TrainingData(packed.pieces(*runs), states[steps], labels[steps])
+        data = TrainingData(
+            packed.pieces(*runs), states[steps], labels[steps], self._sampled is not None
+        )
         model = self._learn(dimensions, data, given, free, origin)
         self._set_model(replace(model, covariate_center=center))
 
     def _symbol_columns(self, form: PartitionFormat) -> list[int]:
         return list(form.places("regimes"))
+
+    def _for_overlaps(self) -> Self:
+        copy = super()._for_overlaps()
+        copy._model = replace(self._model, values=with_any_start(self._model.values, FAINT_START))
+        return copy
+
+    def _overlap(self, looks_ahead: bool) -> Overlap:
+        """A regime that cannot be returned to may have been left long ago."""
+        return super()._overlap(looks_ahead)._replace(never_forgets=not self.transition_.all())
 
     def _learn(
         self,
@@ -206,6 +219,7 @@ class TrainingMixin(CovariateEstimator, StateRegressor):
 def _training_shard(
     estimator: TrainingMixin,
     table: Table,
+    is_resumed: bool,
     *,
     row_maker: RowMaker,
     origin: Floats,
@@ -220,5 +234,5 @@ def _training_shard(
     labels = np.full(len(packed), np.nan)
     if regimes is not None:
         labels = estimator._read_classes(regimes, table, "regimes", estimator.regimes_)[1]
-    data = TrainingData(packed, states, labels)
+    data = TrainingData(packed, states, labels, is_resumed)
     return row_maker.shard(data, row_maker.rows(data)), int(packed.observed.any(axis=1).sum())

@@ -25,11 +25,14 @@ class TrainingData(NamedTuple):
     states : (n_steps, n_hidden)
     labels : (n_steps,)
         The regime's number.
+    is_resumed : bool
+        See `Shard`.
     """
 
     observed: Packed
     states: Floats
     labels: Floats
+    is_resumed: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class RowMaker:
 
     @classmethod
     def learn(cls, dimensions: Dimensions, data: TrainingData) -> Self:
-        observed, states, _ = data
+        observed, states, *_ = data
         scaling = Scaling.learn(observed.values)
         controls = controls_of(observed, dimensions.n_controls)
         inputs = Scaling.learn(controls)
@@ -68,7 +71,7 @@ class RowMaker:
 
     def rows(self, data: TrainingData) -> dict[str, RegressionRows]:
         """By equation."""
-        observed, states, _ = data
+        observed, states, *_ = data
         controls = controls_of(observed, self.dimensions.n_controls)
         predicted = lag_windows(self.lag_model, observed, controls, filtered=False)
         center = self.centers["observation_cov"]
@@ -90,7 +93,15 @@ class RowMaker:
         observed = data.observed
         rows = {equation: each for equation, each in rows.items() if equation != "initial_cov"}
         covariates = transition_covariates(self.dimensions, data)
-        return Shard(self.dimensions, observed.age, observed.bounds, data.labels, rows, covariates)
+        return Shard(
+            self.dimensions,
+            observed.age,
+            observed.bounds,
+            data.labels,
+            rows,
+            covariates,
+            data.is_resumed,
+        )
 
 
 def transition_covariates(dimensions: Dimensions, data: TrainingData) -> Floats | None:

@@ -69,11 +69,9 @@ class TrainingMixin(StateRegressor):
         return check_options(self)
 
     def _overlap(self, looks_ahead: bool) -> Overlap:
-        """Matrices that vary in time need each sequence from its start."""
-        overlap = super()._overlap(looks_ahead)
-        return overlap._replace(
-            n_rows=max(overlap.n_rows, 1 if self._dlm else self._system.horizon)
-        )
+        """Matrices that vary in time need each sequence whole."""
+        horizon = 1 if self._dlm else self._system.horizon
+        return Overlap(horizon, looks_ahead=True) if horizon > 1 else super()._overlap(looks_ahead)
 
     def _observed_indexes(self) -> Integers:
         """Which of the features are observations."""
@@ -303,13 +301,14 @@ class TrainingMixin(StateRegressor):
 def _training_shard(
     estimator: TrainingMixin,
     table: Table,
+    is_resumed: bool,
     *,
     like: Shard,
     roles: ColumnRoles,
     origin: Floats,
     y: Any = None,
 ) -> tuple[Shard, int]:
-    """A partition of a Dask frame, for EM."""
+    """A partition of a Dask frame, for EM. Its first rows count as such, even if resumed."""
     packed = table.packed
     labels = np.empty((len(packed), 0)) if y is None else estimator._read_states(y, table).values
     observations = packed.with_values(packed.values[:, roles.observed])

@@ -8,10 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 from skstate import AnalogHMMImputer, DiscreteHMM, JumpFilter, KalmanImputer, PairwiseKalman
 from skstate._core import em_estimator
-from skstate._sequences.partitioned import sampling
+from skstate._sequences.partitioned import overlap, sampling
 
 from ..data import frame, gappy, waves
 from ..estimators import ESTIMATORS, assert_same, fit
@@ -66,7 +67,6 @@ def test_a_panel_keeps_its_rows_and_their_labels(name, order):
     parts = cut(table, 100, 320, 330, 700)
     predicted = model.predict(parts)
     assert_allclose(predicted.compute(), model.predict(table), atol=1e-9)
-    assert predicted.compute().index.equals(table.index)
     assert_allclose(model.score(parts), model.score(table), rtol=1e-9)
     found = model.transform(parts)
     assert_frame_equal(found.compute(), model.set_output(transform="pandas").transform(table))
@@ -96,10 +96,70 @@ def test_a_gap_longer_than_the_overlap_is_seen_whole(limits):
     assert_frame_equal(found, model.transform(table), atol=1e-6, check_freq=False)
 
 
-def test_a_model_that_remembers_more_than_the_overlap_says_so(monkeypatch):
+def test_a_gap_beyond_reach_is_not_silently_taken_for_an_end(monkeypatch):
+    monkeypatch.setattr(overlap, "MAX_REACH", 1)
+    table = frame(waves(6000))
+    table.iloc[300:5900, 0] = np.nan
+    model = KalmanImputer(limit_area="inside").fit(table[:300])
+    with pytest.warns(UserWarning, match="limit_area takes it to be outside"):
+        model.transform(cut(table, 3000)).compute()
+
+
+@pytest.mark.parametrize("columns", [["a", "b", "c"], ["a"]])
+def test_results_line_up_with_files_that_have_no_index(columns, tmp_path):
+    table = pd.DataFrame(gappy(waves(800)), columns=list("abc")).assign(y=np.arange(800) // 50 % 2)
+    dd.from_pandas(table, npartitions=8).to_parquet(tmp_path, write_index=False)
+    parts = dd.read_parquet(tmp_path)
+    model = make_pipeline(KalmanImputer(), DiscreteHMM()).fit(parts[columns], parts["y"])
+    found = parts.assign(state=model.predict(parts[columns])).compute()
+    assert_allclose(found[table.columns], table)
+    assert_allclose(found["state"], model.set_output(transform="pandas").predict(table[columns]))
+
+
+def test_a_partition_of_blank_rows_comes_back():
+    table = panel([100])
+    table = table.reindex(range(110))
+    model = KalmanImputer(**KEYS).fit(table)
+    parts = cut(table, 100)
+    assert_frame_equal(model.transform(parts).compute(), model.transform(table))
+    assert_allclose(model.predict(parts).compute(), model.predict(table))
+
+
+@pytest.mark.parametrize("kind", [DiscreteHMM, JumpFilter])
+def test_a_cut_is_no_start(kind):
+    labels = np.arange(3000) // 70 % 2
+    table = pd.DataFrame(
+        {"a": 40 * labels + np.random.default_rng(0).normal(size=3000), "y": labels}
+    )
+    parts = cut(table, 1500, 2200)
+    name = "y" if kind is DiscreteHMM else "regimes"
+    for settings in ({}, {"init": {"start": [1, 0]}, "fixed": ["start"]}):
+        found, expected = (
+            kind(**settings).fit(each[["a"]], **{name: each["y"]}) for each in (parts, table)
+        )
+        assert_allclose(found.params_["start"], expected.params_["start"])
+    assert_allclose(found.score(parts[["a"]]), found.score(table[["a"]]))
+
+
+def test_a_left_to_right_chain_is_not_cut_in_silence():
+    model = DiscreteHMM(init={"transition": [[0.9, 0.1], [0, 1]]}, n_init=1)
+    with pytest.warns(UserWarning, match="learnt in the wrong order"):
+        fit(model, cut(pd.DataFrame(waves(2000)), 1000))
+
+
+def test_an_overlap_may_begin_in_a_state_that_no_sequence_does():
+    known = {"transition": [[0.9, 0.1], [0.1, 0.9]], "emission": np.eye(2)}
+    model = DiscreteHMM.from_params(start=[1, 0], **known)
+    table = pd.DataFrame({"a": np.arange(3000).clip(0, 1)})
+    assert_allclose(model.predict(cut(table, 2000)).compute(), table["a"])
+
+
+@pytest.mark.parametrize(("leaving", "separation"), [(0, 30), (1e-9, 0.3)])
+def test_a_model_that_remembers_more_than_the_overlap_says_so(leaving, separation, monkeypatch):
     monkeypatch.setattr(em_estimator, "MAX_OVERLAP", 40)
+    transition = [[1 - leaving, leaving], [leaving, 1 - leaving]]
     model = DiscreteHMM.from_params(
-        start=[0.5, 0.5], transition=np.eye(2), means=[0, 0.3], covariances=[1, 1]
+        start=[0.5, 0.5], transition=transition, means=[0, separation], covariances=[1, 1]
     )
     table = pd.DataFrame({"a": np.random.default_rng(0).normal(size=200)})
     with pytest.warns(UserWarning, match="remembers more than the 40 rows"):
@@ -201,5 +261,7 @@ def test_bad_input_names_its_cure():
         model.score(parts, cut(table, 700)["a"])
     with pytest.raises(ValueError, match="feature names should match"):
         model.transform(parts[["a", "c", "b"]])
+    with pytest.raises(ValueError, match="State time_step"):
+        PairwiseKalman.from_correlations(0.9, 0.6, 0.2, 0.55).predict(parts[["a"]])
     with pytest.raises(TypeError, match=r"compute\(\) first"):
         model.smooth(parts)

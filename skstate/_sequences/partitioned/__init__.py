@@ -2,7 +2,7 @@
 
 from .grouping import Grouped, group_sequences
 from .overlap import Overlap, map_with_overlap
-from .partition import PartitionFormat, labelled_rows, stack
+from .partition import PartitionFormat, blank_rows, stack
 from .sampling import Sample, draw_sample, is_small
 from .table import PartitionedTable
 
@@ -12,10 +12,10 @@ __all__ = [
     "PartitionFormat",
     "PartitionedTable",
     "Sample",
+    "blank_rows",
     "draw_sample",
     "group_sequences",
     "is_small",
-    "labelled_rows",
     "map_with_overlap",
     "stack",
 ]

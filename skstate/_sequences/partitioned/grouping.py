@@ -14,12 +14,18 @@ class Grouped(NamedTuple):
     """A table whose partitions can be learnt from apart."""
 
     format: PartitionFormat
-    #: A task for each partition that has any rows.
+    #: Tasks for those, in order. Sequences that began in an earlier one are a part of their own.
     parts: list[Any]
-    #: For each of those, a pandas series: by id, the rows of a cut sequence in earlier partitions.
+    are_resumed: list[bool]
+    #: For each part, a pandas series: by id, the rows of a sequence that are in earlier partitions.
     offsets: list[Any]
-    n_rows: int
+    #: (n_parts,)
+    sizes: Integers
     n_sequences: int
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.sizes.sum())
 
 
 def group_sequences(table: PartitionedTable) -> Grouped:
@@ -38,7 +44,9 @@ def group_sequences(table: PartitionedTable) -> Grouped:
     is_home = groups.cumcount().to_numpy() == sequence % np.bincount(sequence)[sequence]
     home = np.empty(groups.ngroups, np.int64)
     home[sequence[is_home]] = partition[is_home]
-    target = np.where(moves, home[sequence], partition)
+    earlier = (groups["length"].cumsum() - length) * ~moves
+    # Each partition makes two parts, the odd one of the sequences that it resumes.
+    target = 2 * np.where(moves, home[sequence], partition) + (earlier.to_numpy() > 0)
 
     sources = table.read()
     received: dict[int, list[Any]] = {number: [] for number in np.unique(target).tolist()}
@@ -48,13 +56,14 @@ def group_sequences(table: PartitionedTable) -> Grouped:
         for destination in np.unique(own).tolist():
             received[destination].append(pieces[destination])
     parts = [task(_stack, *pieces) for pieces in received.values()]
-    earlier = groups["length"].cumsum() - length
-    offsets = [earlier[~moves & (partition == number)] for number in received]
-    return Grouped(table.format, parts, offsets, int(length.sum()), groups.ngroups)
+    are_resumed = [bool(number % 2) for number in received]
+    offsets = [earlier[(target == number) & bool(number % 2)] for number in received]
+    sizes = np.bincount(target, length)[list(received)].astype(np.int64)
+    return Grouped(table.format, parts, are_resumed, offsets, sizes, groups.ngroups)
 
 
 def _split(form: PartitionFormat, frame: Any, targets: Integers) -> dict[int, Any]:
-    """By partition, the rows that go there. ``targets`` has that of each sequence."""
+    """By part, the rows that go there. ``targets`` has that of each sequence."""
     sequences = form.sequences(frame)
     target = sequences.by_row(targets)
     return {each: frame.iloc[sequences.rows[target == each]] for each in set(targets.tolist())}

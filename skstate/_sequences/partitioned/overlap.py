@@ -17,9 +17,11 @@ from .table import PartitionedTable, by_sequence, require_time_order
 MAX_REACH = 10
 #: Halving an overlap that is in doubt may move a result by this fraction of its spread.
 TOLERANCE = 1e-3
+CURE = "Store each sequence in one partition, or compute X first."
 
 #: From X and the arguments by name, and the partition's own rows among theirs, to a result.
-Function = Callable[[dict[str, Any], slice], Any]
+#: Those rows are None if the partition has no sequence.
+Function = Callable[[dict[str, Any], slice | None], Any]
 
 
 class Overlap(NamedTuple):
@@ -28,8 +30,12 @@ class Overlap(NamedTuple):
     #: The rows past the nearest observed cell of every column.
     n_rows: int
     looks_ahead: bool
-    #: Whether the model may remember more, so that each result is checked.
+    #: Whether the model may remember more, so that each result is checked against half the overlap.
     is_doubtful: bool = False
+    #: Whether it may do so in a way that no such check can show.
+    never_forgets: bool = False
+    #: Whether it matters if a gap ever ends.
+    needs_whole_gaps: bool = False
 
 
 def map_with_overlap(table: PartitionedTable, function: Function, overlap: Overlap) -> list[Any]:
@@ -44,7 +50,8 @@ def map_with_overlap(table: PartitionedTable, function: Function, overlap: Overl
     parts = table.read(after=task(_wait, spans, before[-1], after[0]))
     shared = constant(function)
     return [
-        task(_apply, settings, shared, *each) for each in zip(before, parts, after, strict=True)
+        task(_apply, settings, shared, number, *each)
+        for number, each in enumerate(zip(before, parts, after, strict=True))
     ]
 
 
@@ -99,27 +106,49 @@ def _nearest_rows(form: PartitionFormat, frame: Any, labels: Any, n_rows: int, f
 
 
 def _apply(
-    settings: tuple[PartitionFormat, Overlap], function: Function, before: Any, own: Any, after: Any
+    settings: tuple[PartitionFormat, Overlap],
+    function: Function,
+    number: int,
+    before: Any,
+    own: Any,
+    after: Any,
 ) -> Any:
     form, overlap = settings
     labels = form.sequences(own).labels
+    if not len(labels):
+        return function(form.split(own), None)
 
-    def run(n_rows: int) -> tuple[Any, int]:
-        earlier, later = (
+    def borrow(n_rows: int) -> list[Any]:
+        return [
             own.iloc[:0] if frame is None else _nearest_rows(form, frame, labels, n_rows, first)
             for frame, first in [(before, False), (after, True)]
-        )
-        frame = stack([earlier, own, later])
-        own_rows = slice(len(earlier), len(earlier) + len(own))
-        return function(form.split(frame), own_rows), len(frame) - len(own)
+        ]
 
-    result, n_borrowed = run(overlap.n_rows)
-    is_doubtful = overlap.is_doubtful and 2 * n_borrowed > overlap.n_rows
-    if is_doubtful and not _agree(result, run(overlap.n_rows // 2)[0]):
+    def run(earlier: Any, later: Any) -> Any:
+        own_rows = slice(len(earlier), len(earlier) + len(own))
+        try:
+            return function(form.split(stack([earlier, own, later])), own_rows)
+        except ValueError as error:
+            error.add_note(
+                f"This is in partition {number}, whose own rows start at row {len(earlier)}."
+            )
+            raise
+
+    borrowed = borrow(overlap.n_rows)
+    result = run(*borrowed)
+    longest = max(form.sequences(frame).lengths.max(initial=0) for frame in borrowed)
+    if overlap.needs_whole_gaps and longest >= MAX_REACH * overlap.n_rows:
         warn_caller(
-            f"The model remembers more than the {overlap.n_rows:,} rows that a partition sees "
-            "of its neighbours, so the result differs from that in memory. Give each sequence "
-            "one partition, as with X.shuffle(id_column)."
+            f"A gap runs more than {MAX_REACH * overlap.n_rows:,} rows past partition {number}, so "
+            f"limit_area takes it to be outside. {CURE}"
+        )
+    is_doubtful = overlap.is_doubtful and longest >= overlap.n_rows
+    if is_doubtful and (
+        overlap.never_forgets or not _agree(result, run(*borrow(overlap.n_rows // 2)))
+    ):
+        warn_caller(
+            f"The model remembers more than the {overlap.n_rows:,} rows that a partition sees of "
+            f"its neighbours, so the result may differ from that in memory. {CURE}"
         )
     return result
 

@@ -117,11 +117,8 @@ def stack(frames: list[Any]) -> Any:
     return import_module("dask.dataframe.dispatch").concat(nonempty)
 
 
-def labelled_rows(values: AnyArray, index: Any, labels: Any) -> Any:
-    """A frame with those column ``labels``, or for 1-D values a series of that name."""
-    pandas = import_module("pandas")
-    if values.ndim == 1:
-        return pandas.Series(
-            values, index, dtype=object if values.dtype.kind in "OU" else None, name=labels
-        )
-    return pandas.DataFrame(values, index, list(labels))
+def blank_rows(X: Any, like: Any) -> Any:
+    """The answer for rows that all lack their stamp or id: missing, or as they came."""
+    if isinstance(like, np.ndarray):
+        return np.full((len(X), *like.shape[1:]), np.nan if like.dtype.kind == "f" else None)
+    return X.reindex(columns=like.columns).astype(like.dtypes.to_dict(), errors="ignore")

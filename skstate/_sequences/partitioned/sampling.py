@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._runtime.remote import compute, constant, task
 from ..._typing import Integers
+from ..packed import bounds_of
 from .grouping import Grouped
 from .partition import PartitionFormat, Sequences, stack
 
@@ -21,7 +22,7 @@ MAX_SAMPLE_ROWS = 200_000
 #: It has at least so many stretches. Each has at least so many rows, to hold the longest lags.
 MIN_STRETCHES = 24
 MIN_STRETCH_ROWS = 1000
-#: Past so many partitions, only evenly spaced ones give a stretch.
+#: There is about one for each partition, up to so many.
 MAX_STRETCHES = 500
 #: Any column shows up to so many distinct values: more than are ever taken for categories unasked.
 N_DISTINCT = 32
@@ -54,7 +55,8 @@ def draw_sample(grouped: Grouped, symbol_columns: list[int]) -> Sample:
     n_stretches = int(np.clip(n_parts, MIN_STRETCHES, MAX_STRETCHES))
     length = max(_sample_size(grouped) // n_stretches, MIN_STRETCH_ROWS)
     turns = np.arange(n_stretches)
-    number, place = np.divmod((turns + turns * GOLDEN_RATIO % 1) * n_parts / n_stretches, 1)
+    rows = (turns + turns * GOLDEN_RATIO % 1) * grouped.n_rows / n_stretches
+    number, place = np.divmod(np.interp(rows, bounds_of(grouped.sizes), range(n_parts + 1)), 1)
     shared = constant((grouped.format, length, symbol_columns))
     found = compute(
         [
@@ -69,8 +71,8 @@ def draw_sample(grouped: Grouped, symbol_columns: list[int]) -> Sample:
     stretch = np.repeat(np.arange(len(stretches)), [len(age) for _, age in stretches])
     added = _first_of_each_kind(grouped.format, frame, symbol_columns)
     added = added[added >= len(stretch)]
-    rows = np.append(np.arange(len(stretch)), added)
-    return Sample(frame.iloc[rows], np.append(stretch, len(stretches) + added), age[rows])
+    kept = np.append(np.arange(len(stretch)), added)
+    return Sample(frame.iloc[kept], np.append(stretch, len(stretches) + added), age[kept])
 
 
 def _sample_partition(

@@ -12,6 +12,9 @@ from ..schema import Schema
 from ..source import Source
 from .partition import PartitionFormat, join_columns
 
+#: Dask would otherwise merge a file's partitions, and by how many depends on the columns read.
+KEEP_PARTITIONS = {"optimization.tune.active": False}
+
 
 class PartitionedTable:
     """``arguments`` have an entry for each row. ``schema_of`` is given X without its rows."""
@@ -37,6 +40,7 @@ class PartitionedTable:
         self.format = PartitionFormat(templates, schema_of(Source(templates["X"])))
         self.shared_format = constant(self.format)
         self._frame = X
+        self._divisions = X.divisions
         if arguments:
             meta = join_columns(*templates.values())
             self._frame = X.map_partitions(
@@ -52,7 +56,8 @@ class PartitionedTable:
         if after is not None:
             meta = import_module("dask.dataframe").utils.make_meta(frame)
             frame = frame.map_partitions(_unchanged, after, meta=meta, enforce_metadata=False)
-        return list(frame.to_delayed())
+        with import_module("dask").config.set(KEEP_PARTITIONS):
+            return list(frame.to_delayed())
 
     @cached_property
     def census(self) -> Any:
@@ -68,11 +73,16 @@ class PartitionedTable:
         return task(_join_counts, *counts)
 
     def assemble(self, parts: list[Any], meta: Any) -> Any:
-        """A lazy Dask frame or series from a task for each partition, which keeps its rows."""
-        divisions = self._frame.optimize().divisions
-        is_known = divisions[0] is not None and len(divisions) == len(parts) + 1
+        """A lazy frame or array like ``meta``, from a task for the rows of each partition."""
+        if isinstance(meta, np.ndarray):
+            arrays = import_module("dask.array")
+            shape = (np.nan, *meta.shape[1:])
+            return arrays.concatenate(
+                [arrays.from_delayed(part, shape, meta=meta) for part in parts]
+            )
+        is_known = self._divisions[0] is not None and len(self._divisions) == len(parts) + 1
         return import_module("dask.dataframe").from_delayed(
-            parts, meta=meta, divisions=divisions if is_known else None, verify_meta=False
+            parts, meta=meta, divisions=self._divisions if is_known else None
         )
 
 
