@@ -6,10 +6,10 @@ of the first state, and row 1 is minus infinity.
 
 import numpy as np
 
-from .._runtime.compilation import inplace_kernel, unsigned
+from .._runtime.compilation import inline_kernel, inplace_kernel, unsigned
 from .._runtime.simd import LANES, at, load, max_plus, multiply_add, store
 from .._typing import Floats, Integers
-from ._registers import entry, max_plus_product, plus, read
+from ._registers import Vector, entry, max_plus_product, plus, read
 from ._small import SizeTag
 
 
@@ -78,24 +78,53 @@ def decode_small(
     """Fill ``path`` for two to eight states. Return False if some sequence is impossible.
 
     The scores stay in a register. Until the way back, ``path[t]`` holds the step's backpointers,
-    a byte for each state.
+    a byte for each state. Each step waits for the one before, so two sequences go side by side.
     """
-    for sequence in range(len(bounds) - 1):
-        first, stop = bounds[sequence], bounds[sequence + 1]
-        scores = plus(read(log_start, 0, size_tag), read(log_likelihoods, index[first], size_tag))
-        for t in range(first + 1, stop):
-            scores, backpointers = max_plus_product(scores, log_transition)
-            scores = plus(scores, read(log_likelihoods, index[unsigned(t)], size_tag))
-            path[unsigned(t)] = backpointers
-        state = 0
-        best_score = -np.inf
-        for j in range(len(size_tag)):
-            state = j if entry(scores, j) > best_score else state
-            best_score = max(best_score, entry(scores, j))
-        if best_score == -np.inf:
+    start = read(log_start, 0, size_tag)
+    n_sequences = len(bounds) - 1
+    for sequence in range(0, n_sequences, 2):
+        other_sequence = sequence + 1 if sequence + 1 < n_sequences else sequence
+        first = bounds[sequence]
+        other_first = bounds[other_sequence]
+        length = bounds[sequence + 1] - first
+        other_length = bounds[other_sequence + 1] - other_first if other_first > first else 0
+        scores = plus(start, read(log_likelihoods, index[first], size_tag))
+        other_scores = plus(start, read(log_likelihoods, index[other_first], size_tag))
+        for age in range(1, max(length, other_length)):
+            if age < length:
+                t = unsigned(first + age)
+                scores, path[t] = max_plus_product(scores, log_transition)
+                scores = plus(scores, read(log_likelihoods, index[t], size_tag))
+            if age < other_length:
+                t = unsigned(other_first + age)
+                other_scores, path[t] = max_plus_product(other_scores, log_transition)
+                other_scores = plus(other_scores, read(log_likelihoods, index[t], size_tag))
+        state = _best_state(size_tag, scores)
+        other_state = _best_state(size_tag, other_scores)
+        if state < 0 or other_state < 0:
             return False
-        for t in range(stop - 1, first - 1, -1):
-            backpointers = path[unsigned(t)]
-            path[unsigned(t)] = state
-            state = (backpointers >> 8 * state) & 7
+        for age in range(max(length, other_length) - 1, -1, -1):
+            if age < length:
+                state = _step_back(path, first + age, state)
+            if age < other_length:
+                other_state = _step_back(path, other_first + age, other_state)
     return True
+
+
+@inline_kernel
+def _best_state(size_tag: SizeTag, scores: Vector) -> int:
+    """-1 if none is possible."""
+    state = -1
+    best_score = -np.inf
+    for j in range(len(size_tag)):
+        state = j if entry(scores, j) > best_score else state
+        best_score = max(best_score, entry(scores, j))
+    return state
+
+
+@inline_kernel
+def _step_back(path: Integers, t: int, state: int) -> int:
+    """Put the state in place of the step's backpointers, and return the one before it."""
+    backpointers = path[unsigned(t)]
+    path[unsigned(t)] = state
+    return (backpointers >> 8 * state) & 7
