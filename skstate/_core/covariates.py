@@ -15,8 +15,9 @@ from .._sequences.table import Table
 from .._stats.scaling import Scaling
 from .._typing import AnyArray, Floats, Integers
 from .checks import as_finite
-from .em_estimator import EMEstimator, Problem, ShardMaker
+from .em_estimator import EMEstimator, Problem
 from .fixed_parameters import fixed_names
+from .partitioned_em import ShardMaker
 
 CENTER = "transition_center"
 

@@ -1,19 +1,17 @@
 """The base of the estimators that learn by EM: their controls, diagnostics and likelihoods."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._runtime.progress import chunks
-from .._runtime.remote import Resident, compute, constant, keep, task
 from .._runtime.user_warnings import warn
 from .._sequences.clock import MAX_HOLE
 from .._sequences.packed import Packed
-from .._sequences.partitioned import Overlap, PartitionedTable, PartitionFormat, map_with_overlap
+from .._sequences.partitioned import Overlap, PartitionedTable
 from .._sequences.schema import Schema, learn_keys, learn_schema, missing_value, with_time_step
 from .._sequences.source import Source, gather
 from .._sequences.table import Table, read_table
@@ -22,7 +20,7 @@ from .._stats.em import EMProblem, Parameters, run_em_restarts
 from .._typing import AnyArray, Booleans, Floats, Integers
 from .checks import as_finite, check_integer, check_positive, is_among
 from .limits import MAX_STARTS, check_size
-from .partitions import for_workers
+from .partitioned_em import ShardMaker, resident_shards, score_partitions
 from .scoring import weighted_mean
 from .sequence_estimator import SequenceEstimator
 from .summary import Summary, SummaryTable
@@ -40,9 +38,6 @@ MIN_WINDOW_STEPS = 16
 MAX_OVERLAP = 20_000
 
 Problem = TypeVar("Problem", bound=EMProblem[Any])
-#: From a copy of the estimator, a partition's table, whether its sequences began earlier, and
-#: arguments such as y, to the shard that EM takes and its number of observed steps.
-ShardMaker = Callable[..., tuple[Any, int]]
 
 
 def windows(packed: Packed, width: int, step_cost: float) -> Iterator[slice]:
@@ -184,15 +179,7 @@ class EMEstimator(SequenceEstimator):
         if self._sampled is None:
             return problem, starts
         best = run_em_restarts(problem, starts, self.max_iter, self.tol).parameters
-        grouped = self._sampled.grouped
-        make = constant(partial(_read_shard, for_workers(self), grouped.format, make_shard))
-        made = [
-            task(_call, make, *each)
-            for each in zip(grouped.parts, grouped.are_resumed, strict=True)
-        ]
-        kept = keep([each[0] for each in made] + [each[1] for each in made])
-        shards = [Resident(each) for each in kept[: len(made)]]
-        return problem.over(shards, max(sum(compute(kept[len(made) :])), 1)), [best]
+        return problem.over(*resident_shards(self, self._sampled.grouped, make_shard)), [best]
 
     def _read_training_table(self, X: Any) -> Table:
         """More rows to learn from, while there is a schema but no model yet."""
@@ -215,24 +202,7 @@ class EMEstimator(SequenceEstimator):
         return Overlap(min(memory, MAX_OVERLAP), looks_ahead, is_doubtful=memory > MAX_OVERLAP)
 
     def _score_partitions(self, table: PartitionedTable) -> float:
-        """`score` of a Dask frame. The rows that a partition borrows have no weight."""
-        has_y = "y" in table.format.templates
-        overlap = self._overlap(looks_ahead=has_y and not self._causal())
-        sums = compute(map_with_overlap(table, self._for_overlaps()._score_sums, overlap))
-        sums = [each for each in sums if each is not None]
-        if not sums:
-            raise ValueError("X has no rows. Check the table.")
-        return self._label_score(sums) if has_y else weighted_mean(*np.sum(sums, axis=0))
-
-    def _score_sums(self, given: dict[str, Any], own: slice | None) -> Any:
-        if own is None:
-            return None
-        table = self._read_table(given["X"], None)
-        weights = np.zeros(len(given["X"]))
-        weights[own] = given["sample_weight"].iloc[own] if "sample_weight" in given else 1.0
-        if "y" in given:
-            return self._label_sums(table, given["y"], weights)
-        return self._log_likelihood(table, weights)
+        return score_partitions(self, table)
 
     def _label_sums(self, table: Table, y: Any, sample_weight: Any) -> Floats:
         """What a part of the rows adds to the score against ``y``."""
@@ -423,19 +393,3 @@ class EMEstimator(SequenceEstimator):
         return {
             name: cost * self.n_parameters_ - 2 * log_likelihood for name, cost in costs.items()
         }
-
-
-def _read_shard(
-    estimator: EMEstimator,
-    form: PartitionFormat,
-    make_shard: ShardMaker,
-    frame: Any,
-    is_resumed: bool,
-) -> tuple[Any, int]:
-    arguments = form.split(frame)
-    table = estimator._read_training_table(arguments.pop("X"))
-    return make_shard(estimator, table, is_resumed, **arguments)
-
-
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)

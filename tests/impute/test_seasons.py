@@ -317,3 +317,12 @@ def test_a_tidal_day_is_found_beside_the_calendars_day_that_was_rejected():
     values = tide[:, None] + 0.3 * rng.normal(size=(2000, 20))
     table = pd.DataFrame(values, pd.date_range("2024", periods=2000, freq="h"))
     assert KalmanImputer(1).fit(table).seasons_ == [25]
+
+
+def test_a_column_that_is_mostly_missing_gets_its_whole_season():
+    rng = np.random.default_rng(0)
+    season = np.tile(rng.normal(size=(17, 2)), (120, 1))
+    table = season + 0.1 * rng.normal(size=season.shape)
+    table[:1600, 1] = np.nan
+    filled = KalmanImputer(seasons=[17]).fit_transform(table)
+    assert np.abs(filled - season)[:1600, 1].mean() < 0.04
