@@ -47,8 +47,10 @@ def keep(tasks: Sequence[Any]) -> list[Any]:
 
     Without a cluster they are computed at each use, since they need not fit in memory.
     """
-    with suppress(KeyError, ValueError), without_size_warning():
-        return list(sys.modules["distributed"].default_client().persist(list(tasks)))
+    scheduler = import_module("dask").config.get("scheduler", None)
+    if scheduler in (None, "distributed", "dask.distributed"):
+        with suppress(KeyError, ValueError), without_size_warning():
+            return list(sys.modules["distributed"].default_client().persist(list(tasks)))
     return list(tasks)
 
 
