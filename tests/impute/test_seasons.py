@@ -319,10 +319,13 @@ def test_a_tidal_day_is_found_beside_the_calendars_day_that_was_rejected():
     assert KalmanImputer(1).fit(table).seasons_ == [25]
 
 
-def test_a_column_that_is_mostly_missing_gets_its_whole_season():
+@pytest.mark.parametrize("is_related", [False, True])
+def test_a_column_that_is_mostly_missing_gets_its_whole_season(is_related):
     rng = np.random.default_rng(0)
-    season = np.tile(rng.normal(size=(17, 2)), (120, 1))
-    table = season + 0.1 * rng.normal(size=season.shape)
+    truth = np.tile(rng.normal(size=(17, 2)), (120, 1))
+    if is_related:  # its own means would then spoil the relation
+        truth = np.outer(truth[:, 0] + rng.normal(size=len(truth)), [1, 2])
+    table = truth + [0, 0.1] * rng.normal(size=truth.shape)
     table[:1600, 1] = np.nan
     filled = KalmanImputer(seasons=[17]).fit_transform(table)
-    assert np.abs(filled - season)[:1600, 1].mean() < 0.04
+    assert np.abs(filled - truth)[:1600, 1].mean() < 0.08

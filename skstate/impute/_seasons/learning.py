@@ -22,8 +22,9 @@ from .smoothing import Cycle, smooth_phase_means
 FIRST_LAG = np.array([1])
 N_E_STEPS = 3
 #: Each step of EM may recover as little of a profile as the observed fraction of its column.
-#: Below this fraction, EM starts from the means of the observed cells instead.
-MIN_OBSERVED_FOR_EM = 0.4
+#: Below this fraction, the steps are extrapolated, at a rate of no more than the second.
+MIN_OBSERVED_FOR_EM = 0.5
+MAX_RATE = 0.9
 #: No phase's scale is below this fraction of the usual. Later data may stir where training was
 #: calm, and would then enter the model as so many times larger.
 MIN_SCALE = 0.4
@@ -73,14 +74,24 @@ def fit_levels(
             _backfit(residuals_of(packed, profiles), cycles, profiles)
         return profiles
     _em_step(packed, cycles, profiles, fillers.seasonal)
-    observed = packed.observed
-    sparse = observed.sum(axis=0) < MIN_OBSERVED_FOR_EM * observed.any(axis=1).sum()
-    if sparse.any():
-        for profile, start in zip(profiles, fit_levels(packed, cycles), strict=True):
-            profile.level[:, sparse] = start.level[:, sparse]
+    path = []
     for _ in range(N_E_STEPS):
         _em_step(packed, cycles, profiles, fillers.adjusted)
+        path.append([profile.level for profile in profiles])
+    observed = packed.observed
+    sparse = observed.sum(axis=0) < MIN_OBSERVED_FOR_EM * observed.any(axis=1).sum()
+    for profile, *levels in zip(profiles, *path[-3:], strict=True):
+        profile.level[:, sparse] = _limit(*levels)[:, sparse]
     return profiles
+
+
+def _limit(first: Floats, second: Floats, third: Floats) -> Floats:
+    """Aitken's extrapolation of three iterates, with a rate of convergence for each column."""
+    earlier = second - first
+    later = third - second
+    rate = np.sum(earlier * later, axis=0) / (np.sum(earlier**2, axis=0) + 1e-300)
+    rate = rate.clip(0, MAX_RATE)
+    return third + rate / (1 - rate) * later
 
 
 def _flat_profiles(packed: Packed, cycles: Sequence[Cycle]) -> list[Profile]:
