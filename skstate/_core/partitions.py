@@ -44,9 +44,8 @@ def _taking_dask(method: Method, on_partitions: Callable[..., Any]) -> Method:
         if not is_dask_frame(X):
             return method(estimator, X, *positional, **named)
         given = list(signature(method).bind(estimator, X, *positional, **named).arguments.items())
-        return on_partitions(
-            estimator, X, {name: each for name, each in given[2:] if each is not None}
-        )
+        arguments = {name: value for name, value in given[2:] if value is not None}
+        return on_partitions(estimator, X, arguments)
 
     return cast(Method, dispatch)
 

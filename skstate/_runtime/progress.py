@@ -93,7 +93,6 @@ def progress_bar(label: str, total: int, unit: str = "rows") -> Iterator[Callabl
     The figures are shown beside the bar. ``advance`` raises `Cancelled` if the caller has given up.
     """
     settings = _SETTINGS.get()
-
     done = 0
 
     def check_cancelled() -> None:

@@ -1,7 +1,5 @@
 """Fit a stack: its base models without some segments, its weights on those, then the rest."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -98,12 +96,9 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         advance(1)
         if settings.candidates:
             fits = fits.adding(Interpolation(n_columns), place=0)
-            learning: AbstractContextManager[Callable[[], BaseModel | None]] = nullcontext(
-                lambda: None
-            )
-            if hold_out.usable and settings.noise is None and not settings.legacy:
-                learning = learning_correction(original, hold_out, normaliser, seasons, linear)
-            with learning as learnt_network:
+            with learning_correction(
+                original, hold_out, normaliser, seasons, linear
+            ) as learnt_network:
                 fits, selection = _add_analog(
                     training, original, held_out_normaliser, settings, hold_out, fits
                 )

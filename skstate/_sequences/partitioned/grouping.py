@@ -14,7 +14,7 @@ class Grouped(NamedTuple):
     """A table whose partitions can be learnt from apart."""
 
     format: PartitionFormat
-    #: Tasks for those, in order. Sequences that began in an earlier one are a part of their own.
+    #: A task for each part: the sequences that a partition begins, or those that it resumes.
     parts: list[Any]
     are_resumed: list[bool]
     #: For each part, a pandas series: by id, the rows of a sequence that are in earlier partitions.

@@ -103,7 +103,7 @@ def learning_correction(
     seasons: SeasonFits | None,
     linear: LinearSmoother,
 ) -> Iterator[Callable[[], NetworkCorrection | None]]:
-    """Yields a function that waits for the networks, and gives None if the table is too small.
+    """Yields a function that waits for the networks, or gives None if there can be none.
 
     The larger one can use only one core, so the caller may do other work meanwhile.
     """
@@ -132,6 +132,8 @@ def _prepare(
     seasons: SeasonFits | None,
     linear: LinearSmoother,
 ) -> _Training | None:
+    if not hold_out.usable or hold_out.legacy or linear.noise is not None:
+        return None
     if len(original) < MIN_ROWS_PER_COLUMN * original.values.shape[1]:
         return None
     n_steps = len(original) * MAX_OBSERVED // max(int(original.observed.sum()), 1)
