@@ -50,7 +50,7 @@ ABLATIONS: dict[str, Any] = {
     "seasons": {"seasons": None},
     "similar days": ("impute._base_models.SimilarCycles.suits", lambda *_: False),
     "factors": ("_autoregression.shrinkage.RANK_GRID", ()),
-    "network": ("impute._network.learning._prepare", lambda *_: None),
+    "network": ("impute._fitting.learn_correction", lambda *_: None),
     "analog": ("impute._catalog_selection.CatalogSelector._is_promising", lambda *_: False),
     "trends": ("impute._fitting.select_trend", lambda *_: None),
 }

@@ -1,7 +1,7 @@
 """While one of our kernels is being compiled: say so, and pause the garbage collector.
 
 Numba makes millions of objects, and each full collection also visits all of scikit-learn's. Without
-those, compiling takes about a sixth less time.
+those, compiling takes up to a quarter less time.
 """
 
 import gc

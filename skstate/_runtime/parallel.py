@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import partial
 from numbers import Integral
 from typing import Any, Generic, NamedTuple, TypeVar
 from uuid import uuid4
@@ -188,26 +187,6 @@ def map_tasks(
     results: list[Value] = []
     run_tasks(label, function, tasks, lambda _, result: results.append(result), local=local)
     return results
-
-
-@contextmanager
-def side_task(function: Callable[..., Value], *arguments: Any) -> Iterator[Callable[[], Value]]:
-    """Give one call to a thread, if there are several, while the caller goes on with other work.
-
-    Yields a function that waits for its result.
-    """
-    task = _Task(function, arguments)
-    workers = find_workers(local=True)
-    cancelled = threading.Event()
-    with one_native_thread("blas"):
-        if workers.size == 1:
-            yield task
-            return
-        pool = _CURRENT_CALL.get().thread_pool(workers.size)
-        try:
-            yield partial(_result_of, pool.submit(_run_in_thread, task, [], cancelled))
-        finally:
-            cancelled.set()
 
 
 def _start_tasks(

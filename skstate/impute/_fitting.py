@@ -23,7 +23,7 @@ from ._catalog_selection import CatalogSelector, Selection
 from ._level_shift import LevelShift
 from ._local_statistics import nugget_range, typical_change
 from ._meta_model import MetaModel, fit_meta_models
-from ._network import learning_correction
+from ._network import learn_correction
 from ._normaliser import Normaliser
 from ._outliers import spike_limits
 from ._panel_selection import select_sequence_scaler
@@ -96,15 +96,12 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         advance(1)
         if settings.candidates:
             fits = fits.adding(Interpolation(n_columns), place=0)
-            with learning_correction(
-                original, hold_out, normaliser, seasons, linear
-            ) as learnt_network:
-                fits, selection = _add_analog(
-                    training, original, held_out_normaliser, settings, hold_out, fits
-                )
-                advance(1)
-                network = learnt_network()
+            network = learn_correction(original, hold_out, normaliser, seasons, linear)
             fits = fits if network is None else fits.adding(network, place=2)
+            advance(1)
+            fits, selection = _add_analog(
+                training, original, held_out_normaliser, settings, hold_out, fits
+            )
             advance(1)
         n_observed = training.observed.sum(axis=0)
         smoothing = filtering = MetaModel.default(n_columns, fits.final.estimates, n_observed)

@@ -105,8 +105,8 @@ def test_a_scored_cell_has_not_trained_the_network(monkeypatch):
     table = curved(1500)[:, :2]
     model = AnalogHMMImputer().fit(table)
     seen = []
-    learn = _fitting.learning_correction
-    monkeypatch.setattr(_fitting, "learning_correction", lambda *a: seen.append(a[0]) or learn(*a))
+    learn = _fitting.learn_correction
+    monkeypatch.setattr(_fitting, "learn_correction", lambda *a: seen.append(a[0]) or learn(*a))
     model.score(table)
     assert 0.05 < np.isnan(seen[0].values).mean() < 0.15
 

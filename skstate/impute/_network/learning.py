@@ -1,12 +1,11 @@
 """Train the networks on further cells of the training data, hidden under several masks."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._runtime.parallel import map_tasks, side_task
+from ..._runtime.parallel import map_tasks
 from ..._runtime.progress import stage
 from ..._sequences.gaps import gap_lengths
 from ..._sequences.packed import Packed, sample_segments
@@ -95,34 +94,26 @@ class _Examples(NamedTuple):
     is_intermittent: Booleans
 
 
-@contextmanager
-def learning_correction(
+@stage("training the network")
+def learn_correction(
     original: Packed,
     hold_out: HoldOut,
     normaliser: Normaliser,
     seasons: SeasonFits | None,
     linear: LinearSmoother,
-) -> Iterator[Callable[[], NetworkCorrection | None]]:
-    """Yields a function that waits for the networks, or gives None if there can be none.
-
-    The larger one can use only one core, so the caller may do other work meanwhile.
-    """
+) -> NetworkCorrection | None:
+    """None if the table is too small, or its noise is given."""
     training = _prepare(original, hold_out, normaliser, seasons, linear)
-    examples = None if training is None else _gather_examples(training, causal=False)
-    if training is None or examples is None:
-        yield lambda: None
-        return
-
-    @stage("training the network")
-    def finish() -> NetworkCorrection | None:
-        causal_examples = _gather_examples(training, causal=True)
-        if causal_examples is None:
+    if training is None:
+        return None
+    tasks = []
+    for causal in (False, True):
+        examples = _gather_examples(training, causal)
+        if examples is None:
             return None
-        filtering = _learn_perceptron(causal_examples, training.plenty)
-        return NetworkCorrection(training.features, smoothing(), filtering)
-
-    with side_task(_learn_perceptron, examples, training.plenty) as smoothing:
-        yield finish
+        tasks.append((examples, training.plenty))
+    smoothing, filtering = map_tasks("networks", _learn_perceptron, tasks, local=True)
+    return NetworkCorrection(training.features, smoothing, filtering)
 
 
 def _prepare(
@@ -155,7 +146,6 @@ def _prepare(
     )
 
 
-@stage("hiding cells for the network to learn from")
 def _gather_examples(training: _Training, causal: bool) -> _Examples | None:
     """None if they are too few."""
     tasks = [(training, mask) for mask in _draw_masks(training, causal)]
