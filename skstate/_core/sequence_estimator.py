@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._runtime.native_threads import one_native_thread
 from .._runtime.parallel import Shared, running
 from .._runtime.shards import concatenate_shards, make_shards
 from .._runtime.user_warnings import warn
@@ -96,8 +97,12 @@ class SequenceEstimator(TableEstimator):
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
-        """Also apply ``n_jobs`` and ``verbose`` to the whole fit."""
-        with super()._fitting(), running(self.n_jobs, self.verbose):
+        """Also apply ``n_jobs`` and ``verbose`` to the whole fit.
+
+        NumPy and SciPy each have a pool of BLAS threads, which spin between our small products. On
+        a busy machine they made an imputer's fit up to five times as slow.
+        """
+        with super()._fitting(), running(self.n_jobs, self.verbose), one_native_thread("blas"):
             yield
 
     def _row_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:

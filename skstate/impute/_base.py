@@ -19,6 +19,7 @@ from .._core.partitions import (
 from .._core.predictive import QUANTILE_SCORES, QuantileTable
 from .._core.stream import OnlineFilter
 from .._core.summary import Summary
+from .._runtime.native_threads import one_native_thread
 from .._runtime.parallel import running
 from .._runtime.user_warnings import warn
 from .._sequences.epoch import with_time
@@ -101,7 +102,8 @@ class BaseImputer(ContinuousEstimator):
         training = self._recalled_rows()
         if training is None or cells is None or not cells.any():
             return self._stages()
-        return replace(self._stages(), model=self._refit(training.masked(cells)))
+        with one_native_thread("blas"):  # as in any fit
+            return replace(self._stages(), model=self._refit(training.masked(cells)))
 
     def _is_refined(self) -> bool:
         """False for the paper's model, which takes the table as it comes."""

@@ -141,6 +141,19 @@ def test_another_thread_can_limit_blas_after_a_call(two_blas_threads, many_shard
     assert blas_threads() == {2}
 
 
+def test_a_fit_has_one_blas_thread(two_blas_threads):
+    seen = []
+
+    class Watched(KalmanImputer):
+        def _learn(self, *arguments):
+            seen.append(blas_threads())
+            super()._learn(*arguments)
+
+    Watched(1).fit(SEQUENCES[0])
+    assert seen == [{1}]
+    assert blas_threads() == {2}
+
+
 @pytest.mark.filterwarnings("ignore:.*fork")
 @pytest.mark.parametrize(
     "choice", [{"backend": "loky"}, {"backend": "multiprocessing"}, {"prefer": "processes"}]
