@@ -141,7 +141,7 @@ def _fit_normalisers(
     if not (settings.legacy or settings.is_one_series):
         scaler = select_sequence_scaler(original, hold_out, settings.noise)
     scaled = Normaliser(scaler).normalise(original)
-    seasons = select_seasons(scaled, settings.seasons, is_dated, may_scale=settings.noise is None)
+    seasons = select_seasons(scaled, settings.seasons, is_dated, has_scales=settings.noise is None)
     if seasons is None:
         return Normaliser(scaler), Normaliser(scaler), None
     held_out_seasons = seasons.refit(scaled.masked(hold_out.steps[:, None]))

@@ -2,7 +2,8 @@
 
 The weights vary by column and with the difficulty of the gap. They minimise a Huber loss, by
 iteratively reweighted non-negative least squares, and each column's are pooled towards all. The
-other columns say little about a sparse one, whose weights are shrunk towards the reference.
+other columns say little about a sparse one, whose weights are shrunk towards the reference, or
+its correction if that supersedes it.
 """
 
 from dataclasses import dataclass, replace
@@ -24,8 +25,8 @@ MIN_WEIGHT = 0.06
 RIDGE = 0.01
 N_REWEIGHTINGS = 6
 #: A correction stays unless its error is larger by this factor. The held-out segments are short, so
-#: they deny it the earlier cycles that it has in use.
-CORRECTION_MARGIN = 1.015
+#: they deny it the earlier cycles that it has in use. With 1.015, a table of 385 months lost 2%.
+CORRECTION_MARGIN = 1.05
 #: The best error that any estimate attains is averaged over this many successive cells.
 ERROR_WINDOW = 31
 
@@ -141,7 +142,8 @@ def _fit_weights(
     n_gaps = graded.n_distinct_gaps.sum(axis=1)
     credibility = np.where(graded.sparse, n_gaps / (n_gaps + N_KNOTS * POOLING), 1)
     weights *= credibility[:, None, None]
-    weights[:, :, reference_index(estimates)] += 1 - credibility[:, None]
+    is_default = [each.is_reference or each.corrects_reference for each in estimates]
+    weights[:, :, np.flatnonzero(is_default & available)[0]] += 1 - credibility[:, None]
     return weights
 
 

@@ -10,9 +10,11 @@ from sklearn.neural_network import MLPRegressor
 
 from skstate import AnalogHMMImputer, KalmanImputer
 from skstate._analog.refined_model import RefinedAnalog
+from skstate._sequences.packed import Packed, join
 from skstate.datasets import erase_cells, erase_runs
 from skstate.impute import _fitting
 from skstate.impute._network.perceptron import Perceptron
+from skstate.impute._network.regressions import LocalRegressions, RowRegression
 from skstate.impute._network.sweep import Context, initial_sweep, sweep
 
 from ..data import rmse
@@ -146,6 +148,43 @@ def test_the_sweep_against_its_definition():
     assert_allclose(side.differences, [expected], atol=1e-12)
     changes = np.abs(np.diff(past))
     assert_allclose(side.volatility, [[fading_mean(changes, 0.6), fading_mean(changes, 0.9)]])
+
+
+def test_the_local_regressions_against_weighted_least_squares():
+    rng = np.random.default_rng(0)
+    filled = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 3))
+    values = erase_cells(filled, 0.3, random_state=0)
+    packed = join([Packed.single(values[:25]), Packed.single(values[25:])])
+    row = RowRegression.learn(Packed.single(filled))
+    column, step = np.nonzero(np.isnan(values).T)
+    found = LocalRegressions(row, row, 0).differences(packed, filled, None, step, column)
+    for cell, (t, j) in enumerate(zip(step, column, strict=True)):
+        others = np.delete(filled - filled.mean(axis=0), j, axis=1)
+        gram = others.T @ others
+        slopes = np.linalg.solve(gram + 0.02 * np.diag(gram.diagonal()), others.T @ filled[:, j])
+        x = filled[:, j].mean() + others @ slopes
+        assert_allclose(found[1][cell], x[t] - filled[t, j], atol=1e-7)
+        rows = np.flatnonzero(~np.isnan(values[:, j]) & ((np.arange(60) < 25) == (t < 25)))
+        prior = np.sqrt(np.mean(np.diff(filled[:, j]) ** 2))
+        for place, forgetting in [(2, 0.7), (4, 0.95), (6, 0.99)]:
+            root = forgetting ** (np.abs(rows - t) / 2)
+            design = np.vstack([np.column_stack([root, root * x[rows]]), [0, prior]])
+            line = np.linalg.lstsq(design, np.append(root * values[rows, j], prior), rcond=None)[0]
+            assert_allclose(found[place][cell], line @ [1, x[t]] - filled[t, j], atol=1e-4)
+
+
+def test_a_gain_that_drifts_between_two_sensors_is_followed():
+    rng = np.random.default_rng(0)
+    driver = autoregression(rng, 4000, 0.3)
+    gain = 1 + 0.6 * autoregression(rng, 4000, 0.998)
+    bystanders = rng.normal(size=(4000, 3))
+    truth = np.column_stack([gain * driver + 0.05 * rng.normal(size=4000), driver, bystanders])
+    table = truth.copy()
+    table[rng.random(4000) < 0.1, 0] = np.nan
+    default, linear = (
+        rmse(m().fit_transform(table), truth) for m in (AnalogHMMImputer, KalmanImputer)
+    )
+    assert default < 0.6 * linear
 
 
 def test_the_perceptron_minimises_its_weighted_huber_loss():

@@ -54,6 +54,18 @@ def test_a_day_on_which_every_column_fails_gets_its_weekday_and_time(imputer, da
     assert 0.8 < ((lower <= truth) & (truth <= upper)).to_numpy()[gap].mean() < 0.98
 
 
+def test_each_column_gets_wide_intervals_at_its_own_noisy_hours():
+    truth, mean = shops()
+    is_day = np.asarray((truth.index.hour >= 6) & (truth.index.hour < 18))
+    truth = mean + (truth - mean) * np.where(is_day[:, None], [3, 1, 1], [1, 3, 1])
+    table = without_days(truth)
+    lower, upper = KalmanImputer().fit(table).predict_interval(table)
+    gap = table.a.isna().to_numpy()
+    day, night = ((upper - lower)[gap & part].mean(axis=0) for part in (is_day, ~is_day))
+    assert day[0] > 1.3 * night[0]
+    assert night[1] > 1.3 * day[1]
+
+
 def test_seasons_can_be_named_or_turned_off():
     truth, mean = shops()
     table = without_days(truth)

@@ -15,13 +15,14 @@ from ..._saving.records import saved
 from ..._sequences.packed import Packed
 from ..._typing import Booleans, Floats, Integers
 from .._base_models import Query
+from .regressions import LocalRegressions
 from .sweep import Context, Side, SweepState, initial_sweep, sweep
 
 #: Columns are taken in groups of about so many chosen cells, to bound the memory.
 GROUP_CELLS = 2**15
 #: Up to so many columns, the network is told which one a cell is in and what the related ones hold,
 #: and so can learn a curve between them. More columns would each have too few cells.
-MAX_NAMED_COLUMNS = 12
+MAX_NAMED_COLUMNS = 40
 #: The relative volatility is raised by the first before its log is taken. The expected error grows
 #: with this power of it.
 MIN_VOLATILITY = 0.05
@@ -47,6 +48,9 @@ class FeatureMap:
     context: Context
     typical_change: Floats
     value_range: Floats
+    regressions: LocalRegressions | None = None
+    #: `MAX_NAMED_COLUMNS` as it was at the fit.
+    max_named_columns: int = 12
 
     def inputs(self, packed: Packed, query: Query, chosen: Booleans) -> Iterator[Inputs]:
         """Those of the ``chosen`` cells, which are missing, in groups."""
@@ -66,7 +70,11 @@ class FeatureMap:
                 later = sweep(self.context, mirrored, remaining, columns[::-1].copy(), state)
                 sides.append(Side(*(field[::-1] for field in later)))
             place, step = np.nonzero(chosen[:, columns].T)
-            yield self._assemble(packed.values, query, step, columns[place], sides)
+            column = columns[place]
+            local = []
+            if self.regressions is not None and not query.causal:
+                local = self.regressions.differences(packed, tables[1], query.scaling, step, column)
+            yield self._assemble(packed.values, query, step, column, sides, local)
 
     def resume(self, row: Floats, age: int, query: Query, state: SweepState) -> Inputs:
         """The causal `inputs` of a row's missing cells. ``state`` is kept up to date."""
@@ -75,10 +83,16 @@ class FeatureMap:
         tables = row[None], query.reference.means["linear"], missing[None]
         side = sweep(self.context, tables, np.array([age]), np.arange(len(row)), state)
         column = np.flatnonzero(missing)
-        return self._assemble(row[None], query, np.zeros_like(column), column, [side])
+        return self._assemble(row[None], query, np.zeros_like(column), column, [side], [])
 
     def _assemble(
-        self, values: Floats, query: Query, step: Integers, column: Integers, sides: list[Side]
+        self,
+        values: Floats,
+        query: Query,
+        step: Integers,
+        column: Integers,
+        sides: list[Side],
+        more_differences: list[Floats],
     ) -> Inputs:
         assert query.reference is not None and query.reference.covariance is not None
         cells = step, column
@@ -101,14 +115,14 @@ class FeatureMap:
         headroom = (self.value_range[:, column] - restored) / scale
         differences = [*(side.differences for side in sides), _interpolation(sides), headroom.T]
         features = [
-            np.arcsinh(np.column_stack(differences) / unit[:, None]),
+            np.arcsinh(np.column_stack(differences + more_differences) / unit[:, None]),
             *(side.evidence for side in sides),
             log_volatility,
             np.log([std, std / change, scale]).T,
             np.transpose([mean, restored, seasonal, level - seasonal]),
             np.isnan(values).mean(axis=1)[step],
         ]
-        if 1 < values.shape[1] <= MAX_NAMED_COLUMNS:
+        if 1 < values.shape[1] <= self.max_named_columns:
             others = step[:, None], self.context.related[column]
             other_means = query.reference.means["linear"][others]
             if query.scaling is not None:

@@ -16,8 +16,9 @@ from .._normaliser import Normaliser
 from .._seasons import SeasonFits
 from .._validation import HoldOut, MaskedValidation, smoothing_costs, training_mask
 from .correction import NetworkCorrection
-from .features import FeatureMap
+from .features import MAX_NAMED_COLUMNS, FeatureMap
 from .perceptron import WEIGHT_DECAY, Perceptron
+from .regressions import LocalRegressions, RowRegression
 from .sweep import Context
 
 N_RELATED = 3
@@ -57,7 +58,7 @@ class _Effort(NamedTuple):
         return n_cells >= self.n_cells or cost >= budget
 
 
-SMOOTHING = _Effort(n_masks=10, n_cells=50_000, budget=2.5e9, min_cells=2000)
+SMOOTHING = _Effort(n_masks=20, n_cells=90_000, budget=2.5e9, min_cells=2000)
 FILTERING = _Effort(n_masks=4, n_cells=12_000, budget=2.5e8, min_cells=400)
 
 
@@ -138,7 +139,10 @@ def _prepare(
     related, signs = related_columns(normalised, N_RELATED)
     context = Context(lengths, np.ascontiguousarray(related), signs)
     value_range = np.nan_to_num([np.fmin.reduce(original.values), np.fmax.reduce(original.values)])
-    features = FeatureMap(context, typical_change(normalised), value_range)
+    period = int(lengths[0]) if len(lengths) else 0
+    local = LocalRegressions(RowRegression.learn(normalised), RowRegression.learn(sample), period)
+    change = typical_change(normalised)
+    features = FeatureMap(context, change, value_range, local, MAX_NAMED_COLUMNS)
     plenty = float(np.clip(original.observed.sum() / PLENTY_OBSERVED, 1, MAX_PLENTY))
     held_out = hold_out.steps[steps]
     return _Training(

@@ -13,12 +13,12 @@ from ..._saving.records import saved
 from ..._typing import Floats
 
 HIDDEN_LAYERS = (48, 24)
-LEARNING_RATE = 2e-3
+LEARNING_RATE = 4e-3
 #: The same cell comes back under several masks, so a network would soon learn it by heart. With
 #: the library's weight decay and ten epochs it lost to no correction on most real tables.
-WEIGHT_DECAY = 1.0
+WEIGHT_DECAY = 0.4
 N_EPOCHS = 4
-BATCH_SIZE = 256
+BATCH_SIZE = 512
 #: The targets are renewed after so many rows.
 CHUNK_SIZE = 8 * BATCH_SIZE
 #: A feature that hardly varies is not blown up beyond this.
@@ -84,7 +84,7 @@ def _train(
         shuffle=False,
         random_state=0,
     )
-    _partial_fit(network, features[:BATCH_SIZE], np.zeros(BATCH_SIZE))
+    _partial_fit(network, np.zeros((BATCH_SIZE, features.shape[1])), np.zeros(BATCH_SIZE))
     network.coefs_[-1][:] = 0  # so that it starts from no correction
     network.intercepts_[-1][:] = 0
     rng = np.random.default_rng(0)

@@ -25,9 +25,14 @@ N_E_STEPS = 3
 #: Below this fraction, the steps are extrapolated, at a rate of no more than the second.
 MIN_OBSERVED_FOR_EM = 0.5
 MAX_RATE = 0.9
-#: No phase's scale is below this fraction of the usual. Later data may stir where training was
-#: calm, and would then enter the model as so many times larger.
+#: No phase counts as calmer than this fraction of the usual. Later data may stir where training
+#: was calm, and would then enter the model as so many times larger.
 MIN_SCALE = 0.4
+#: The scales are shrunk to this power, since a departure that lasts all day does not follow them.
+#: On six real tables, that had less error than full scales, none, or a choice by validation.
+SCALE_EXPONENT = 0.5
+#: What a spoilt relation between two columns costs, against a scale that is not a column's own.
+POOLING = 10.0
 #: A residual counts for no more than this many of its column's mean absolute ones.
 MAX_RESIDUAL = 6.0
 
@@ -56,7 +61,10 @@ def fit_profiles(
     profiles[0], resting = with_resting_phases(packed, cycles[0], profiles[0])
     for later in profiles[1:]:  # a year must not lift the nights
         later.level[:, ~np.isnan(resting)] = 0
-    return tuple(fit_scales(packed, cycles, profiles) if has_scales else profiles), resting
+    if has_scales:
+        pooling = np.eye(1) if fillers is None else _pooling_weights(fillers.adjusted)
+        profiles = _fit_scales(packed, cycles, profiles, pooling)
+    return tuple(profiles), resting
 
 
 def learn_fillers(packed: Packed, cycles: list[Cycle], steps: Integers) -> GapFillers | None:
@@ -113,8 +121,10 @@ def _em_step(
     _backfit(completed, cycles, profiles, posterior.deviations[:, 0])
 
 
-def fit_scales(packed: Packed, cycles: Sequence[Cycle], profiles: list[Profile]) -> list[Profile]:
-    """The same profiles, with the mean absolute residual of each phase as its scale."""
+def _fit_scales(
+    packed: Packed, cycles: Sequence[Cycle], profiles: list[Profile], pooling: Floats
+) -> list[Profile]:
+    """The same profiles, with a scale from the mean absolute residual of each phase."""
     assert packed.time is not None
     residuals = residuals_of(packed, profiles)
     sizes = np.abs(residuals.values - moving_average(residuals, 4 * max(c.steps for c in cycles)))
@@ -123,9 +133,24 @@ def fit_scales(packed: Packed, cycles: Sequence[Cycle], profiles: list[Profile])
         typical = np.nansum(sizes, axis=0) / np.maximum(packed.observed.sum(axis=0), 1) + 1e-12
         excess = packed.with_values(np.minimum(sizes / typical, MAX_RESIDUAL) - 1)
         scale = np.hypot(np.maximum(1 + smooth_phase_means(excess, cycle), 0), MIN_SCALE)
+        scale = np.exp(SCALE_EXPONENT * np.log(scale) @ pooling)
         scaled.append(replace(profile, scale=scale / np.sqrt(np.mean(scale**2, axis=0))))
         sizes = sizes / scaled[-1].at(packed.time)[1]
     return scaled
+
+
+def _pooling_weights(process: VARProcess) -> Floats:
+    """A Laplacian smoother over the columns: (n_columns, n_columns), with rows that sum to 1.
+
+    Unequal scales make the relation between two columns vary with the phase. An edge weighs the
+    squared error that this adds to the regression of one on the rest, over its residual variance.
+    """
+    covariance = process.covariances[0]
+    std = np.sqrt(covariance.diagonal())
+    precision = np.linalg.inv(covariance / np.outer(std, std))
+    root = np.sqrt(precision.diagonal())
+    edges = POOLING * precision**2 / np.outer(root, root)
+    return np.linalg.inv(np.diag(1 + edges.sum(axis=1)) - edges)
 
 
 def residuals_of(packed: Packed, profiles: Sequence[Profile]) -> Packed:

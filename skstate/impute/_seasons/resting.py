@@ -12,7 +12,7 @@ import numpy as np
 from ..._sequences.packed import Packed
 from ..._typing import Booleans, Floats
 from .profile import Profile
-from .smoothing import Cycle, nearest_phase
+from .smoothing import Cycle, fold_onto, nearest_phase
 
 #: A phase rests if it was never above the least value, though seen so many times, and so often that
 #: chance would make any phase seem to rest with no more than this probability.
@@ -28,10 +28,9 @@ def with_resting_phases(packed: Packed, cycle: Cycle, profile: Profile) -> tuple
     """The profile with those levels made exact, and each column's resting value or NaN."""
     assert packed.time is not None
     least = np.fmin.reduce(packed.values)
-    phase = nearest_phase(packed.time, cycle) % cycle.n_phases
-    seen, stirred = np.zeros((2, *profile.level.shape))
-    np.add.at(seen, phase, packed.observed)
-    np.add.at(stirred, phase, packed.values > least)
+    fold = fold_onto(nearest_phase(packed.time, cycle) % cycle.n_phases, cycle)
+    seen = fold @ packed.observed.astype(np.float64)
+    stirred = fold @ (packed.values > least).astype(np.float64)
     chance = 1 - stirred.sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
     rests = _rests(seen, stirred, chance)
     # The days of a week also vouch for one another.

@@ -64,7 +64,7 @@ class SeasonFits(NamedTuple):
 
 
 def select_seasons(
-    training: Packed, settings: SeasonSettings, is_dated: bool, may_scale: bool
+    training: Packed, settings: SeasonSettings, is_dated: bool, has_scales: bool
 ) -> SeasonFits | None:
     """None if there is no season. ``training`` has a time: its age, unless it ``is_dated``."""
     assert training.time is not None
@@ -79,7 +79,6 @@ def select_seasons(
     if not periods:
         return None
     cycles = group_cycles(periods)
-    has_scales = may_scale and trial.scales_pay(cycles)
     fillers = learn_fillers(packed, cycles, sample_segments(packed, MAX_ROWS))
     profiles, resting = fit_profiles(packed, cycles, fillers, has_scales)
     starts_at_zero = 0.0 if is_dated else 1 - 1 / len(packed.lengths)

@@ -48,9 +48,7 @@ def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = 
     assert packed.time is not None
     n_columns = packed.values.shape[1]
     number, phase = np.divmod(nearest_phase(packed.time, cycle), cycle.n_phases)
-    fold = csr_array(
-        (np.ones(len(phase)), (phase, np.arange(len(phase)))), (cycle.n_phases, len(phase))
-    )
+    fold = fold_onto(phase, cycle)
     observed = packed.observed
     counts = fold @ observed.astype(np.float64)
     values = np.nan_to_num(packed.values)
@@ -76,6 +74,12 @@ def smooth_phase_means(packed: Packed, cycle: Cycle, deviation: Floats | None = 
     components = np.linalg.eigh(values.T @ values)[1]
     smooth = _wiener_filter(means.reshape(shape), noise.reshape(-1, *shape), components)
     return smooth.reshape(-1, n_columns)
+
+
+def fold_onto(phase: Integers, cycle: Cycle) -> csr_array:
+    """The matrix that sums the steps of each phase: (n_phases, n_steps)."""
+    steps = np.arange(len(phase))
+    return csr_array((np.ones(len(phase)), (phase, steps)), (cycle.n_phases, len(phase)))
 
 
 def nearest_phase(time: Floats, cycle: Cycle) -> Integers:

@@ -10,7 +10,7 @@ from ..._sequences.packed import Packed, sample_segments
 from ..._typing import Booleans, Floats, Integers
 from .._local_statistics import related_columns
 from .._validation import MIN_CELLS, held_out_steps, mask_segments
-from .learning import fit_levels, fit_scales, learn_fillers, moving_average, residuals_of
+from .learning import fit_levels, learn_fillers, moving_average, residuals_of
 from .periods import Period, group_cycles, is_part, with_period
 from .profile import Profile
 from .smoothing import Cycle
@@ -40,7 +40,7 @@ MAX_ROWS = 2500
 MAX_STEPS = 60_000
 #: See ``BUDGET`` in ``_validation``.
 EFFORT = 0.1
-#: A season must lower the log of the error in long gaps by this much, and so must its scales.
+#: A season must lower the log of the error in long gaps by this much.
 MIN_GAIN = 0.015
 #: It may raise that of the gaps of up to so many steps by this much.
 MAX_SHORT_GAP = 4
@@ -49,8 +49,8 @@ MAX_HARM = 0.03
 LAST_FRACTION = 0.15
 MAX_LAST_STEPS = 1500
 
-#: The cycles, whether they have scales, and a seasonal lag of the small model or else 0.
-_Setting = tuple[list[Cycle], bool, int]
+#: The cycles, and a seasonal lag of the small model or else 0.
+_Setting = tuple[list[Cycle], int]
 
 
 def _sample_columns(packed: Packed) -> Integers:
@@ -80,7 +80,7 @@ class Trial:
         steps = np.append(inner, np.arange(n_inner, len(packed))) if len(inner) else inner
         self.is_last = steps >= n_inner
         self.held_out: Booleans = np.isin(np.arange(len(self.packed)), steps)
-        self.losses: dict[tuple[tuple[Cycle, ...], bool, int], Floats] = {}
+        self.losses: dict[tuple[tuple[Cycle, ...], int], Floats] = {}
         self.fitted: dict[tuple[Cycle, ...], list[Profile]] = {(): []}
         self.refined: dict[tuple[Cycle, ...], list[Profile]] = {(): []}
         kept = np.flatnonzero(~self.held_out)
@@ -113,15 +113,8 @@ class Trial:
         # Where the linear smoother could reach back a whole period, the season must beat that.
         lag = round(period.steps)
         lag = lag if lag < self.max_lag else 0
-        gains = self._gains((group_cycles(chosen), False, lag), (group_cycles(more), False, lag))
+        gains = self._gains((group_cycles(chosen), lag), (group_cycles(more), lag))
         return more if _pays(gains) else chosen
-
-    def scales_pay(self, cycles: list[Cycle]) -> bool:
-        """Whether a scale for each phase validates too, in the long gaps of both parts."""
-        if not self.usable:
-            return False
-        gains = self._gains((cycles, False, 0), (cycles, True, 0))
-        return _pays(gains) and bool(gains[:, 1].min() > 0)
 
     def strength(self, chosen: tuple[Period, ...], period: Period) -> float:
         """The largest fraction of a column's variance that the period adds to the profiles."""
@@ -191,15 +184,12 @@ class Trial:
         losses = map_tasks("seasons", self._losses, [before, after], local=True)
         return losses[0] - losses[1]
 
-    def _losses(self, cycles: list[Cycle], has_scales: bool, seasonal_lag: int) -> Floats:
+    def _losses(self, cycles: list[Cycle], seasonal_lag: int) -> Floats:
         """The columns' mean log absolute error: (inner or last steps, short or long gaps)."""
-        key = tuple(cycles), has_scales, seasonal_lag
+        key = tuple(cycles), seasonal_lag
         if key in self.losses:
             return self.losses[key]
-        profiles = self._refined_profiles(cycles)
-        if has_scales:
-            profiles = fit_scales(self._without_held_out, cycles, profiles)
-        errors = self._errors(profiles, seasonal_lag)
+        errors = self._errors(self._refined_profiles(cycles), seasonal_lag)
         masked, _, hidden, origin, _ = self.validation
         is_last = self.is_last[origin, None]
         is_long = gap_lengths(hidden, masked.bounds) > MAX_SHORT_GAP
@@ -216,14 +206,10 @@ class Trial:
 
     def _errors(self, profiles: list[Profile], seasonal_lag: int) -> Floats:
         masked, truth, *_ = self.validation
-        assert masked.time is not None
         sample = residuals_of(self.packed.at(self.sample), profiles)
         lags = (
             np.union1d(self.lags, [seasonal_lag, seasonal_lag + 1]) if seasonal_lag else self.lags
         )
         process = learn_var_process(sample, None, lags)[0]
         estimate = process.smooth(residuals_of(masked, profiles), None).mean
-        errors = np.abs(estimate - residuals_of(masked.with_values(truth), profiles).values)
-        for profile in profiles:
-            errors *= profile.at(masked.time)[1]
-        return errors
+        return np.abs(estimate - residuals_of(masked.with_values(truth), profiles).values)
