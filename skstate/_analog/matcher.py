@@ -45,11 +45,11 @@ class TrainingMatcher:
         """
         if not len(self.keys):
             return np.full(len(packed) - start, -1)
+        rows = packed.values[start:]
         hashes = _hash_histories(packed)[start:]
         position = np.minimum(np.searchsorted(self.keys, hashes), len(self.keys) - 1)
         matches = np.where(self.keys[position] == hashes, self.steps[position], -1)
-        matches[~packed.observed[start:].any(axis=1)] = -1
-        rows = packed.values[start:]
+        matches[np.isnan(rows).all(axis=1)] = -1
         _continue_matches(rows, packed.age[start:], self.training.values, last_match, matches)
         return matches
 

@@ -1,6 +1,7 @@
 """The analog estimates of a refined imputer: the HMM's own, and two corrections of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -85,7 +86,7 @@ class RefinedAnalog:
     #: What "auto" keeps of a catalog that is not fine.
     coarse_max_states: int = COARSE_MAX_STATES
 
-    @property
+    @cached_property
     def emission_cov(self) -> Floats:
         """The catalog's inflated forecast error, plus any observation noise."""
         forecast_mse = self.catalog.forecast_mse
@@ -167,7 +168,7 @@ class OnlineRefinedFilter:
         #: The training step that the latest row matched, or -1.
         self.last_match = -1
 
-    def step(self, row: Floats, original: Floats) -> AnalogEstimates:
+    def step(self, row: Floats, original: Floats, with_surprisal: bool) -> AnalogEstimates:
         """Take one row, also in the matcher's units, and return estimates of one step."""
         self.recent_rows = [*self.recent_rows[-MIN_MATCHING_CELLS:], original]
         recent = Packed.single(np.array(self.recent_rows))
@@ -180,7 +181,9 @@ class OnlineRefinedFilter:
         state, covariance, log_density = self.analog_filter.step(row, excluded_states)
         if self.model.estimate == "mode":
             state = self.analog_filter.mode()
-        surprisal = self.model.surprisal(recent, np.full(len(recent), log_density))[-1:]
+        surprisal = np.array([np.nan])
+        if with_surprisal:
+            surprisal = self.model.surprisal(recent, np.full(len(recent), log_density))[-1:]
         variance = covariance.diagonal()
         return AnalogEstimates(
             state[None], variance[None], np.array([log_density]), surprisal, None, None

@@ -84,12 +84,12 @@ def _make_buffers(state: FilterState, n_unknown: Integers) -> tuple[Floats, Inte
     """Copy the fields of ``state``, with room for steps that have ``n_unknown`` cells each."""
     ring_size, n_features = state.means.shape
     n_active = len(state.cells)
-    totals = np.cumsum(n_unknown)
-    moving_totals = np.append(totals[:ring_size], totals[ring_size:] - totals[:-ring_size])
-    room = int(moving_totals.max())
+    room = int(n_unknown[0])
     if len(n_unknown) > 1:
         # The active cells slide along the buffer, and move back when they come to its end.
-        room *= 2
+        totals = np.cumsum(n_unknown)
+        moving_totals = np.append(totals[:ring_size], totals[ring_size:] - totals[:-ring_size])
+        room = 2 * int(moving_totals.max())
     capacity = n_active + room + n_features
     cells = np.zeros(capacity, np.int64)
     cells[:n_active] = state.cells

@@ -53,9 +53,11 @@ class MetaModel:
         Deeper in an outage than validation went, the variance rises towards the mean squared
         error that the reference expects of that estimate.
         """
-        mean = self.stacking.predict(cells, estimates)
-        std = self.errors.std(cells, self.stacking.model_std(cells, estimates))
+        mean, model_std = self.stacking.predict(cells, estimates)
+        std = self.errors.std(cells, model_std)
         deep = np.flatnonzero(cells.outage_depth > self.validated_depth)
+        if not len(deep):
+            return mean, std
         departure = mean[deep] - cells.means[deep, reference_index(estimates)]
         reference_std = ROBUST_FIT_FACTOR * np.sqrt(cells.reference_variance[deep])
         departure = np.minimum(np.abs(departure), MAX_DEPARTURE * reference_std)
@@ -131,8 +133,8 @@ def _fit_meta_model(
     stacking = StackingWeights.learn(graded, base.estimates, available, hold_out.intermittent)
     if hold_out.legacy:
         stacking = stacking.with_legacy_floor(base.estimates, available)
-    errors = np.abs(stacking.predict(cells, base.estimates) - graded.truth)
-    model_std = stacking.model_std(cells, base.estimates)
+    mean, model_std = stacking.predict(cells, base.estimates)
+    errors = np.abs(mean - graded.truth)
     distribution = ErrorDistribution.learn(graded, errors, model_std, hold_out.relative_change)
     depths = cells.outage_depth[cells.outage_depth > 1]
     validated_depth = float(np.quantile(depths, DEPTH_QUANTILE)) if len(depths) else 1.0

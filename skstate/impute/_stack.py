@@ -283,20 +283,22 @@ class Stack:
             if chosen.any():
                 cells = predictions.cells(chosen, causal)
                 mean[chosen], std[chosen] = meta.predict(cells, self.base.estimates)
-        if self.intermittent is not None:
+        if self.intermittent is not None and self.intermittent.any():
             # Held-out errors in a dry spell say little of the rare jumps, which the reference has
             # seen. Their variance is in proportion to the mean's height above the resting level.
             resting = np.minimum(self.training_range[0], -1e-9)
             floor = np.sqrt(variance * np.maximum(1 - mean / resting, 0))
             std = np.where(self.intermittent, np.maximum(std, floor), std)
-        return mean, std, np.where(stacked, self._extrapolation_factor(mean, observed), 1)
+        return mean, std, self._extrapolation_factor(mean, observed, stacked)
 
-    def _extrapolation_factor(self, mean: Floats, observed: Booleans) -> Floats:
+    def _extrapolation_factor(self, mean: Floats, observed: Booleans, stacked: Booleans) -> Floats:
         """Validation never left the training range, so errors beyond grow with the distance."""
         minimum, maximum = self.training_range
-        distance = np.maximum(minimum - mean, mean - maximum).clip(0)
+        distance = np.maximum(np.maximum(minimum - mean, mean - maximum), 0)
+        if not distance.any():
+            return np.ones(mean.shape)
         shared = (distance * (observed | self.fills_widen_row)).max(axis=1, keepdims=True)
-        return np.hypot(1, np.maximum(distance, shared) / EXTRAPOLATION_SCALE)
+        return np.where(stacked, np.hypot(1, np.maximum(distance, shared) / EXTRAPOLATION_SCALE), 1)
 
     def _standard_errors(self, normal: Floats, packed: Packed, filtered: Booleans) -> Floats:
         """From standard normal values of shape (n_steps, n_draws, n_columns) to the errors'."""
@@ -339,14 +341,15 @@ class OnlineStack:
         age = np.array([self.base.age])
         scaling = None
         normalised = row
+        original = Packed.single(row[None])
         if self.stack.scaler is not None and self.scaler_state is not None:
             scaling = self.stack.scaler.resume(row[None], age, self.scaler_state)
-            normalised = scaling.normalise(Packed.single(row[None])).values[0]
+            normalised = scaling.normalise(original).values[0]
         if self.seasons is not None:
             scaling = with_seasons(scaling, *self.seasons.step(normalised, age[0], self.time))
-            normalised = scaling.normalise(Packed.single(row[None])).values[0]
+            normalised = scaling.normalise(original).values[0]
             self.time += 1
-        query = Query(causal=True, original=Packed.single(row[None]), scaling=scaling)
+        query = Query(causal=True, original=original, scaling=scaling)
         predictions = self.base.step(normalised, query)
         extrapolations = [] if self.trend is None else [self.trend.step(row, age, scaling)]
         posterior = self.stack.combine(predictions, np.ones(1, bool), scaling, extrapolations)

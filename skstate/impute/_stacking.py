@@ -69,7 +69,7 @@ class StackingWeights:
             eligible = available & ~_superseded(graded, errors, estimates)
             weights = _fit_weights(graded, errors, estimates, eligible, squared)
             stacking = replace(stacking, weights=weights)
-        stacked_errors = stacking.predict(graded.cells, estimates) - graded.truth
+        stacked_errors = stacking.predict(graded.cells, estimates)[0] - graded.truth
         squares = np.column_stack([np.where(available, errors, np.nan), stacked_errors]) ** 2
         basis = graded.basis
         with np.errstate(invalid="ignore"):  # a knot that no cell of the column is near
@@ -88,15 +88,12 @@ class StackingWeights:
                 return replace(self, weights=weights)
         return self
 
-    def predict(self, cells: Cells, estimates: Estimates) -> Floats:
-        """The stacked estimate of each cell."""
-        return np.einsum("ne,ne->n", self._weights_at(cells, estimates), cells.means)
-
-    def model_std(self, cells: Cells, estimates: Estimates) -> Floats:
-        """The base models' own standard deviations, in a geometric mean set by the weights."""
-        shares = [estimate.variance_share for estimate in estimates]
-        share = self._weights_at(cells, estimates) @ shares
-        return np.sqrt(cells.variance ** (1 - share) * cells.other_variance**share)
+    def predict(self, cells: Cells, estimates: Estimates) -> tuple[Floats, Floats]:
+        """Each cell's stacked estimate, and the geometric mean of the base models' own stds."""
+        weights = self._weights_at(cells, estimates)
+        share = weights @ [estimate.variance_share for estimate in estimates]
+        model_std = np.sqrt(cells.variance ** (1 - share) * cells.other_variance**share)
+        return np.einsum("ne,ne->n", weights, cells.means), model_std
 
     def _weights_at(self, cells: Cells, estimates: Estimates) -> Floats:
         """Where the data is unlike the training data, weight passes to the reference."""

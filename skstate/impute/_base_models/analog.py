@@ -54,7 +54,8 @@ class OnlineAnalogSmoother:
 
     def step(self, row: Floats, query: Query) -> Prediction:
         original = row if query.original is None else query.original.values[0]
-        return _as_prediction(self.filter.model, self.filter.step(row, original), self.is_stacked)
+        estimates = self.filter.step(row, original, with_surprisal=self.is_stacked)
+        return _as_prediction(self.filter.model, estimates, self.is_stacked)
 
 
 def _as_prediction(

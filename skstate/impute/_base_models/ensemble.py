@@ -84,6 +84,8 @@ class BasePredictions(NamedTuple):
 
     def part(self, span: slice) -> "BasePredictions":
         """Those steps, without a copy."""
+        if span == slice(0, len(self.values)):
+            return self
         predictions = [each.part(span) for each in self.predictions]
         return BasePredictions(
             self.values[span],

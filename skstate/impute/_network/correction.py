@@ -67,8 +67,8 @@ class OnlineNetworkCorrection:
 
     def step(self, row: Floats, query: Query) -> Prediction:
         assert query.reference is not None
-        inputs = self.model.features.resume(row, self.age, query, self.state)
-        self.age += 1
         mean: Floats = np.array(query.reference.means["linear"])
-        mean[0, inputs.column] += self.model.correction(inputs, causal=True)
+        if inputs := self.model.features.resume(row, self.age, query, self.state):
+            mean[0, inputs.column] += self.model.correction(inputs, causal=True)
+        self.age += 1
         return Prediction({"network": mean})

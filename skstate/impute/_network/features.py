@@ -76,13 +76,15 @@ class FeatureMap:
                 local = self.regressions.differences(packed, tables[1], query.scaling, step, column)
             yield self._assemble(packed.values, query, step, column, sides, local)
 
-    def resume(self, row: Floats, age: int, query: Query, state: SweepState) -> Inputs:
-        """The causal `inputs` of a row's missing cells. ``state`` is kept up to date."""
+    def resume(self, row: Floats, age: int, query: Query, state: SweepState) -> Inputs | None:
+        """The causal `inputs` of a row's missing cells, if any. ``state`` is kept up to date."""
         assert query.reference is not None
         missing = np.isnan(row)
         tables = row[None], query.reference.means["linear"], missing[None]
         side = sweep(self.context, tables, np.array([age]), np.arange(len(row)), state)
         column = np.flatnonzero(missing)
+        if not len(column):
+            return None
         return self._assemble(row[None], query, np.zeros_like(column), column, [side], [])
 
     def _assemble(
@@ -100,7 +102,8 @@ class FeatureMap:
         std = np.sqrt(np.maximum(variances(query.reference.covariance)[cells], 1e-12))
         change = self.typical_change[column]
         volatility = np.hstack([side.volatility for side in sides]) / change[:, None]
-        log_volatility = np.nan_to_num(np.log(volatility + MIN_VOLATILITY))
+        log_volatility = np.log(volatility + MIN_VOLATILITY)
+        log_volatility[np.isnan(volatility)] = 0.0
         overall = log_volatility.mean(axis=1).clip(-MAX_LOG_VOLATILITY, MAX_LOG_VOLATILITY)
         unit = std * np.exp(VOLATILITY_EXPONENT * overall)
 
