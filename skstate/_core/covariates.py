@@ -9,6 +9,7 @@ from .._runtime.user_warnings import warn
 from .._saving.records import saved
 from .._sequences.gaps import interpolate
 from .._sequences.packed import Packed
+from .._sequences.partitioned import Overlap
 from .._sequences.schema import Schema
 from .._sequences.source import select_columns
 from .._sequences.table import Table
@@ -53,6 +54,7 @@ class CovariateEstimator(EMEstimator):
     """Its tables have `Packed.covariates` without gaps: any controls, then transition columns."""
 
     transition_columns: Any
+    transition_: Floats
     #: What stands for each covariate until a sequence has shown it.
     _covariate_center: Floats = np.empty(0)
 
@@ -63,6 +65,10 @@ class CovariateEstimator(EMEstimator):
     @property
     def _covariate_labels(self) -> list[Any]:
         return [label for labels in self._covariate_groups().values() for label in labels]
+
+    def _overlap(self, looks_ahead: bool) -> Overlap:
+        """A state that cannot be returned to may have been left long ago."""
+        return super()._overlap(looks_ahead)._replace(never_forgets=not self.transition_.all())
 
     def _table_options(self) -> dict[str, Any]:
         return {"covariates": self._covariate_groups()}

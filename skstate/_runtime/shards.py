@@ -6,7 +6,7 @@ The constants below move the cuts, and with them the rounding of sums over shard
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,26 @@ MAX_SHORT_SHARDS = 8
 LONG_SHARD_FACTOR = 4
 #: Bounds the number of tasks, and of the results that they send back.
 MAX_SHARDS = 512
+
+
+class Piece(NamedTuple):
+    """Of a long sequence: the steps that it answers for, and those with their margins."""
+
+    own: slice
+    seen: slice
+
+    @property
+    def inner(self) -> slice:
+        """Its own steps among those that it sees."""
+        return slice(self.own.start - self.seen.start, self.own.stop - self.seen.start)
+
+
+def make_pieces(cuts: Sequence[int], n_steps: int, margin: int) -> list[Piece]:
+    """Those between the ``cuts``, which are inner steps in order."""
+    return [
+        Piece(slice(start, stop), slice(max(start - margin, 0), min(stop + margin, n_steps)))
+        for start, stop in pairwise([0, *cuts, n_steps])
+    ]
 
 
 def make_shards(bounds: Integers, step_time: float) -> list[slice]:

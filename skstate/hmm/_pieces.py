@@ -5,12 +5,11 @@ and ends a little late, and the result stands only if neighbours agree where the
 """
 
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
 from .._runtime.parallel import map_tasks
-from .._runtime.shards import MIN_SHARD_TIME
+from .._runtime.shards import MIN_SHARD_TIME, Piece, make_pieces
 from .._runtime.zero_probability import ImpossibleStep
 from .._sequences.packed import Packed
 from .._typing import AnyArray, Floats
@@ -24,7 +23,7 @@ MIN_PIECE = 30 * MARGIN
 TOLERANCE = 1e-12
 
 
-def cut_into_pieces(model: HMMParameters, packed: Packed, step_cost: float) -> list[slice]:
+def cut_into_pieces(model: HMMParameters, packed: Packed, step_cost: float) -> list[Piece]:
     """None at all, unless one long sequence has most of the steps."""
     n_steps = len(packed)
     n_pieces = int(min(n_steps / MIN_PIECE, 2 * n_steps * step_cost / MIN_SHARD_TIME)) // 2 * 2
@@ -32,14 +31,14 @@ def cut_into_pieces(model: HMMParameters, packed: Packed, step_cost: float) -> l
         return []
     if min(model.params["start"].min(), model.params["transition"].min()) < MIN_DENSE_PROBABILITY:
         return []
-    edges = np.linspace(0, n_steps, n_pieces + 1).astype(np.int64).tolist()
-    return [slice(start, stop) for start, stop in pairwise(edges)]
+    cuts = [number * n_steps // n_pieces for number in range(1, n_pieces)]
+    return make_pieces(cuts, n_steps, MARGIN)
 
 
 def infer_pieces(
     run: Callable[[Packed], ChainPosterior],
     packed: Packed,
-    pieces: list[slice],
+    pieces: list[Piece],
     out: AnyArray,
     with_likelihood: bool,
 ) -> float | None:
@@ -48,18 +47,17 @@ def infer_pieces(
     Returns the log-likelihood, or 0 if that is not asked for; or None if the pieces are of no use.
     """
 
-    def infer(span: slice) -> tuple[Floats, float]:
+    def infer(piece: Piece) -> tuple[Floats, float]:
         """Returns the probabilities of the step before the piece, and of its last one."""
-        first = max(span.start - MARGIN, 0)
-        posterior = run(packed.part(slice(first, min(span.stop + MARGIN, len(packed)))))
-        own = slice(span.start - first, span.stop - first)
-        probabilities = posterior.probabilities
-        out[span] = probabilities[own] if out.ndim == 2 else probabilities[own].argmax(axis=1)
-        log_likelihood = posterior.log_density[own].sum() if with_likelihood else 0.0
-        return probabilities[[own.start - 1, own.stop - 1]], float(log_likelihood)
+        posterior = run(packed.part(piece.seen))
+        inner = piece.inner
+        own = posterior.probabilities[inner]
+        out[piece.own] = own if out.ndim == 2 else own.argmax(axis=1)
+        log_likelihood = posterior.log_density[inner].sum() if with_likelihood else 0.0
+        return posterior.probabilities[[inner.start - 1, inner.stop - 1]], float(log_likelihood)
 
     try:
-        results = map_tasks("chain", infer, [(span,) for span in pieces], local=True)
+        results = map_tasks("chain", infer, [(piece,) for piece in pieces], local=True)
     except ImpossibleStep:  # the whole sequence will tell which step
         return None
     seams = np.array([seam for seam, _ in results])

@@ -14,7 +14,7 @@ from .._core.fixed_parameters import warm_values
 from .._core.limits import MAX_STATES, check_size
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed
-from .._sequences.partitioned import Overlap, PartitionFormat
+from .._sequences.partitioned import PartitionFormat
 from .._sequences.table import Table
 from .._typing import AnyArray, Floats
 from ..chain import expected_durations, stationary_law
@@ -137,10 +137,6 @@ class TrainingMixin(CovariateEstimator):
         copy = super()._for_overlaps()
         copy._model = replace(self._model, params=with_any_start(self._model.params, FAINT_START))
         return copy
-
-    def _overlap(self, looks_ahead: bool) -> Overlap:
-        """A state that cannot be returned to may have been left long ago."""
-        return super()._overlap(looks_ahead)._replace(never_forgets=not self.transition_.all())
 
     def _learn_classes(self, y: Any, table: Table) -> Floats:
         """Set ``classes_``, and return each step's index among them, or NaN where unknown."""

@@ -1,10 +1,8 @@
 """Cut a long sequence into overlapping pieces, which bound the memory and can run at once."""
 
-from itertools import pairwise
-from typing import NamedTuple
-
 import numpy as np
 
+from .._runtime.shards import Piece, make_pieces
 from .._sequences.packed import Packed
 from ._base_models import BaseModels, SimilarCycles
 from ._base_models.cycles import MAX_NEIGHBOURS
@@ -18,18 +16,6 @@ MEMORY_LAGS = 20
 MEMORY_CYCLES = 24
 #: A piece is at least so many times as long as each of its margins.
 PIECE_MARGINS = 12
-
-
-class Piece(NamedTuple):
-    """The steps that it answers for, and those with their margins."""
-
-    own: slice
-    seen: slice
-
-    @property
-    def inner(self) -> slice:
-        """Its own steps among those that it sees."""
-        return slice(self.own.start - self.seen.start, self.own.stop - self.seen.start)
 
 
 def memory_of(base: BaseModels) -> int:
@@ -53,7 +39,4 @@ def cut_into_pieces(packed: Packed, memory: int) -> list[Piece]:
 
     cuts = [number * n_steps // n_pieces for number in range(1, n_pieces)]
     cuts = [cut for cut in cuts if is_observed(cut - margin) and is_observed(cut)]
-    return [
-        Piece(slice(start, stop), slice(max(start - margin, 0), min(stop + margin, n_steps)))
-        for start, stop in pairwise([0, *cuts, n_steps])
-    ]
+    return make_pieces(cuts, n_steps, margin)

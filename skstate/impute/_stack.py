@@ -14,6 +14,7 @@ from .._analog.model import simulate
 from .._core.continuous import Moments, variances
 from .._runtime.parallel import map_tasks
 from .._runtime.progress import chunks
+from .._runtime.shards import Piece
 from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats
@@ -29,7 +30,7 @@ from ._column_types import Samples
 from ._meta_model import MetaModel
 from ._normaliser import Normaliser, with_seasons
 from ._outliers import find_spikes
-from ._pieces import Piece, cut_into_pieces, memory_of
+from ._pieces import cut_into_pieces, memory_of
 from ._posterior import Denoiser, Posterior
 from ._seasons import OnlineSeasons, Seasons
 from ._sequence_scaler import SequenceScaler, SequenceScaling

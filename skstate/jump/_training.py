@@ -14,7 +14,7 @@ from .._core.limits import MAX_LAG, MAX_REGIMES, MAX_STATE_SIZE, check_size
 from .._core.regressor import StateRegressor
 from .._runtime.memory import check_memory
 from .._sequences.packed import ranges
-from .._sequences.partitioned import Overlap, PartitionFormat
+from .._sequences.partitioned import PartitionFormat
 from .._sequences.table import Table
 from .._stats.scaling import Scaling
 from .._typing import Booleans, Floats
@@ -154,10 +154,6 @@ class TrainingMixin(CovariateEstimator, StateRegressor):
         copy = super()._for_overlaps()
         copy._model = replace(self._model, values=with_any_start(self._model.values, FAINT_START))
         return copy
-
-    def _overlap(self, looks_ahead: bool) -> Overlap:
-        """A regime that cannot be returned to may have been left long ago."""
-        return super()._overlap(looks_ahead)._replace(never_forgets=not self.transition_.all())
 
     def _learn(
         self,
