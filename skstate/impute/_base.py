@@ -2,14 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.checks import check_choice, check_integer
-from .._core.continuous import ContinuousEstimator, Moments
+from .._core.continuous import Moments
 from .._core.partitions import (
     collect,
     fit_on_partitions,
@@ -21,7 +19,6 @@ from .._core.stream import OnlineFilter
 from .._core.summary import Summary
 from .._runtime.native_threads import one_native_thread
 from .._runtime.parallel import running
-from .._runtime.user_warnings import warn
 from .._sequences.epoch import with_time
 from .._sequences.own_dtypes import split_off_own_dtypes
 from .._sequences.packed import Packed
@@ -35,59 +32,25 @@ from .._sequences.partitioned import (
 from .._sequences.source import is_dask_frame, is_empty_frame
 from .._sequences.table import Table
 from .._typing import AnyArray, Booleans, Floats, Integers
-from ._bounds import Bounds
 from ._column_types import (
-    ColumnTypes,
-    check_column_types,
     check_values,
-    given_types,
-    learn_column_types,
     named_categories,
 )
 from ._difficulty import KNOT_NAMES
 from ._gap_limits import cells_to_fill
 from ._model import Model
 from ._online import OnlineImputer
-from ._outliers import find_spikes, spike_limits
-from ._partitions import score_partitions, with_true_ages
+from ._partitions import score_partitions
 from ._pieces import RUNNING_MEAN_MEMORY, memory_of
-from ._scaler import ColumnScaler, read_noise
 from ._scoring import error_sums, make_windows, masked_rmse, training_cells
-from ._seasons import SeasonSettings, calendar_periods, read_seasons
 from ._stack import Stack
 from ._stages import Stages
 from ._summary import NOTE, error_columns, estimate_weights
+from ._training import TrainingMixin
 
 
-class BaseImputer(ContinuousEstimator):
-    """Reads tables, scales them for a subclass's `Model`, and bounds what that returns."""
-
-    observation_noise: Any
-    max_gap: int | None
-    min_value: Any
-    max_value: Any
-    add_indicator: bool
-    column_types: Any
-    seasons: Any
-    strategy: str
-    limit_area: str | None
-    preserve_dtypes: bool
-    validation_: Any
-
-    #: (n_features,): the fraction of each column's training rows. An older saved model has none.
-    _missing_share: Floats | None = None
-
-    @abstractmethod
-    def _check_parameters(self) -> None:
-        """Refuse invalid values of the subclass's own parameters."""
-
-    @abstractmethod
-    def _learn(self, training: Packed, noise: Floats | None, intermittent: Booleans) -> None:
-        """Set the fitted attributes from data in standard units; see `StackSettings`."""
-
-    @abstractmethod
-    def _current_model(self) -> Model:
-        """The fitted model, under the parameters that need no new fit."""
+class BaseImputer(TrainingMixin):
+    """The public methods, which read a table and pass it through the `Stages`."""
 
     @abstractmethod
     def _recalled_rows(self) -> Packed | None:
@@ -105,21 +68,6 @@ class BaseImputer(ContinuousEstimator):
         with one_native_thread("blas"):  # as in any fit
             return replace(self._stages(), model=self._refit(training.masked(cells)))
 
-    def _is_refined(self) -> bool:
-        """False for the paper's model, which takes the table as it comes."""
-        return True
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if hasattr(self, "_schema") and not hasattr(self, "_types"):  # saved before column types
-            names = self._schema.feature_names
-            self._types = ColumnTypes(len(names))
-            self._given_types = ["real"] * len(names)
-            self.column_types_ = dict.fromkeys(names, "real")
-            self.categories_: dict[Any, AnyArray] = {}
-        if hasattr(self, "_schema") and not hasattr(self, "seasons_"):
-            self.seasons_: list[Any] = []
-
     @fit_on_partitions
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
         """Learn how the rows of ``X`` follow one another.
@@ -135,96 +83,10 @@ class BaseImputer(ContinuousEstimator):
         self._fit(X, sequence_ids)
         return self
 
-    def _fit(self, X: Any, sequence_ids: Any) -> Table:
-        self._causal()
-        self._check_parameters()
-        self._check_fill_options()
-        check_column_types(self.column_types)
-        with self._fitting():
-            table = self._learn_table(
-                X, sequence_ids, keep_text=True, read_labels=named_categories(self.column_types)
-            )
-            table = with_time(table, self._schema.clock)
-            if self._sampled is not None:
-                table = with_true_ages(table, self._sampled.sample)
-            training = table.packed.canonical()
-            encoded = self._learn_types(training)
-            if self._is_refined():
-                limits = spike_limits(encoded, self._types.intermittent)
-                encoded = encoded.masked(find_spikes(encoded, limits))
-            self._scaler = ColumnScaler.learn(encoded)
-            self._indicated = np.flatnonzero(np.isnan(table.rows).any(axis=0) & self.add_indicator)
-            self._missing_share = np.isnan(table.rows).mean(axis=0)
-            self._report_empty_columns()
-            self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
-            intermittent = self._types.intermittent[self._scaler.modelled]
-            self._learn(self._scaler.standardise(encoded), self._standard_noise(), intermittent)
-            model = self._current_model()
-            seasons = model.seasons if isinstance(model, Stack) else None
-            self.seasons_ = [] if seasons is None else [each.label for each in seasons.periods]
-            if self._is_refined():
-                self._types = self._stages().with_classifiers(training)
-        return table
-
-    def _check_fill_options(self) -> None:
-        check_integer("max_gap", self.max_gap, 0, None)
-        check_choice("strategy", self.strategy, "mean", "median")
-        check_choice("limit_area", self.limit_area, "inside", "outside", None)
-
-    def _learn_types(self, training: Packed) -> Packed:
-        """Set the column types and the bounds, and give the training data as encoded."""
-        names = self._schema.feature_names
-        self._given_types = given_types(self.column_types, names)
-        given = self._given_types
-        if not self._is_refined():
-            given = ["real" if name == "auto" else name for name in given]
-        changes_scale = self._is_refined() and self.observation_noise is None
-        labels = [self._schema.labels.get(position) for position in self._schema.features]
-        is_text = [each is not None for each in labels]
-        self._types, type_names = learn_column_types(training, given, names, is_text, changes_scale)
-        self.categories_ = {
-            names[place]: np.unique(values[~np.isnan(values)]) if own is None else own
-            for place, (own, values) in enumerate(zip(labels, training.values.T, strict=True))
-            if type_names[place] == "category"
-        }
-        self.column_types_ = dict(zip(names, type_names, strict=True))
-        bounds = Bounds.read(self.min_value, self.max_value, names)
-        self._bounds = bounds.whole(np.isin(type_names, ["count", "category"]))
-        return self._types.read(training, causal=False).encoded
-
-    def _season_settings(self) -> SeasonSettings:
-        clock = self._schema.clock
-        return SeasonSettings(read_seasons(self.seasons, clock), calendar_periods(clock))
-
-    def _standard_noise(self) -> Floats | None:
-        if self.observation_noise is None:
-            return None
-        noise = read_noise(self.observation_noise, self._types.n_features)
-        return self._scaler.standardise_noise(self._types.encode_noise(noise))
-
     def _read_table(self, X: Any, sequence_ids: Any, borrow: bool = True) -> Table:
         table = super()._read_table(X, sequence_ids, borrow)
         check_values(table.packed, self._given_types, self._schema.feature_names)
         return with_time(table, self._schema.clock) if self.seasons_ else table
-
-    def _report_empty_columns(self) -> None:
-        if self._scaler.empty.all():
-            raise ValueError("Every cell of X is missing, so there is nothing to learn from.")
-        names = list(compress(self._schema.feature_names, self._scaler.empty))
-        if names:
-            warn(
-                f"Columns {names} are empty throughout fit, so they are not modelled: a gap in "
-                "them gets their last observed value, or 0. Drop them, or fit on other rows."
-            )
-
-    @staticmethod
-    def _check_length(training: Packed, needed: int, parameter: str) -> None:
-        if training.lengths.max() < needed:
-            raise ValueError(
-                f"The longest sequence has {training.lengths.max()} sample(s), but one transition "
-                f"takes {needed}. Give longer sequences or lower {parameter}, and check that "
-                "id_column or the outer index levels label whole sequences."
-            )
 
     def _modelled_features(self) -> tuple[Integers, Floats]:
         """For each of the model's columns: its feature, and a standard unit in that one's units."""
@@ -374,11 +236,6 @@ class BaseImputer(ContinuousEstimator):
         n_rows = max(memory, (self.max_gap or 0) + 1)
         return Overlap(n_rows, looks_ahead, needs_whole_gaps=self.limit_area is not None)
 
-    @property
-    def _is_one_series(self) -> bool:
-        """Whether the sequences of this fit are only stretches of one."""
-        return self._sampled is not None and self._sampled.grouped.n_sequences == 1
-
     def summary(self) -> Summary:
         """Each column's type and missing share, the seasons, and the error on hidden cells.
 
@@ -399,9 +256,6 @@ class BaseImputer(ContinuousEstimator):
                 columns |= error_columns(rmse * scale, feature, self._types.n_features)
                 note = NOTE
         return Summary(type(self).__name__, facts, {"Columns": columns}, [note])
-
-    def _stages(self) -> Stages:
-        return Stages(self._types, self._scaler, self._current_model(), self._bounds)
 
     def _step_cost(self) -> float:
         return self._current_model().step_cost
