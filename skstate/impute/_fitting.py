@@ -65,10 +65,10 @@ class _Fits(NamedTuple):
     final: BaseModels
     validation: BaseModels | None
 
-    def adding(self, model: BaseModel, place: int) -> "_Fits":
-        """With a model that has not seen the held-out steps."""
-        validation = None if self.validation is None else self.validation.adding(model, place)
-        return _Fits(self.final.adding(model, place), validation)
+    def adding(self, validated: BaseModel, final: BaseModel, place: int) -> "_Fits":
+        """With one more model, of which ``validated`` has not seen the held-out steps."""
+        validation = None if self.validation is None else self.validation.adding(validated, place)
+        return _Fits(self.final.adding(final, place), validation)
 
 
 def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selection | None]:
@@ -95,9 +95,11 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
             fits = _add_cycles(training, normaliser.seasons, fits)
         advance(1)
         if settings.candidates:
-            fits = fits.adding(Interpolation(n_columns), place=0)
-            network = learn_correction(original, hold_out, normaliser, seasons, linear)
-            fits = fits if network is None else fits.adding(network, place=2)
+            interpolation = Interpolation(n_columns)
+            fits = fits.adding(interpolation, interpolation, place=0)
+            if networks := learn_correction(original, hold_out, normaliser, seasons, linear):
+                validated, final = networks
+                fits = fits.adding(validated, final, place=2)
             advance(1)
             fits, selection = _add_analog(
                 training, original, held_out_normaliser, settings, hold_out, fits
@@ -180,11 +182,10 @@ def _add_cycles(training: Packed, seasons: Seasons | None, fits: _Fits) -> _Fits
     period = seasons.periods[0].steps
     if not SimilarCycles.suits(training, period):
         return fits
-    final, validation = (
-        base.adding(SimilarCycles(period, base.linear), len(base.models))
-        for base in (fits.final, fits.validation)
+    validated, final = (
+        SimilarCycles(period, base.linear) for base in (fits.validation, fits.final)
     )
-    return _Fits(final, validation)
+    return fits.adding(validated, final, len(fits.final.models))
 
 
 @stage("searching for analogs")

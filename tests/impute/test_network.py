@@ -13,7 +13,8 @@ from skstate._analog.refined_model import RefinedAnalog
 from skstate._sequences.packed import Packed, join
 from skstate.datasets import erase_cells, erase_runs
 from skstate.impute import _fitting
-from skstate.impute._network.perceptron import Perceptron
+from skstate.impute._network.learning import _Examples, _learn_perceptrons
+from skstate.impute._network.perceptron import Trainer
 from skstate.impute._network.regressions import LocalRegressions, RowRegression
 from skstate.impute._network.sweep import Context, initial_sweep, sweep
 
@@ -113,6 +114,18 @@ def test_a_scored_cell_has_not_trained_the_network(monkeypatch):
     assert 0.05 < np.isnan(seen[0].values).mean() < 0.15
 
 
+def test_held_out_cells_train_the_final_network_alone():
+    features = np.random.default_rng(0).normal(size=(20_000, 2))
+    is_held_out = features[:, 1] > 0.7
+    flags = np.zeros(20_000, bool), is_held_out
+    (validated, final), (same, shifted) = (
+        _learn_perceptrons(_Examples(features, targets, np.ones(20_000), *flags), plenty=1)
+        for targets in (features[:, 0], features[:, 0] + 2 * is_held_out)
+    )
+    assert_array_equal(same.predict(features), validated.predict(features))
+    assert np.mean((shifted.predict(features) - final.predict(features))[is_held_out]) > 1
+
+
 def test_the_sweep_against_its_definition():
     rng = np.random.default_rng(0)
     values = erase_cells(rng.normal(size=(40, 2)), 0.3, random_state=0)
@@ -193,8 +206,9 @@ def test_the_perceptron_minimises_its_weighted_huber_loss():
     is_wild = rng.random(30_000) < 0.1
     targets = np.abs(features[:, 0]) + 50 * is_wild
     ones = np.ones(30_000)
-    robust = Perceptron.learn(features, targets, ones, ones)
-    weighted = Perceptron.learn(features, targets, 1.0 - is_wild, 1000 * ones)
+    rows = np.arange(30_000)
+    robust = Trainer(features, targets, ones, ones).run(rows, 4)
+    weighted = Trainer(features, targets, 1.0 - is_wild, 1000 * ones).run(rows, 4)
     # A tenth of the gradients are clipped at 1, which moves the minimum by 1/9.
     assert rmse(robust.predict(features), np.abs(features[:, 0]) + 1 / 9) < 0.06
     assert rmse(weighted.predict(features), np.abs(features[:, 0])) < 0.06
@@ -206,4 +220,4 @@ def test_ctrl_c_is_not_swallowed_by_the_library(monkeypatch):
 
     monkeypatch.setattr(MLPRegressor, "_backprop", interrupt)
     with pytest.raises(KeyboardInterrupt), pytest.warns(UserWarning, match="interrupted"):
-        Perceptron.learn(np.eye(300), np.ones(300), np.ones(300), np.ones(300))
+        Trainer(np.eye(300), np.ones(300), np.ones(300), np.ones(300))

@@ -17,11 +17,13 @@ from .._seasons import SeasonFits
 from .._validation import HoldOut, MaskedValidation, smoothing_costs, training_mask
 from .correction import NetworkCorrection
 from .features import MAX_NAMED_COLUMNS, FeatureMap
-from .perceptron import WEIGHT_DECAY, Perceptron
+from .perceptron import WEIGHT_DECAY, Perceptron, Trainer
 from .regressions import LocalRegressions, RowRegression
 from .sweep import Context
 
 N_RELATED = 3
+#: Without the held-out cells, and as many again with them.
+N_EPOCHS = 2
 #: The cells of a row err together, so a short, wide table has far fewer examples than cells. The
 #: linear model has also fitted those too closely for their errors to be typical.
 MIN_ROWS_PER_COLUMN = 3
@@ -58,7 +60,7 @@ class _Effort(NamedTuple):
         return n_cells >= self.n_cells or cost >= budget
 
 
-SMOOTHING = _Effort(n_masks=20, n_cells=90_000, budget=2.5e9, min_cells=2000)
+SMOOTHING = _Effort(n_masks=20, n_cells=105_000, budget=2.5e9, min_cells=4000)
 FILTERING = _Effort(n_masks=4, n_cells=12_000, budget=2.5e8, min_cells=400)
 
 
@@ -66,7 +68,7 @@ class _Training(NamedTuple):
     """The table before normalisation, and what has been learnt from it."""
 
     original: Packed
-    #: (n_steps,): the steps whose cells must not be targets, since they will validate the result.
+    #: (n_steps,): the steps that will validate the result.
     held_out: Booleans
     intermittent: Booleans
     normaliser: Normaliser
@@ -93,6 +95,7 @@ class _Examples(NamedTuple):
     targets: Floats
     size: Floats
     is_intermittent: Booleans
+    is_held_out: Booleans
 
 
 @stage("training the network")
@@ -102,19 +105,23 @@ def learn_correction(
     normaliser: Normaliser,
     seasons: SeasonFits | None,
     linear: LinearSmoother,
-) -> NetworkCorrection | None:
-    """None if the table is too small, or its noise is given."""
+) -> list[NetworkCorrection]:
+    """One that no held-out cell has trained, and the final one.
+
+    There are none if the table is too small, or its noise is given.
+    """
     training = _prepare(original, hold_out, normaliser, seasons, linear)
     if training is None:
-        return None
+        return []
     tasks = []
     for causal in (False, True):
         examples = _gather_examples(training, causal)
         if examples is None:
-            return None
+            return []
         tasks.append((examples, training.plenty))
-    smoothing, filtering = map_tasks("networks", _learn_perceptron, tasks, local=True)
-    return NetworkCorrection(training.features, smoothing, filtering)
+    smoothing, filtering = map_tasks("networks", _learn_perceptrons, tasks, local=True)
+    pairs = zip(smoothing, filtering, strict=True)
+    return [NetworkCorrection(training.features, *pair) for pair in pairs]
 
 
 def _prepare(
@@ -152,19 +159,25 @@ def _prepare(
 
 def _gather_examples(training: _Training, causal: bool) -> _Examples | None:
     """None if they are too few."""
-    tasks = [(training, mask) for mask in _draw_masks(training, causal)]
-    groups = [each for own in map_tasks("masks", _examples, tasks, local=True) for each in own]
-    if sum(len(each.targets) for each in groups) < (FILTERING if causal else SMOOTHING).min_cells:
+    masks = list(_draw_masks(training, causal))
+    n_cells = sum(np.count_nonzero(mask.chosen[~training.held_out]) for mask in masks)
+    if n_cells < (FILTERING if causal else SMOOTHING).min_cells:
         return None
+    tasks = [(training, mask) for mask in masks]
+    groups = [each for own in map_tasks("masks", _examples, tasks, local=True) for each in own]
     return _Examples(*map(np.concatenate, zip(*groups, strict=True)))
 
 
-def _learn_perceptron(examples: _Examples, plenty: float) -> Perceptron:
-    features, targets, size, is_intermittent = examples
+def _learn_perceptrons(examples: _Examples, plenty: float) -> list[Perceptron]:
+    """One without the held-out cells, which then goes on to learn from all."""
+    features, targets, size, is_intermittent, is_held_out = examples
     sample_weight = np.sqrt(np.minimum(size, np.quantile(size, MAX_WEIGHT_QUANTILE)))
-    wide_corner = INTERMITTENT_CORNER * np.sqrt(np.mean(targets**2))
-    corner = np.where(is_intermittent, wide_corner, np.median(np.abs(targets)))
-    return Perceptron.learn(features, targets, sample_weight, corner, WEIGHT_DECAY / plenty)
+    errors = np.abs(targets[~is_held_out])
+    wide_corner = INTERMITTENT_CORNER * np.sqrt(np.mean(errors**2))
+    corner = np.where(is_intermittent, wide_corner, np.median(errors))
+    trainer = Trainer(features, targets, sample_weight, corner, WEIGHT_DECAY / plenty)
+    validated = trainer.run(np.flatnonzero(~is_held_out), N_EPOCHS)
+    return [validated, trainer.run(np.arange(len(targets)), N_EPOCHS)]
 
 
 def _draw_masks(training: _Training, causal: bool) -> Iterator[_Mask]:
@@ -175,7 +188,7 @@ def _draw_masks(training: _Training, causal: bool) -> Iterator[_Mask]:
     cost = 0.0
     effort = FILTERING if causal else SMOOTHING
     for number in range(effort.n_masks):
-        hidden = training_mask(original, number, rng) & ~training.held_out[:, None]
+        hidden = training_mask(original, number, rng)
         masked = original.masked(hidden)
         chosen = hidden.copy()
         if scaler is not None:  # a level that the other cells do not show is no model's error
@@ -202,7 +215,8 @@ def _examples(training: _Training, mask: _Mask) -> list[_Examples]:
     for step, column, features, unit in training.features.inputs(masked, query, mask.chosen):
         size = unit if scaling is None else unit * scaling.scale[step, column]
         targets = errors[step, column] / unit
-        groups.append(_Examples(features, targets, size, training.intermittent[column]))
+        flags = training.intermittent[column], training.held_out[step]
+        groups.append(_Examples(features, targets, size, *flags))
     return groups
 
 

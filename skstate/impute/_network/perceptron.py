@@ -10,14 +10,13 @@ from sklearn.neural_network import MLPRegressor
 
 from ..._runtime.progress import chunks
 from ..._saving.records import saved
-from ..._typing import Floats
+from ..._typing import Floats, Integers
 
 HIDDEN_LAYERS = (48, 24)
 LEARNING_RATE = 4e-3
 #: The same cell comes back under several masks, so a network would soon learn it by heart. With
 #: the library's weight decay and ten epochs it lost to no correction on most real tables.
 WEIGHT_DECAY = 0.4
-N_EPOCHS = 4
 BATCH_SIZE = 512
 #: The targets are renewed after so many rows.
 CHUNK_SIZE = 8 * BATCH_SIZE
@@ -34,26 +33,6 @@ class Perceptron:
     weights: tuple[Floats, ...]
     biases: tuple[Floats, ...]
 
-    @classmethod
-    def learn(
-        cls,
-        features: Floats,
-        targets: Floats,
-        sample_weight: Floats,
-        corner: Floats,
-        weight_decay: float = WEIGHT_DECAY,
-    ) -> "Perceptron":
-        """The loss of each row turns from quadratic to linear at its ``corner``."""
-        center = features.mean(axis=0)
-        std = np.maximum(features.std(axis=0), MIN_FEATURE_STD)
-        relative_weight = sample_weight / sample_weight.mean()
-        standard = (features - center) / std
-        weights, biases = _train(standard, targets, relative_weight, corner, weight_decay)
-        weights[0] /= std[:, None]
-        biases[0] -= center @ weights[0]
-        limits = np.array([features.min(axis=0), features.max(axis=0)])
-        return cls(limits, tuple(weights), tuple(biases))
-
     def predict(self, features: Floats) -> Floats:
         return _forward(features.clip(*self.limits), self.weights, self.biases)
 
@@ -68,42 +47,72 @@ def _forward(
     return (activations @ weights[-1] + biases[-1])[:, 0]
 
 
-def _train(
-    features: Floats, targets: Floats, sample_weight: Floats, corner: Floats, weight_decay: float
-) -> tuple[list[Floats], list[Floats]]:
-    """Adam, with the parameters averaged over the second half of the run (Polyak and Ruppert).
+class Trainer:
+    """Adam, on standardised features. Each run goes on from the one before.
 
-    The library knows only a squared loss. So its targets are the present predictions less the
-    gradient of the true loss, as in gradient boosting.
+    The loss of each row turns from quadratic to linear at its ``corner``.
     """
-    network = MLPRegressor(
-        hidden_layer_sizes=HIDDEN_LAYERS,
-        alpha=weight_decay,
-        batch_size=BATCH_SIZE,
-        learning_rate_init=LEARNING_RATE,
-        shuffle=False,
-        random_state=0,
-    )
-    _partial_fit(network, np.zeros((BATCH_SIZE, features.shape[1])), np.zeros(BATCH_SIZE))
-    network.coefs_[-1][:] = 0  # so that it starts from no correction
-    network.intercepts_[-1][:] = 0
-    rng = np.random.default_rng(0)
-    order = np.concatenate([rng.permutation(len(targets)) for _ in range(N_EPOCHS)])
-    batches = np.resize(order, (-(-len(order) // CHUNK_SIZE), CHUNK_SIZE))
-    totals = [np.zeros(each.shape) for each in network.coefs_ + network.intercepts_]
-    first_averaged = len(batches) // 2
-    for span in chunks("network", len(batches), 1, max_rows=1):
-        number = span.start
-        rows = batches[number]
-        inputs = features[rows]
-        predictions = _forward(inputs, network.coefs_, network.intercepts_)
-        gradient = np.clip(predictions - targets[rows], -corner[rows], corner[rows])
-        _partial_fit(network, inputs, predictions - sample_weight[rows] * gradient)
-        if number >= first_averaged:
-            for total, parameter in zip(totals, network.coefs_ + network.intercepts_, strict=True):
-                total += parameter
-    means: list[Floats] = [total / (len(batches) - first_averaged) for total in totals]
-    return means[: len(network.coefs_)], means[len(network.coefs_) :]
+
+    def __init__(
+        self,
+        features: Floats,
+        targets: Floats,
+        sample_weight: Floats,
+        corner: Floats,
+        weight_decay: float = WEIGHT_DECAY,
+    ) -> None:
+        self.limits = np.array([features.min(axis=0), features.max(axis=0)])
+        self.center = features.mean(axis=0)
+        self.std = np.maximum(features.std(axis=0), MIN_FEATURE_STD)
+        self.features = features
+        self.targets = targets
+        self.sample_weight = sample_weight / sample_weight.mean()
+        self.corner = corner
+        self.rng = np.random.default_rng(0)
+        self.network = MLPRegressor(
+            hidden_layer_sizes=HIDDEN_LAYERS,
+            alpha=weight_decay,
+            batch_size=BATCH_SIZE,
+            learning_rate_init=LEARNING_RATE,
+            shuffle=False,
+            random_state=0,
+        )
+        _partial_fit(self.network, np.zeros((BATCH_SIZE, features.shape[1])), np.zeros(BATCH_SIZE))
+        self.network.coefs_[-1][:] = 0  # so that it starts from no correction
+        self.network.intercepts_[-1][:] = 0
+
+    def run(self, rows: Integers, n_epochs: int) -> Perceptron:
+        """Train on those rows, and average the run's second half (Polyak and Ruppert)."""
+        order = np.concatenate([self.rng.permutation(rows) for _ in range(n_epochs)])
+        batches = np.resize(order, (-(-len(order) // CHUNK_SIZE), CHUNK_SIZE))
+        totals = [np.zeros(each.shape) for each in self._parameters]
+        first_averaged = len(batches) // 2
+        for span in chunks("network", len(batches), 1, max_rows=1):
+            self._step(batches[span.start])
+            if span.start >= first_averaged:
+                for total, parameter in zip(totals, self._parameters, strict=True):
+                    total += parameter
+        means: list[Floats] = [total / (len(batches) - first_averaged) for total in totals]
+        weights = means[: len(means) // 2]
+        biases = means[len(means) // 2 :]
+        weights[0] /= self.std[:, None]
+        biases[0] -= self.center @ weights[0]
+        return Perceptron(self.limits, tuple(weights), tuple(biases))
+
+    @property
+    def _parameters(self) -> list[Floats]:
+        return [*self.network.coefs_, *self.network.intercepts_]
+
+    def _step(self, rows: Integers) -> None:
+        """The library knows only a squared loss.
+
+        So its targets are the present predictions less the gradient of the true loss, as in
+        gradient boosting.
+        """
+        inputs = (self.features[rows] - self.center) / self.std
+        predictions = _forward(inputs, self.network.coefs_, self.network.intercepts_)
+        gradient = np.clip(predictions - self.targets[rows], -self.corner[rows], self.corner[rows])
+        _partial_fit(self.network, inputs, predictions - self.sample_weight[rows] * gradient)
 
 
 def _partial_fit(network: MLPRegressor, features: Floats, targets: Floats) -> None:
