@@ -31,6 +31,17 @@ def typical_change(packed: Packed) -> Floats:
     return np.maximum(np.nan_to_num(_mean_change(packed, lag=1, power=1), nan=1.0), 1e-9)
 
 
+def variance_and_autocorrelation(residuals: Packed) -> tuple[Floats, Floats]:
+    """Each column's, around 0. The second is at lag 1, and never negative."""
+    values = residuals.values
+    n_observed = np.maximum(residuals.observed.sum(axis=0), 1)
+    variance = np.nansum(values**2, axis=0) / n_observed + 1e-6
+    changes = np.diff(values, axis=0)[residuals.age[1:] > 0]
+    n_changes = np.count_nonzero(~np.isnan(changes), axis=0)
+    semivariance = (np.nansum(changes**2, axis=0) / 2 + variance) / (n_changes + 1)
+    return variance, np.maximum(1 - semivariance / variance, 0)
+
+
 def relative_change(packed: Packed, other: Packed) -> Floats:
     """Each column's typical change over that in ``other``, or 1 where either is unknown."""
     change = _mean_change(packed, lag=1, power=1) + 1e-9

@@ -14,6 +14,7 @@ from ..._runtime.compilation import inplace_kernel, kernel
 from ..._saving.records import saved
 from ..._sequences.packed import Packed
 from ..._typing import Floats, Integers
+from .._local_statistics import variance_and_autocorrelation
 from .profile import Profile
 
 #: The phase is settled by two periods of rows that are not empty, but by no fewer than the first,
@@ -53,14 +54,8 @@ class Alignment:
 
     @classmethod
     def learn(cls, residuals: Packed, starts_at_zero: float) -> "Alignment":
-        values = residuals.values
-        n_observed = np.maximum(residuals.observed.sum(axis=0), 1)
-        variance = np.nansum(values**2, axis=0) / n_observed + 1e-6
-        changes = np.diff(values, axis=0)[residuals.age[1:] > 0]
-        n_changes = np.count_nonzero(~np.isnan(changes), axis=0)
-        semivariance = (np.nansum(changes**2, axis=0) / 2 + variance) / (n_changes + 1)
-        autocorrelation = np.clip(1 - semivariance / variance, 0, MAX_AUTOCORRELATION)
-        return cls(autocorrelation, variance, starts_at_zero)
+        variance, autocorrelation = variance_and_autocorrelation(residuals)
+        return cls(np.minimum(autocorrelation, MAX_AUTOCORRELATION), variance, starts_at_zero)
 
     def estimate(self, profile: Profile, packed: Packed, causal: bool) -> tuple[Floats, Floats]:
         """The level and the scale at each step, from the whole sequence or the earlier rows."""

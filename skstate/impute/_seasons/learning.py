@@ -15,6 +15,7 @@ from ..._autoregression.learning import learn_var_process
 from ..._autoregression.process import VARProcess
 from ..._sequences.packed import Packed
 from ..._typing import Floats, Integers
+from .._local_statistics import variance_and_autocorrelation
 from .profile import Profile
 from .resting import with_resting_phases
 from .smoothing import Cycle, smooth_phase_means
@@ -28,9 +29,9 @@ MAX_RATE = 0.9
 #: No phase counts as calmer than this fraction of the usual. Later data may stir where training
 #: was calm, and would then enter the model as so many times larger.
 MIN_SCALE = 0.4
-#: The scales are shrunk to this power, since a departure that lasts all day does not follow them.
-#: On six real tables, that had less error than full scales, none, or a choice by validation.
-SCALE_EXPONENT = 0.5
+#: A departure that lasts all day does not follow the scales, so their logs are shrunk by this much
+#: of its autocorrelation. On six real tables that beat full scales, none, and a validated choice.
+SHRINKAGE = 0.7
 #: What a spoilt relation between two columns costs, against a scale that is not a column's own.
 POOLING = 10.0
 #: A residual counts for no more than this many of its column's mean absolute ones.
@@ -127,13 +128,15 @@ def _fit_scales(
     """The same profiles, with a scale from the mean absolute residual of each phase."""
     assert packed.time is not None
     residuals = residuals_of(packed, profiles)
-    sizes = np.abs(residuals.values - moving_average(residuals, 4 * max(c.steps for c in cycles)))
+    departures = residuals.values - moving_average(residuals, 4 * max(c.steps for c in cycles))
+    exponent = 1 - SHRINKAGE * variance_and_autocorrelation(residuals.with_values(departures))[1]
+    sizes = np.abs(departures)
     scaled = []
     for cycle, profile in zip(cycles, profiles, strict=True):
         typical = np.nansum(sizes, axis=0) / np.maximum(packed.observed.sum(axis=0), 1) + 1e-12
         excess = packed.with_values(np.minimum(sizes / typical, MAX_RESIDUAL) - 1)
         scale = np.hypot(np.maximum(1 + smooth_phase_means(excess, cycle), 0), MIN_SCALE)
-        scale = np.exp(SCALE_EXPONENT * np.log(scale) @ pooling)
+        scale = np.exp(exponent * np.log(scale) @ pooling)
         scaled.append(replace(profile, scale=scale / np.sqrt(np.mean(scale**2, axis=0))))
         sizes = sizes / scaled[-1].at(packed.time)[1]
     return scaled
