@@ -158,10 +158,14 @@ def test_requests_too_large_for_memory(make):
         (lambda: model.sample(10**13), "n_steps"),
         (lambda: model.forecast(X, 10**13), "n_steps"),
         (lambda: model.sample_posterior(X, 10**12), "n_draws"),
-        (lambda: AnalogHMMImputer(n_neighbors=10**6).fit(waves(300_000)), "n_neighbors"),
     ]:
         with pytest.raises(MemoryError, match=f"GiB.*Lower {parameter}"):
             call()
+
+
+def test_a_catalog_too_large_for_memory():
+    with pytest.raises(MemoryError, match=r"GiB.*Lower n_neighbors"):
+        AnalogHMMImputer(n_neighbors=10**6).fit(waves(300_000))
 
 
 def test_a_column_that_was_constant_disturbs_no_other(make):

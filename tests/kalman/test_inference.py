@@ -1,6 +1,7 @@
 import itertools
 import pickle
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pytest
@@ -65,22 +66,30 @@ def case(name, n_steps=N_STEPS, seed=0):
     return model, oracle, rng.normal(size=(n_steps, q)) * 2, controls
 
 
-def assert_same_inference(model, oracle, X, controls):
-    table = np.hstack([X, controls])
-    m = oracle.m
-    mean, covariance, total = oracle.given(X)
+def dense_answers(oracle, X):
+    """The hidden cells' mean and covariance, and the log density: smoothed, and at some steps."""
+
+    def hidden(until=None):
+        mean, covariance, total = oracle.given(X, until=until)
+        m = oracle.m
+        return mean[:, :m], np.einsum("tatb->tab", covariance)[:, :m, :m].copy(), total
+
+    return hidden(), {t: hidden(t + 1) for t in range(0, len(X), 1 + len(X) // 20)}
+
+
+def assert_same_inference(model, table, expected):
+    (mean, covariance, total), by_step = expected
     smoothed = model.smooth(table, return_covariance=True)
-    close(smoothed.mean, mean[:, :m])
-    close(smoothed.covariance, np.einsum("tatb->tab", covariance)[:, :m, :m])
-    close(model.smooth(table).std ** 2, np.einsum("tata->ta", covariance)[:, :m])
+    close(smoothed.mean, mean)
+    close(smoothed.covariance, covariance)
+    close(model.smooth(table).std ** 2, np.einsum("taa->ta", covariance))
     close(smoothed.log_likelihood, total)
     filtered = model.filter(table, return_covariance=True)
     prefix = model.score_samples(table).cumsum()
     close(model.filter(table).std ** 2, np.einsum("taa->ta", filtered.covariance))
-    for t in range(0, len(X), 1 + len(X) // 20):
-        mean, covariance, total = oracle.given(X, until=t + 1)
-        close(filtered.mean[t], mean[t, :m])
-        close(filtered.covariance[t], covariance[t, :m, t, :m])
+    for t, (mean, covariance, total) in by_step.items():
+        close(filtered.mean[t], mean[t])
+        close(filtered.covariance[t], covariance[t])
         close(prefix[t], total)
 
 
@@ -97,7 +106,8 @@ def smoother(request, monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_equal_to_dense_conditioning(name, pattern, smoother):
     model, oracle, X, controls = case(name)
-    assert_same_inference(model, oracle, erase(X, pattern), controls)
+    X = erase(X, pattern)
+    assert_same_inference(model, np.hstack([X, controls]), dense_answers(oracle, X))
 
 
 def test_every_pattern_of_a_short_table_in_one_call():
@@ -113,6 +123,14 @@ def test_every_pattern_of_a_short_table_in_one_call():
     close(result.log_likelihood, sum(totals))
 
 
+@cache
+def long_case(name):
+    model, oracle, X, _ = case(name, 260)
+    X[100:103] = X[190, 0] = np.nan
+    X[200:240] = gappy(X[200:240], 0.3)
+    return model, X, dense_answers(oracle, X)
+
+
 @pytest.mark.parametrize("small_blocks", [False, True])
 @pytest.mark.parametrize("name", ["plain", "scalar", "lags", "singular"])
 def test_reused_gains_and_checkpoints_change_nothing(name, small_blocks, smoother, monkeypatch):
@@ -121,10 +139,8 @@ def test_reused_gains_and_checkpoints_change_nothing(name, small_blocks, smoothe
         monkeypatch.setattr(_blocks, "MAX_POOL_SIZE", 1)
         monkeypatch.setattr(_blocks, "BLOCK_POOL_SIZE", 1)
     monkeypatch.setattr(_blocks, "INITIAL_POOL_SIZE", 1)
-    model, oracle, X, controls = case(name, 260)
-    X[100:103] = X[190, 0] = np.nan
-    X[200:240] = gappy(X[200:240], 0.3)
-    assert_same_inference(model, oracle, X, controls)
+    model, X, expected = long_case(name)
+    assert_same_inference(model, X, expected)
     pieces = [X[:5], X, X[:1], X[:150], X]
     for together, piece in zip(model.smooth(pieces).std, pieces, strict=True):
         close(together, model.smooth(piece).std)
