@@ -159,6 +159,14 @@ def seasonal_models():
     yield "seasonal_frame", dated, gappy(table[:40], 0.3)
 
 
+def regression_models():
+    """An imputer whose network has local regressions, and one on each row."""
+    rng = np.random.default_rng(0)
+    steps = np.arange(1200)[:, None]
+    table = np.sin(steps * np.pi / 12 + [0, 1, 2]) ** 3 + 0.2 * rng.normal(size=(1200, 3))
+    yield "regressions", AnalogHMMImputer().fit(table), gappy(table[:40] + 0.01, 0.3)
+
+
 def sensor_models():
     """A robust track in continuous time, and an imputer with similar days."""
     rng = np.random.default_rng(0)
