@@ -65,7 +65,7 @@ def read_future(layout: Layout, stamps: AnyArray | None = None) -> Future:
     """All that `future_frame` needs of a table. In continuous time, that includes ``stamps``."""
     future = Future(
         library=library_of(layout.source),
-        ids=[(_key(layout, each), each.values[layout.first_rows]) for each in layout.ids],
+        ids=[(_key(layout, each), each.values) for each in layout.ids],
         lengths=np.diff(layout.bounds[layout.last + 1], prepend=0),
         timing=_timing(layout),
     )

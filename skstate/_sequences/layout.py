@@ -33,13 +33,15 @@ class Layout:
     #: (n_sequences,): for each of the caller's sequences, its last packed one and first row.
     last: Integers
     first_rows: Integers
-    #: The columns that together label the sequences.
+    #: The columns that together label the sequences, with a cell for each sequence.
     ids: list[Column]
     #: None if the rows are taken as consecutive steps.
     clock: Clock | None
     #: The stamp of each row, if there is time, and the schema that the table was read by.
     time: Column | None
     schema: Schema
+    #: (n_rows,): the argument of that name.
+    sequence_ids: Column | None = None
 
     @classmethod
     def without_rows(cls, source: Source, schema: Schema) -> "Layout":
@@ -48,7 +50,7 @@ class Layout:
 
     def label(self, sequence: int) -> Any:
         """What the caller calls a sequence: its id, a tuple of its ids, or else its number."""
-        cells = [_python_scalar(column.values[self.first_rows[sequence]]) for column in self.ids]
+        cells = [_python_scalar(column.values[sequence]) for column in self.ids]
         if not cells:
             return sequence
         return cells[0] if len(cells) == 1 else tuple(cells)
@@ -57,10 +59,9 @@ class Layout:
         """A label per sequence, with a column for each key if there are several."""
         if not self.ids:
             return None
-        columns = [column.values[self.first_rows] for column in self.ids]
-        if len(columns) == 1:
-            return columns[0]
-        return np.column_stack([column.astype(object) for column in columns])
+        if len(self.ids) == 1:
+            return self.ids[0].values
+        return np.column_stack([column.values.astype(object) for column in self.ids])
 
     def describe(self, step: int) -> str:
         """The caller's row at a step, counted from 0 within its table."""
@@ -145,17 +146,19 @@ def arrange(
     ``values``, of shape (n_rows, n_features), only tells which rows are empty.
     """
     clock = schema.clock
-    layout = partial(Layout, source, ids=ids, time=time, schema=schema)
-    if not ids and time is None:
-        zero = np.zeros(1, np.int64)
-        return layout(None, bounds_of(np.array([source.n_rows])), zero, zero, clock=clock)
-    if len(ids) == 1 and source.lengths is not None and time is None:  # already in order
-        bounds = bounds_of(source.lengths)
-        return layout(None, bounds, np.arange(len(bounds) - 1), bounds[:-1], clock=clock)
+    layout = partial(Layout, source, time=time, schema=schema)
+    if not ids and time is None:  # already in order
+        bounds = bounds_of(np.array([source.n_rows]) if source.lengths is None else source.lengths)
+        numbers = np.arange(len(bounds) - 1)
+        labels = [] if source.lengths is None else [Column("sequence", numbers)]
+        return layout(None, bounds, numbers, bounds[:-1], labels, clock)
+    if source.lengths is not None:
+        ids = [Column("sequence", source.sequence_numbers()), *ids]
 
     keys = ids if time is None else [*ids, time]
     placed = np.flatnonzero(placeable_rows(keys, values))
     rows, within, first_rows = sort_rows(ids, time, placed)
+    labels = [column.take(first_rows) for column in ids]
     reordered = rows is not placed
     rows_unchanged = not reordered and len(rows) == source.n_rows
 
@@ -175,7 +178,7 @@ def arrange(
 
     if rows_unchanged and (cut | (advance == 1)).all():
         bounds = np.concatenate([[0], np.flatnonzero(cut) + 1, [len(rows)]])
-        return layout(None, bounds, last, first_rows, clock=clock)
+        return layout(None, bounds, last, first_rows, labels, clock)
     positions = bounds_of(np.where(cut, 1, advance))
     check_memory(
         32.0 * positions[-1] * len(source.names),
@@ -185,7 +188,7 @@ def arrange(
     bounds = np.concatenate([[0], positions[1:][cut], [positions[-1] + 1]])
     steps = np.full(source.n_rows, -1)
     steps[rows] = positions
-    return layout(steps, bounds, last, first_rows, clock=clock)
+    return layout(steps, bounds, last, first_rows, labels, clock)
 
 
 def _python_scalar(cell: Any) -> Any:

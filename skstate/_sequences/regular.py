@@ -47,7 +47,7 @@ def regularize_table(
         )
     piece = np.zeros(source.n_rows, np.int64)
     if source.lengths is not None:
-        piece = np.repeat(np.arange(len(source.lengths)), source.lengths)
+        piece = source.sequence_numbers()
         ids = [Column("sequence", piece), *ids]
 
     placed = _placed_rows(source, keys, [*ids, time])

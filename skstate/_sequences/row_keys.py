@@ -37,8 +37,11 @@ def read_row_keys(layout: Layout) -> RowKeys:
         (column_label(layout, names[position]), _own_cells(table, position), None)
         for position in sorted(key for key in keys if isinstance(key, int))
     ]
-    if source.lengths is not None or (layout.ids and layout.ids[0].name == "sequence_ids"):
-        columns.insert(0, (unused_label("sequence", names), layout.ids[0].values.copy(), None))
+    label = unused_label("sequence", names)
+    if source.lengths is not None:
+        columns.insert(0, (label, source.sequence_numbers(), None))
+    elif layout.sequence_ids is not None:
+        columns.insert(0, (label, layout.sequence_ids.values.copy(), None))
     index = table.index.view() if is_pandas(table, "DataFrame") else None
     return RowKeys(library=library_of(source), columns=columns, index=index, levels=[])
 

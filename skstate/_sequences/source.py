@@ -50,6 +50,11 @@ class Source:
         """The names of the levels of a pandas index; other tables have none."""
         return list(self.table.index.names) if is_pandas(self.table, "DataFrame") else []
 
+    def sequence_numbers(self) -> Integers:
+        """For each row of a list or 3-D array, the place of its sequence there."""
+        assert self.lengths is not None
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
     def column(self, position: int) -> Column:
         """One column, under its label."""
         if not self.is_frame:

@@ -66,24 +66,11 @@ def read_table(
     if not source.whole_numbers:
         refuse_infinity(rows, schema.feature_names)
     ids, time = find_keys(source, schema)
-    if source.lengths is not None:
-        if sequence_ids is not None:
-            raise ValueError(
-                "sequence_ids labels the rows of one long table, but X is already a list or 3-D "
-                "array of sequences. Leave sequence_ids out."
-            )
-        numbers = np.repeat(np.arange(len(source.lengths)), source.lengths)
-        ids = [Column("sequence", numbers), *ids]
-    elif sequence_ids is not None:
-        labels = read_column("sequence_ids", sequence_ids)
-        if labels.values.shape != (source.n_rows,):
-            raise ValueError(
-                f"sequence_ids must have one label for each of the {source.n_rows} rows of X; got "
-                f"shape {labels.values.shape}. From lengths, make them with "
-                "numpy.repeat(range(len(lengths)), lengths)."
-            )
-        ids = [labels, *ids]
-    layout = arrange(source, ids, time, rows, schema)
+    if sequence_ids is None:
+        layout = arrange(source, ids, time, rows, schema)
+    else:
+        labels = _read_sequence_ids(source, sequence_ids)
+        layout = replace(arrange(source, [labels, *ids], time, rows, schema), sequence_ids=labels)
     packed = layout.pack(rows)
     if schema.covariates:
         known = source.numbers(schema.covariates, marker=schema.missing_value)
@@ -92,6 +79,22 @@ def read_table(
     if schema.continuous:
         packed = with_elapsed(packed, layout, schema.continuous)
     return Table(rows, packed, layout)
+
+
+def _read_sequence_ids(source: Source, sequence_ids: Any) -> Column:
+    if source.lengths is not None:
+        raise ValueError(
+            "sequence_ids labels the rows of one long table, but X is already a list or 3-D "
+            "array of sequences. Leave sequence_ids out."
+        )
+    labels = read_column("sequence_ids", sequence_ids)
+    if labels.values.shape != (source.n_rows,):
+        raise ValueError(
+            f"sequence_ids must have one label for each of the {source.n_rows} rows of X; got "
+            f"shape {labels.values.shape}. From lengths, make them with "
+            "numpy.repeat(range(len(lengths)), lengths)."
+        )
+    return labels
 
 
 def refuse_infinity(values: Floats, names: list[Any], what: str = "X") -> Floats:

@@ -100,7 +100,7 @@ def _find_sequence(layout: Layout, sequence: Any) -> int:
             "or tell the sequences apart with sequence_ids or id_column."
         )
     keys = sequence if isinstance(sequence, tuple) and len(layout.ids) > 1 else (sequence,)
-    labels = [column.values[layout.first_rows] for column in layout.ids]
+    labels = [column.values for column in layout.ids]
     if sequence is not None and len(keys) == len(labels):
         found = np.flatnonzero(np.all(list(map(_equal, labels, keys)), axis=0))
         if len(found):
