@@ -50,6 +50,8 @@ sphinx_gallery_conf = {
 html_theme = "furo"
 html_title = f"skstate {release}"
 html_copy_source = False
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 
 
 def skip_plumbing(app, what, name, member, skip, options):

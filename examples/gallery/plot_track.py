@@ -32,7 +32,7 @@ table = pd.concat([fixes, pd.DataFrame(np.nan, grid, fixes.columns)])
 smoothed = model.smooth(table)
 is_wild = smoothed.weights[: len(fixes)].min(axis=1) < 0.2
 
-figure, (plan, course) = plt.subplots(2, figsize=(9, 7), layout="constrained")
+figure, (plan, course) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 plan.plot(*fixes[~is_wild].to_numpy().T, ".", color="gray", label="fixes")
 plan.plot(*fixes[is_wild].to_numpy().T, "x", color="tab:red", label="distrusted")
 plan.plot(*smoothed.mean[len(fixes) :, :2].T, label="smoothed")
@@ -40,8 +40,11 @@ plan.set(xlabel="east (m)", ylabel="north (m)", aspect="equal")
 plan.legend()
 velocity = smoothed.mean[len(fixes) :, 3]
 margin = 2 * smoothed.std[len(fixes) :, 3]
-course.fill_between(grid, velocity - margin, velocity + margin, alpha=0.3, label="two deviations")
-course.plot(stamps, -150 / 55 * np.sin(seconds / 55), "k", lw=1, label="truth")
-course.set(ylabel="northward velocity (m/s)")
+elapsed = seconds[0] + np.arange(len(grid))
+course.fill_between(
+    elapsed, velocity - margin, velocity + margin, alpha=0.3, label="smoothed ± 2 sd"
+)
+course.plot(seconds, -150 / 55 * np.sin(seconds / 55), "k", lw=1, label="truth")
+course.set(xlabel="time (s)", ylabel="northward velocity (m/s)")
 course.legend()
 plt.show()
