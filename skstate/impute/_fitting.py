@@ -70,6 +70,14 @@ class _Fits(NamedTuple):
         validation = None if self.validation is None else self.validation.adding(validated, place)
         return _Fits(self.final.adding(final, place), validation)
 
+    def with_level(self, level: LevelShift) -> "_Fits":
+        """With that in both linear smoothers."""
+
+        def changed(base: BaseModels) -> BaseModels:
+            return base.replacing(replace(base.linear, level=level))
+
+        return _Fits(changed(self.final), self.validation and changed(self.validation))
+
 
 def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selection | None]:
     """The stack for data in standard units, and which analog catalog was selected."""
@@ -89,8 +97,10 @@ def fit_stack(original: Packed, settings: StackSettings) -> tuple[Stack, Selecti
         )
         training = normaliser.normalise(original)
         fits = _fit_linear(training, settings, hold_out)
+        trend = None if settings.legacy else select_trend(original, normaliser, fits.final.linear)
+        if trend is not None:
+            fits = fits.with_level(fits.final.linear.level.ignoring(trend.columns))
         linear = fits.final.linear
-        trend = None if settings.legacy else select_trend(original, normaliser, linear)
         if settings.noise is None:
             fits = _add_cycles(training, normaliser.seasons, fits)
         advance(1)

@@ -15,6 +15,8 @@ from .._typing import Floats, Integers
 
 #: The running mean remembers about this many observations.
 SPAN = 50.0
+#: A limit that no mean exceeds. It is finite, since it gets divided by itself.
+UNREACHABLE = 1e300
 
 
 @saved("impute.level_shift")
@@ -32,6 +34,16 @@ class LevelShift:
         means, counts = _running_means(training.values, training.age, state)
         settled = np.abs(means) * np.sqrt(counts / SPAN)
         return cls(settled.max(axis=0), np.fmax.reduce(np.abs(training.values), initial=0.0))
+
+    def ignoring(self, columns: Integers) -> "LevelShift":
+        """With no shift ever in those columns, which have a trend.
+
+        Their autoregression follows it already, and a running mean would stand still in each gap.
+        That raised the error on later quarters of US output by half.
+        """
+        limits = np.array([self.max_mean, self.max_value])
+        limits[:, columns] = UNREACHABLE
+        return LevelShift(*limits)
 
     def estimate(self, packed: Packed, causal: bool) -> Floats:
         """From the rows so far. Unless ``causal``, the first value also serves those before it."""

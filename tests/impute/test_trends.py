@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from skstate import AnalogHMMImputer, KalmanImputer
 
 from ..data import rmse
+from .simulated import autoregression, coverage
 
 DEFAULTS = pytest.mark.parametrize("imputer", [AnalogHMMImputer, KalmanImputer])
 STEPS = np.arange(120)
@@ -122,3 +123,15 @@ def test_a_wild_value_does_not_tilt_the_trend(inference):
     expected = model.transform(seen)[112:]
     seen[20] = 1e4
     assert_allclose(model.transform(seen)[112:], expected, atol=0.3)
+
+
+def test_later_rows_of_a_trend_are_filled_as_well_as_the_training_rows():
+    rng = np.random.default_rng(0)
+    truth = (0.05 * np.arange(3000) + 0.3 * autoregression(rng, 3000, 0.9))[:, None]
+    table = np.where(np.arange(3000)[:, None] % 150 // 30 == 2, np.nan, truth)
+    model = KalmanImputer().fit(table[:1500])
+    earlier, later = (
+        rmse(model.transform(table[half]), truth[half]) for half in np.split(np.arange(3000), 2)
+    )
+    assert later < 1.3 * earlier
+    assert coverage(model, table[1500:], truth[1500:]) > 0.85
