@@ -11,6 +11,8 @@ from .._typing import Floats, Integers
 FORGETTING_FACTOR = 0.9
 #: A local mean also sees this many amounts of 1, which is all it has far from data.
 PRIOR_COUNT = 0.5
+#: An autocorrelation needs so many pairs of successive cells, or else counts as 0.
+MIN_CHANGES = 10
 
 
 def nugget_range(packed: Packed) -> tuple[Floats, Floats]:
@@ -38,8 +40,8 @@ def variance_and_autocorrelation(residuals: Packed) -> tuple[Floats, Floats]:
     variance = np.nansum(values**2, axis=0) / n_observed + 1e-6
     changes = np.diff(values, axis=0)[residuals.age[1:] > 0]
     n_changes = np.count_nonzero(~np.isnan(changes), axis=0)
-    semivariance = (np.nansum(changes**2, axis=0) / 2 + variance) / (n_changes + 1)
-    return variance, np.maximum(1 - semivariance / variance, 0)
+    semivariance = np.nansum(changes**2, axis=0) / np.maximum(2 * n_changes, 1) + 1e-6
+    return variance, np.maximum(1 - semivariance / variance, 0) * (n_changes >= MIN_CHANGES)
 
 
 def relative_change(packed: Packed, other: Packed) -> Floats:

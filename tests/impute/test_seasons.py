@@ -341,3 +341,22 @@ def test_a_column_that_is_mostly_missing_gets_its_whole_season(is_related):
     table[:1600, 1] = np.nan
     filled = KalmanImputer(seasons=[17]).fit_transform(table)
     assert np.abs(filled - truth)[:1600, 1].mean() < 0.08
+
+
+@pytest.mark.parametrize("dated", [True, False])
+@pytest.mark.parametrize("nuisance", ["trend", "spikes"])
+def test_a_steep_trend_or_wild_values_leave_the_season_its_worth(nuisance, dated):
+    """The noise varies with the hour, so that the season has scales too."""
+    table, mean = shops(28)
+    truth = (
+        mean + (table - mean) * np.exp(0.6 * np.sin(table.index.hour * np.pi / 12)).values[:, None]
+    )
+    gap = without_days(truth, (9, 19)).isna().to_numpy()
+    steps = np.arange(len(truth))[:, None]
+    added = 0.2 * steps if nuisance == "trend" else 1e4 * (steps % 97 == 50) * ~gap
+    errors = []
+    for values in (truth, truth + added):
+        given = values.mask(gap) if dated else values.mask(gap).to_numpy()
+        filled = KalmanImputer().fit_transform(given)
+        errors.append(rmse(filled[gap], values.to_numpy()[gap]))
+    assert errors[1] < 1.3 * errors[0]

@@ -23,8 +23,11 @@ MIN_ROWS = 300
 MAX_OPERATIONS = 3e8
 #: Phases whose log posterior is this far below the best are left out of the average.
 NEGLIGIBLE = 14.0
-#: Keeps a shift of level, which the innovations nearly cancel, from weighing on the phase.
-MAX_AUTOCORRELATION = 0.98
+#: Only keeps the innovations' variance positive. A lower limit would leave part of a trend in
+#: them, which drowns the season.
+MAX_AUTOCORRELATION = 1 - 1e-9
+#: No cell's loss exceeds this, or one spike would choose the phase that has the largest scale.
+MAX_LOSS = 50.0
 
 
 @saved("seasons.alignment_state")
@@ -173,7 +176,8 @@ def _observe(model: _Model, row: Floats, age: int, state: AlignmentState) -> Non
             scale = model.scale[here, j]
             residual = (row[j] - model.level[here, j]) / scale
             residual -= carried * (previous - model.level[there, j]) / model.scale[there, j]
-            state.losses[phase] += (precision * abs(residual) + np.log(scale)) / temperature
+            loss = min(precision * abs(residual), MAX_LOSS)
+            state.losses[phase] += (loss + np.log(scale)) / temperature
             here = here + 1 if here + 1 < n_phases else 0
             there = there + 1 if there + 1 < n_phases else 0
         state.latest[0, j] = row[j]

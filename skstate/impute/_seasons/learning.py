@@ -16,6 +16,7 @@ from ..._autoregression.process import VARProcess
 from ..._sequences.packed import Packed
 from ..._typing import Floats, Integers
 from .._local_statistics import variance_and_autocorrelation
+from .detrending import moving_average
 from .profile import Profile
 from .resting import with_resting_phases
 from .smoothing import Cycle, smooth_phase_means
@@ -32,6 +33,9 @@ MIN_SCALE = 0.4
 #: A departure that lasts all day does not follow the scales, so their logs are shrunk by this much
 #: of its autocorrelation. On six real tables that beat full scales, none, and a validated choice.
 SHRINKAGE = 0.7
+#: A scale divides the trend too, and so prints a false season on it. Its log is halved where the
+#: trend has this multiple of the variance of the departures from it, and fades out beyond.
+TREND_RATIO = 2.0
 #: What a spoilt relation between two columns costs, against a scale that is not a column's own.
 POOLING = 10.0
 #: A residual counts for no more than this many of its column's mean absolute ones.
@@ -128,15 +132,18 @@ def _fit_scales(
     """The same profiles, with a scale from the mean absolute residual of each phase."""
     assert packed.time is not None
     residuals = residuals_of(packed, profiles)
-    departures = residuals.values - moving_average(residuals, 4 * max(c.steps for c in cycles))
-    exponent = 1 - SHRINKAGE * variance_and_autocorrelation(residuals.with_values(departures))[1]
+    trend = moving_average(residuals, max(cycle.steps for cycle in cycles), n_periods=4)
+    departures = residuals.values - trend
+    variance, autocorrelation = variance_and_autocorrelation(residuals.with_values(departures))
+    exponent = 1 - SHRINKAGE * autocorrelation
+    damping = 1 / (1 + (np.mean(trend**2, axis=0) / variance / TREND_RATIO) ** 2)
     sizes = np.abs(departures)
     scaled = []
     for cycle, profile in zip(cycles, profiles, strict=True):
         typical = np.nansum(sizes, axis=0) / np.maximum(packed.observed.sum(axis=0), 1) + 1e-12
         excess = packed.with_values(np.minimum(sizes / typical, MAX_RESIDUAL) - 1)
         scale = np.hypot(np.maximum(1 + smooth_phase_means(excess, cycle), 0), MIN_SCALE)
-        scale = np.exp(exponent * np.log(scale) @ pooling)
+        scale = np.exp(damping * (exponent * np.log(scale) @ pooling))
         scaled.append(replace(profile, scale=scale / np.sqrt(np.mean(scale**2, axis=0))))
         sizes = sizes / scaled[-1].at(packed.time)[1]
     return scaled
@@ -166,20 +173,6 @@ def residuals_of(packed: Packed, profiles: Sequence[Profile]) -> Packed:
         residuals -= own_level
         scale *= own_scale
     return packed.with_values(residuals / scale)
-
-
-def moving_average(packed: Packed, n_steps: float) -> Floats:
-    """The mean of the observed cells in a window around each step, within its sequence."""
-    steps = np.arange(len(packed))
-    width = np.minimum(round(n_steps), np.repeat(packed.lengths, packed.lengths))
-    start = np.clip(steps - width // 2, steps - packed.age, steps + packed.remaining + 1 - width)
-
-    def window_sums(values: Floats) -> Floats:
-        sums = np.cumsum(np.vstack([np.zeros(values.shape[1]), values]), axis=0)
-        return sums.take(start + width, axis=0) - sums.take(start, axis=0)
-
-    counts = window_sums(packed.observed.astype(np.float64))
-    return window_sums(np.nan_to_num(packed.values)) / np.maximum(counts, 1)
 
 
 def _backfit(

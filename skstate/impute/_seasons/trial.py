@@ -10,7 +10,8 @@ from ..._sequences.packed import Packed, sample_segments
 from ..._typing import Booleans, Floats, Integers
 from .._local_statistics import related_columns
 from .._validation import MIN_CELLS, held_out_steps, mask_segments
-from .learning import fit_levels, learn_fillers, moving_average, residuals_of
+from .detrending import moving_average
+from .learning import fit_levels, learn_fillers, residuals_of
 from .periods import Period, group_cycles, is_part, with_period
 from .profile import Profile
 from .smoothing import Cycle
