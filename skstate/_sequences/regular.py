@@ -45,7 +45,7 @@ def regularize_table(
             "X has no time to regularize. Name its column in time_column, or give it an index of "
             "dates, periods or durations."
         )
-    piece = np.zeros(source.n_rows, np.int64)
+    piece: Integers = np.zeros(source.n_rows, np.int64)
     if source.lengths is not None:
         piece = source.sequence_numbers()
         ids = [Column("sequence", piece), *ids]
