@@ -119,7 +119,9 @@ def test_held_out_cells_train_the_final_network_alone():
     is_held_out = features[:, 1] > 0.7
     flags = np.zeros(20_000, bool), is_held_out
     (validated, final), (same, shifted) = (
-        _learn_perceptrons(_Examples(features, targets, np.ones(20_000), *flags), plenty=1)
+        _learn_perceptrons(
+            _Examples(features, targets, np.ones(20_000), *flags), plenty=1, causal=False
+        )
         for targets in (features[:, 0], features[:, 0] + 2 * is_held_out)
     )
     assert_array_equal(same.predict(features), validated.predict(features))

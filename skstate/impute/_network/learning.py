@@ -118,7 +118,7 @@ def learn_correction(
         examples = _gather_examples(training, causal)
         if examples is None:
             return []
-        tasks.append((examples, training.plenty))
+        tasks.append((examples, training.plenty, causal))
     smoothing, filtering = map_tasks("networks", _learn_perceptrons, tasks, local=True)
     pairs = zip(smoothing, filtering, strict=True)
     return [NetworkCorrection(training.features, *pair) for pair in pairs]
@@ -168,8 +168,12 @@ def _gather_examples(training: _Training, causal: bool) -> _Examples | None:
     return _Examples(*map(np.concatenate, zip(*groups, strict=True)))
 
 
-def _learn_perceptrons(examples: _Examples, plenty: float) -> list[Perceptron]:
-    """One without the held-out cells, which then goes on to learn from all."""
+def _learn_perceptrons(examples: _Examples, plenty: float, causal: bool) -> list[Perceptron]:
+    """One without the held-out cells, which then goes on to learn from all.
+
+    The causal one has few examples, and stops. Going on gained nothing on nine real tables, and
+    lost on sequences unlike the training ones.
+    """
     features, targets, size, is_intermittent, is_held_out = examples
     sample_weight = np.sqrt(np.minimum(size, np.quantile(size, MAX_WEIGHT_QUANTILE)))
     errors = np.abs(targets[~is_held_out])
@@ -177,7 +181,7 @@ def _learn_perceptrons(examples: _Examples, plenty: float) -> list[Perceptron]:
     corner = np.where(is_intermittent, wide_corner, np.median(errors))
     trainer = Trainer(features, targets, sample_weight, corner, WEIGHT_DECAY / plenty)
     validated = trainer.run(np.flatnonzero(~is_held_out), N_EPOCHS)
-    return [validated, trainer.run(np.arange(len(targets)), N_EPOCHS)]
+    return [validated, validated if causal else trainer.run(np.arange(len(targets)), N_EPOCHS)]
 
 
 def _draw_masks(training: _Training, causal: bool) -> Iterator[_Mask]:
