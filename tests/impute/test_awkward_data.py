@@ -163,9 +163,10 @@ def test_requests_too_large_for_memory(make):
             call()
 
 
-def test_a_catalog_too_large_for_memory():
+def test_a_catalog_too_large_for_memory(monkeypatch):
+    monkeypatch.setattr("skstate._runtime.memory._installed_memory", lambda: 2**27)
     with pytest.raises(MemoryError, match=r"GiB.*Lower n_neighbors"):
-        AnalogHMMImputer(n_neighbors=10**6).fit(waves(300_000))
+        AnalogHMMImputer(n_neighbors=10**6).fit(waves(8000))
 
 
 def test_a_column_that_was_constant_disturbs_no_other(make):

@@ -13,6 +13,7 @@ from skstate import AnalogHMMImputer, KalmanImputer
 from skstate._sequences.packed import Packed
 from skstate.datasets import make_lorenz63
 from skstate.impute._seasons.alignment import Alignment
+from skstate.impute._seasons.detrending import moving_average
 from skstate.impute._seasons.profile import Profile
 from skstate.impute._seasons.smoothing import Cycle, smooth_phase_means
 
@@ -360,3 +361,13 @@ def test_a_steep_trend_or_wild_values_leave_the_season_its_worth(nuisance, dated
         filled = KalmanImputer().fit_transform(given)
         errors.append(rmse(filled[gap], values.to_numpy()[gap]))
     assert errors[1] < 1.3 * errors[0]
+
+
+def test_the_moving_average_follows_each_sequences_line_through_its_ends_and_gaps():
+    steps = np.arange(100.0)[:, None]
+    lines = np.vstack([steps * [1, -3] + 5, steps[:60] * [0.5, 0] - 2, steps[:15] * [1, 1]])
+    values = lines.copy()
+    values[40:47, 0] = values[100:104] = np.nan
+    average = moving_average(Packed(values, np.array([0, 100, 160, 175])), 10)
+    assert_allclose(average[:160], lines[:160], atol=1e-9)
+    assert_allclose(average[160], lines[160:170].mean(axis=0))  # too short to tell from a season
