@@ -128,7 +128,7 @@ def test_smoothing_in_shards_counts_the_transitions_of_the_e_step(monkeypatch):
 
 def test_max_iter_warns():
     with pytest.warns(ConvergenceWarning):
-        assert not JumpFilter(3, max_iter=1).fit(X, Y).converged_
+        assert not JumpFilter(3, max_iter=1, random_state=0).fit(X, Y).converged_
 
 
 def test_units_seeds_and_the_order_of_sequences_change_nothing():
