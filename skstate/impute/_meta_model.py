@@ -10,11 +10,20 @@ from .._saving.records import saved
 from .._sequences.gaps import gap_lengths, interpolate
 from .._sequences.packed import Packed
 from .._typing import Floats
-from ._base_models import AnalogSmoother, BaseModels, Cells, Query, SimilarCycles, Surroundings
+from ._base_models import (
+    AnalogSmoother,
+    BaseModels,
+    Cells,
+    Estimates,
+    Query,
+    SimilarCycles,
+    Surroundings,
+    reference_index,
+)
 from ._calibration import ROBUST_FIT_FACTOR, ErrorDistribution
 from ._difficulty import GradedCells
 from ._normaliser import Normaliser
-from ._stacking import Estimates, StackingWeights, reference_index
+from ._stacking import StackingWeights
 from ._validation import MIN_CELLS, HoldOut, MaskedValidation
 
 #: Validation vouches for outages as deep as this quantile of its own: beyond, it has a gap or two.
@@ -130,7 +139,9 @@ def _fit_meta_model(
     origin = validation.origin[np.nonzero(chosen)[0]]
     graded = GradedCells.of(cells, validation.truth[chosen], gap_length, origin, hold_out.sparse)
     available = np.array([estimate.name in predictions.means for estimate in base.estimates])
-    stacking = StackingWeights.learn(graded, base.estimates, available, hold_out.intermittent)
+    stacking = StackingWeights.learn(
+        graded, base.estimates, available, hold_out.intermittent, hold_out.legacy
+    )
     if hold_out.legacy:
         stacking = stacking.with_legacy_floor(base.estimates, available)
     mean, model_std = stacking.predict(cells, base.estimates)

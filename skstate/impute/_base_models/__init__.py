@@ -5,7 +5,15 @@ from .cycles import SimilarCycles
 from .ensemble import BaseModels, BasePredictions, Cells, OnlineBaseModels
 from .interpolation import Interpolation
 from .linear import LinearSmoother
-from .protocol import BaseModel, Estimate, Prediction, Query, Surroundings
+from .protocol import (
+    BaseModel,
+    Estimate,
+    Estimates,
+    Prediction,
+    Query,
+    Surroundings,
+    reference_index,
+)
 
 __all__ = [
     "AnalogSmoother",
@@ -14,6 +22,7 @@ __all__ = [
     "BasePredictions",
     "Cells",
     "Estimate",
+    "Estimates",
     "Interpolation",
     "LinearSmoother",
     "OnlineBaseModels",
@@ -21,4 +30,5 @@ __all__ = [
     "Query",
     "SimilarCycles",
     "Surroundings",
+    "reference_index",
 ]

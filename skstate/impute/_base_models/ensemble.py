@@ -20,7 +20,7 @@ from .._local_statistics import (
 )
 from .._outliers import find_spikes
 from .linear import LinearSmoother
-from .protocol import BaseModel, Estimate, Prediction, Query
+from .protocol import BaseModel, Estimates, Prediction, Query, reference_index
 
 Kind = TypeVar("Kind", bound=BaseModel)
 
@@ -47,7 +47,7 @@ class BasePredictions(NamedTuple):
     """The prediction of each base model for the rows ``values``."""
 
     values: Floats
-    estimates: tuple[Estimate, ...]
+    estimates: Estimates
     predictions: list[Prediction]
     #: (n_steps, n_columns + 1): the local volatility of each column, and then the local surprisal.
     local_statistics: Floats
@@ -131,7 +131,7 @@ class BaseModels:
     typical_change: Floats
 
     @cached_property
-    def estimates(self) -> tuple[Estimate, ...]:
+    def estimates(self) -> Estimates:
         """Those of all the models, in the order of the stacking weights."""
         return tuple(estimate for model in self.models for estimate in model.estimates)
 
@@ -212,8 +212,8 @@ class OnlineBaseModels:
         return BasePredictions(row[None], estimates, predictions, mean_from_sums(sums), depth)
 
 
-def _reference_name(estimates: tuple[Estimate, ...]) -> str:
-    return next(estimate.name for estimate in estimates if estimate.is_reference)
+def _reference_name(estimates: Estimates) -> str:
+    return estimates[reference_index(estimates)].name
 
 
 def _last_offered(arrays: Iterable[Floats | None]) -> Floats | None:

@@ -18,7 +18,7 @@ class Interpolation:
 
     n_columns: int
 
-    estimates = (Estimate("interpolation", prior_weight=0.3),)
+    estimates = (Estimate("interpolation", prior_weight=0.3, informs_correction=True),)
 
     @property
     def step_cost(self) -> float:

@@ -24,8 +24,18 @@ class Estimate(NamedTuple):
     #: Whether it is the reference with a correction. Of the two, only the better one is stacked:
     #: weights fitted to a few gaps would halve the gain, and miss the rare cells that have most.
     corrects_reference: bool = False
+    #: Whether that correction has it among its features.
+    informs_correction: bool = False
     #: How far its weight moves the error's variance from the reference's to its own model's.
     variance_share: float = 0.0
+
+
+Estimates = tuple[Estimate, ...]
+
+
+def reference_index(estimates: Estimates) -> int:
+    """Where the reference is among the estimates."""
+    return [estimate.is_reference for estimate in estimates].index(True)
 
 
 class Surroundings(NamedTuple):
@@ -98,7 +108,7 @@ class BaseModel(Protocol):
     """A fitted model that estimates every cell of a table."""
 
     @property
-    def estimates(self) -> tuple[Estimate, ...]:
+    def estimates(self) -> Estimates:
         """Every estimate that `predict` may return."""
 
     @property
