@@ -60,8 +60,8 @@ class Stack:
     stacks_observed: bool
     #: See `StackSettings`.
     intermittent: Booleans | None = None
-    #: Whether a fill beyond the training range widens the whole row, as an observed value does.
-    #: Only a model saved by version 0.1 has that.
+    #: Whether a fill or a spike beyond the training range widens the whole row, as any other
+    #: observed value does. Only a model saved by version 0.1 has that.
     fills_widen_row: bool = True
     #: Present only where they pay. The fields above are in the units of `normaliser`.
     scaler: SequenceScaler | None = None
@@ -290,16 +290,28 @@ class Stack:
             resting = np.minimum(self.training_range[0], -1e-9)
             floor = np.sqrt(variance * np.maximum(1 - mean / resting, 0))
             std = np.where(self.intermittent, np.maximum(std, floor), std)
-        return mean, std, self._extrapolation_factor(mean, observed, stacked)
+        return mean, std, self._extrapolation_factor(mean, predictions, stacked)
 
-    def _extrapolation_factor(self, mean: Floats, observed: Booleans, stacked: Booleans) -> Floats:
-        """Validation never left the training range, so errors beyond grow with the distance."""
-        minimum, maximum = self.training_range
-        distance = np.maximum(np.maximum(minimum - mean, mean - maximum), 0)
+    def _extrapolation_factor(
+        self, mean: Floats, predictions: BasePredictions, stacked: Booleans
+    ) -> Floats:
+        """Validation never left the training range, so errors beyond grow with the distance.
+
+        An observed value widens its whole row, unless it is a spike, which the reference ignored.
+        """
+        distance = self._distance_beyond_range(mean)
         if not distance.any():
             return np.ones(mean.shape)
-        shared = (distance * (observed | self.fills_widen_row)).max(axis=1, keepdims=True)
-        return np.where(stacked, np.hypot(1, np.maximum(distance, shared) / EXTRAPOLATION_SCALE), 1)
+        shared = distance
+        if not self.fills_widen_row:
+            believed = np.minimum(distance, self._distance_beyond_range(predictions.reference_mean))
+            shared = np.where(np.isnan(predictions.values), 0, believed)
+        distance = np.maximum(distance, shared.max(axis=1, keepdims=True))
+        return np.where(stacked, np.hypot(1, distance / EXTRAPOLATION_SCALE), 1)
+
+    def _distance_beyond_range(self, values: Floats) -> Floats:
+        minimum, maximum = self.training_range
+        return np.maximum(np.maximum(minimum - values, values - maximum), 0)
 
     def _standard_errors(self, normal: Floats, packed: Packed, filtered: Booleans) -> Floats:
         """From standard normal values of shape (n_steps, n_draws, n_columns) to the errors'."""

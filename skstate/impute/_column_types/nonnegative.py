@@ -100,6 +100,8 @@ class NonNegative:
 
     def moments(self, context: Context, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
         decoded, own_std = self._plausible(mean, std)
+        # Doubt alone, however large, raises no fill above the column's own mean.
+        decoded = np.minimum(decoded, np.maximum(mean, self.encoded.center))
         variance = own_std**2
         if self.scale != "linear":
             decoded, variance = self._curved_moments(decoded, own_std, self._knee(context, decoded))
