@@ -16,7 +16,7 @@ from .._typing import Booleans, Floats, Integers
 from .lags import max_candidate_lag, select_lags
 from .process import VARProcess
 from .regression import DESIGN_ENTRIES, design_matrix, fit_process, gram_matrix
-from .shrinkage import choose_shrinkage
+from .shrinkage import choose_shrinkage_without
 from .sparse_columns import complete_columns, find_sparse_columns
 
 #: Of the Student's t distribution that weights the rows.
@@ -48,19 +48,22 @@ def learn_var_process(
     held_out: Booleans | None = None,
     exempt: Booleans | None = None,
     legacy: bool = False,
+    piecewise: Booleans | None = None,
 ) -> tuple[VARProcess, VARProcess]:
     """The process, and one for validation, whose last M step omits the ``held_out`` steps.
 
     ``noise`` is that of the training data itself. Without ``lags``, they are selected. A jump
     in an ``exempt`` column is no outlier: weighing it down would bias that column's mean.
-    ``legacy`` learns as version 0.1 did.
+    ``legacy`` learns as version 0.1 did. A ``piecewise`` linear column is exempt too, as it has
+    no variance but its jumps, and is left out of the choice of the shrinkage.
     """
     sampled = _subsample(packed, 0 if lags is None else int(lags[-1]))
     packed = packed.at(sampled)
     held_out = np.zeros(len(sampled), bool) if held_out is None else held_out[sampled]
     n_features = packed.values.shape[1]
     rng = np.random.default_rng(0)
-    exempt = np.zeros(n_features, bool) if exempt is None else exempt
+    piecewise = np.zeros(n_features, bool) if piecewise is None else piecewise
+    exempt = piecewise if exempt is None else exempt | piecewise
     sparse = find_sparse_columns(packed) & (not legacy)
     completed = _CompletedData(packed, noise, exempt, sparse, rng)
     n_iterations = _n_iterations(completed.observed_fraction, noise)
@@ -77,7 +80,7 @@ def learn_var_process(
         steps = completed.regression_steps(selected)
         folds = [completed.gram(fold, selected) for fold in np.array_split(steps, N_FOLDS)]
         if tuning:
-            shrinkage = choose_shrinkage(folds, n_features, legacy)
+            shrinkage = choose_shrinkage_without(folds, piecewise, legacy)
         gram = np.sum(folds, axis=0)
         process = fit_process(gram, selected, n_features, shrinkage)
         if iteration < n_iterations - 1:

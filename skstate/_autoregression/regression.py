@@ -32,6 +32,8 @@ class Shrinkage(NamedTuple):
     decorrelation: float
     #: The number of common factors, whose part of the correlations is not shrunk.
     rank: int = 0
+    #: The features that have a prior of their own even if it is ``shared``.
+    unshared: tuple[int, ...] = ()
 
 
 def design_matrix(values: Floats, steps: Integers, lags: Integers, constant: float = 1.0) -> Floats:
@@ -79,7 +81,7 @@ def ridge_regression(
 
     coefficients: Floats = np.zeros((n_features, n_features * n_lags))
     if n_lags:
-        coefficients = _prior_coefficients(scatter, n_features, n_rows, shrinkage.shared)
+        coefficients = _prior_coefficients(scatter, n_features, n_rows, shrinkage)
         past = scatter[n_features:, n_features:]
         ridge = shrinkage.ridge + JITTER * past.trace()
         cholesky = cho_factor(past + ridge * np.eye(len(past)), check_finite=False)
@@ -101,14 +103,17 @@ def _above_floor(covariance: Floats) -> Floats:
     return (covariance + covariance.T) / 2
 
 
-def _prior_coefficients(scatter: Floats, n_features: int, n_rows: float, shared: bool) -> Floats:
+def _prior_coefficients(
+    scatter: Floats, n_features: int, n_rows: float, shrinkage: Shrinkage
+) -> Floats:
     """The prior mean of the coefficients: each feature is regressed on its own past alone."""
     univariate = univariate_scatter(scatter, n_features)
     prior = _fit_univariate(univariate, n_rows)
-    if shared:  # keeps any linear relation between the features
+    if shrinkage.shared:  # keeps any linear relation between the features
         unexplained = univariate[:, 0, 0] - np.sum(prior * univariate[:, 0, 1:], axis=1)
-        pooled = np.average(univariate, axis=0, weights=1 / np.abs(unexplained))
-        prior = np.repeat(_fit_univariate(pooled[None], n_rows), n_features, axis=0)
+        sharing = np.setdiff1d(np.arange(n_features), shrinkage.unshared)
+        pooled = np.average(univariate[sharing], axis=0, weights=1 / np.abs(unexplained[sharing]))
+        prior[sharing] = _fit_univariate(pooled[None], n_rows)
     return (prior[:, :, None] * np.eye(n_features)[:, None]).reshape(n_features, -1)
 
 

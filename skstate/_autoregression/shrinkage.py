@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from .._typing import Floats
+from .._typing import Booleans, Floats
 from .regression import Shrinkage, ridge_regression, shrink_covariance
 
 #: A ridge is given as a multiple of the number of rows.
@@ -55,6 +55,15 @@ def choose_shrinkage(folds: list[Floats], n_features: int, legacy: bool = False)
         factored = _descend(validation, factored, "decorrelation", grids["decorrelation"])
         best = min(best, factored, key=validation.loss)
     return best
+
+
+def choose_shrinkage_without(folds: list[Floats], ignored: Booleans, legacy: bool) -> Shrinkage:
+    """That which `choose_shrinkage` finds for the other features."""
+    n_blocks = (len(folds[0]) - 1) // len(ignored)
+    terms = np.append(True, np.tile(~ignored, n_blocks))
+    folds = [fold[np.ix_(terms, terms)] for fold in folds]
+    shrinkage = choose_shrinkage(folds, int(np.sum(~ignored)), legacy)
+    return shrinkage._replace(unshared=tuple(np.flatnonzero(ignored)))
 
 
 def _descend(validation: "_CrossValidation", best: Shrinkage, name: str, grid: list) -> Shrinkage:

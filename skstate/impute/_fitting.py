@@ -175,6 +175,7 @@ def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) ->
         hold_out.steps,
         hold_out.intermittent,
         hold_out.legacy,
+        hold_out.piecewise,
     )
     linear = LinearSmoother(process, settings.noise, LevelShift.learn(training))
     final = BaseModels(

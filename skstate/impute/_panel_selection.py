@@ -90,7 +90,11 @@ def _columns_that_gain(
     for candidate in (scaler.only(np.zeros(n_columns, bool)), scaler):
         sample = candidate.estimate(training, causal=False).normalise(training).at(steps)
         process = learn_var_process(
-            sample, hold_out.training_noise, lags, None, hold_out.intermittent
+            sample,
+            hold_out.training_noise,
+            lags,
+            exempt=hold_out.intermittent,
+            piecewise=hold_out.piecewise,
         )[0]
         # A running level can spoil smooth dynamics that a fixed one leaves alone.
         passes = [

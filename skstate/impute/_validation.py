@@ -10,6 +10,7 @@ from .._sequences.packed import Packed, join, sample_segments
 from .._typing import Booleans, Floats, Integers
 from ._base_models import LinearSmoother
 from ._local_statistics import relative_change
+from ._piecewise import find_piecewise_columns
 
 #: A table of fewer rows cannot spare any.
 MIN_ROWS = 60
@@ -55,6 +56,8 @@ class HoldOut(NamedTuple):
     sparse: Booleans
     #: (n_columns,): see `StackSettings`.
     intermittent: Booleans
+    #: (n_columns,): see `find_piecewise_columns`.
+    piecewise: Booleans
     #: (n_columns,): the typical change in the segments, over that in the other steps.
     relative_change: Floats
     #: See `StackSettings`.
@@ -91,6 +94,7 @@ def make_hold_out(
         added_noise=None,
         sparse=find_sparse_columns(training) & (not legacy),
         intermittent=intermittent,
+        piecewise=find_piecewise_columns(training) & (not legacy),
         relative_change=relative_change(segments, training.masked(is_held_out[:, None])),
         legacy=legacy,
     )

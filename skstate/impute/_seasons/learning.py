@@ -16,6 +16,7 @@ from ..._autoregression.process import VARProcess
 from ..._sequences.packed import Packed
 from ..._typing import Floats, Integers
 from .._local_statistics import variance_and_autocorrelation
+from .._piecewise import find_piecewise_columns
 from .detrending import moving_average
 from .profile import Profile
 from .resting import with_resting_phases
@@ -51,11 +52,12 @@ class GapFillers(NamedTuple):
     @classmethod
     def learn(cls, packed: Packed, cycles: Sequence[Cycle], steps: Integers) -> "GapFillers":
         """The autoregressions are fitted to those ``steps``."""
-        seasonal = learn_var_process(packed.at(steps), None, FIRST_LAG)[0]
+        piecewise = find_piecewise_columns(packed)
+        seasonal = learn_var_process(packed.at(steps), None, FIRST_LAG, piecewise=piecewise)[0]
         profiles = _flat_profiles(packed, cycles)
         _em_step(packed, cycles, profiles, seasonal)
         residuals = residuals_of(packed.at(steps), profiles)
-        return cls(seasonal, learn_var_process(residuals, None, FIRST_LAG)[0])
+        return cls(seasonal, learn_var_process(residuals, None, FIRST_LAG, piecewise=piecewise)[0])
 
 
 def fit_profiles(

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._saving.records import saved
 from ..._sequences.packed import Packed, sample_segments
+from .._piecewise import find_piecewise_columns
 from .alignment import Alignment
 from .learning import GapFillers, fit_profiles, learn_fillers, residuals_of
 from .periods import (
@@ -72,10 +73,7 @@ def select_seasons(
         return None
     origin = float(np.angle(np.exp(2j * np.pi * (training.time % 1)).sum()) / (2 * np.pi))
     packed = _on_whole_steps(training, origin)
-    trial = Trial(packed)
-    periods = (
-        _choose_periods(trial, settings.calendar) if settings.given is None else settings.given
-    )
+    periods = settings.given or _find_seasons(packed, settings.calendar)
     if not periods:
         return None
     cycles = group_cycles(periods)
@@ -91,6 +89,15 @@ def select_seasons(
 def _on_whole_steps(packed: Packed, origin: float) -> Packed:
     assert packed.time is not None
     return replace(packed, time=np.rint(packed.time - origin))
+
+
+def _find_seasons(packed: Packed, calendar: tuple[Period, ...]) -> tuple[Period, ...]:
+    """Piecewise linear columns, such as a schedule, are asked only if the others show none."""
+    piecewise = find_piecewise_columns(packed)
+    periods = _choose_periods(Trial(packed, ~piecewise), calendar)
+    if periods or not piecewise.any():
+        return periods
+    return _choose_periods(Trial(packed, piecewise), calendar)
 
 
 def _choose_periods(trial: Trial, calendar: tuple[Period, ...]) -> tuple[Period, ...]:

@@ -26,6 +26,9 @@ MIN_CYCLES_IF_WIDE = 5.0
 #: joins its day if their difference holds the second fraction of what is left, in some column.
 MIN_STRENGTH = 0.02
 MIN_CONTRAST = 0.03
+#: This fraction of a profile's variance counts as left, whatever is added. A fit to an exact cycle
+#: leaves a tenth of that, which any multiple of the period would seem to explain.
+PROFILE_ERROR = 2e-3
 #: In some column, the thirds of the time must correlate this well in how their profiles change over
 #: a part of the cycle. The profiles have so many phases at most, and the cycle so many parts.
 MIN_COHERENCE = 0.4
@@ -70,11 +73,12 @@ def _pays(gains: Floats) -> bool:
 
 
 class Trial:
-    """A few columns of the training data, with some segments held out and masked."""
+    """A few of those ``columns`` of the training data, with some segments held out and masked."""
 
-    def __init__(self, packed: Packed) -> None:
+    def __init__(self, packed: Packed, columns: Booleans) -> None:
         self.n_columns = packed.values.shape[1]
         packed = packed.at(sample_segments(packed, MAX_STEPS, count=3))
+        packed = packed.with_values(packed.values[:, columns])
         self.packed = packed.with_values(packed.values[:, _sample_columns(packed)])
         n_inner = len(packed) - min(int(LAST_FRACTION * len(packed)), MAX_LAST_STEPS)
         inner = held_out_steps(packed.part(slice(0, n_inner)))
@@ -128,8 +132,10 @@ class Trial:
             or np.ptp(time) + 1 < period.steps
         ):
             return 0.0
+        explained = sum(each.level.var(axis=0) for each in self.profiles(group_cycles(chosen)))
+        floor = (PROFILE_ERROR * explained + 1e-9) * len(time)
         before, after = (
-            np.nansum(self._detrended(periods, period) ** 2, axis=0) + 1e-9 * len(time)
+            np.nansum(self._detrended(periods, period) ** 2, axis=0) + floor
             for periods in (chosen, with_period(chosen, period))
         )
         return float(np.max(1 - after / before))

@@ -1,0 +1,90 @@
+"""One odd column must not spoil the fills of the others."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skstate import AnalogHMMImputer, KalmanImputer
+
+from ..data import gappy
+from .simulated import autoregression
+from .typed_data import runs
+
+N_STEPS = 2000
+STEPS = np.arange(N_STEPS)
+HELD_FOR = np.cumsum(np.random.default_rng(1).random(N_STEPS) < 0.005)
+PIECEWISE = {
+    "counter": STEPS * 1.0,
+    "switch": (STEPS > 1100) * 1.0,
+    "set point": np.random.default_rng(2).normal(size=N_STEPS)[HELD_FOR],
+}
+
+
+def related_sensors(amplitude=0.0):
+    """Three, with a common part and a daily season of that amplitude."""
+    rng = np.random.default_rng(0)
+    common = autoregression(rng, N_STEPS, 0.8) + amplitude * np.abs(STEPS % 24 - 12) / 6
+    return np.column_stack([common + 0.1 * autoregression(rng, N_STEPS, 0.9) for _ in range(3)])
+
+
+def with_gaps(truth):
+    X = gappy(truth, 0.1)
+    X[runs(N_STEPS, 30, 200), 0] = np.nan
+    return X
+
+
+def error_of(model, X, truth):
+    return np.abs(model.fit_transform(X)[:, : truth.shape[1]] - truth).mean()
+
+
+@pytest.mark.parametrize("kind", PIECEWISE)
+def test_a_piecewise_linear_column(kind):
+    truth = related_sensors(amplitude=1.5)
+    X = with_gaps(truth)
+    model = KalmanImputer()
+    error = error_of(model, np.column_stack([X, PIECEWISE[kind]]), truth)
+    assert model.seasons_ == [24]
+    assert error < 1.05 * error_of(KalmanImputer(), X, truth)
+
+
+def test_a_switch_does_not_vouch_for_interpolation():
+    truth = related_sensors()
+    X = with_gaps(truth)
+    error = error_of(AnalogHMMImputer(), np.column_stack([X, PIECEWISE["switch"]]), truth)
+    assert error < 1.05 * error_of(KalmanImputer(), X, truth)
+
+
+@pytest.mark.parametrize("jitter", [0, 3])
+def test_a_schedule_alone_has_a_season(jitter):
+    start, stop = np.random.default_rng(0).integers(-jitter, jitter + 1, (2, 30))[:, STEPS // 96]
+    is_on = (30 + start < STEPS % 96) & (70 + stop > STEPS % 96)
+    X = gappy(np.column_stack([related_sensors(), 16 + 5.0 * is_on]), 0.05)
+    assert KalmanImputer().fit(X).seasons_ == [96]
+
+
+@pytest.fixture(scope="module")
+def positive_sensors():
+    """The table, whose first column lacks rows 500 to 509, and a model of it."""
+    X = related_sensors()
+    X[:, :2] = np.exp(X[:, :2])
+    X[500:510, 0] = np.nan
+    return X, KalmanImputer().fit(X)
+
+
+def test_a_spike_leaves_its_row_as_if_it_were_missing(positive_sensors):
+    X, model = positive_sensors
+    spiked, missing = X.copy(), X.copy()
+    spiked[505, 2] = -9999
+    missing[505, 2] = np.nan
+    assert_allclose(model.transform(spiked)[505, 0], model.transform(missing)[505, 0])
+    assert_allclose(
+        np.array(model.predict_interval(spiked))[:, 505, 0],
+        np.array(model.predict_interval(missing))[:, 505, 0],
+    )
+
+
+def test_doubt_does_not_raise_a_positive_fill(positive_sensors):
+    X, model = positive_sensors
+    stuck = X.copy()
+    stuck[500:510, 2] = -9999
+    assert model.transform(stuck)[500:510, 0].max() < np.nanmax(X[:, 0])
