@@ -2,8 +2,8 @@
 
 They minimise a Huber loss, by iteratively reweighted non-negative least squares. Long gaps are few,
 so each knot borrows from its neighbours, and each column from the others. Those say little about a
-sparse column, whose weights are shrunk towards the reference, or its correction if that supersedes
-it.
+sparse column, whose weights are shrunk towards the reference. A correction of the reference has been
+validated on more gaps than these, and takes its place.
 """
 
 from itertools import compress
@@ -29,9 +29,6 @@ NEIGHBOUR_WEIGHT = 0.5
 #: A column whose estimates differ so many times more in loss than is usual, as where interpolation
 #: is exact for a counter, says nothing of the others. A limit of 10 lost on chaotic systems.
 MAX_RELATIVE_CONTRAST = 100.0
-#: A correction stays unless its error is larger by this factor. The held-out segments are short, so
-#: they deny it the earlier cycles that it has in use. With 1.015, a table of 385 months lost 2%.
-CORRECTION_MARGIN = 1.05
 #: The best error that any estimate attains is averaged over this many successive cells.
 ERROR_WINDOW = 31
 
@@ -45,7 +42,11 @@ def fit_weights(
     legacy: bool,
 ) -> Floats:
     """Of shape (n_columns, N_KNOTS, n_estimates); see `StackingWeights.learn`."""
-    eligible = available & ~_superseded(graded, errors, estimates)
+    reference = reference_index(estimates)
+    corrections = [place for place, each in enumerate(estimates) if each.corrects_reference]
+    default = corrections[0] if corrections else reference
+    eligible = available.copy()
+    eligible[reference] = default == reference
     unit = _error_unit(graded, errors, eligible)
     unit = np.where(squared[graded.cells.column], np.sqrt(graded.cells.variance), unit)
     relative = errors[:, eligible] / unit[:, None]
@@ -61,21 +62,8 @@ def fit_weights(
     n_gaps = graded.n_distinct_gaps.sum(axis=1)
     credibility = np.where(graded.sparse, n_gaps / (n_gaps + N_KNOTS * POOLING), 1)
     weights *= credibility[:, None, None]
-    is_default = [each.is_reference or each.corrects_reference for each in estimates]
-    weights[:, :, np.flatnonzero(is_default & eligible)[0]] += 1 - credibility[:, None]
+    weights[:, :, default] += 1 - credibility[:, None]
     return weights
-
-
-def _superseded(graded: GradedCells, errors: Floats, estimates: Estimates) -> Booleans:
-    """Marks the worse of the reference and its correction, by errors relative to those expected."""
-    superseded = np.zeros(len(estimates), bool)
-    reference = reference_index(estimates)
-    losses = graded.cells.variance**-0.25 @ np.abs(errors)
-    for place, estimate in enumerate(estimates):
-        if estimate.corrects_reference:
-            is_better = losses[place] < CORRECTION_MARGIN * losses[reference]
-            superseded[reference if is_better else place] = True
-    return superseded
 
 
 def _error_unit(graded: GradedCells, errors: Floats, available: Booleans) -> Floats:

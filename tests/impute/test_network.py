@@ -13,6 +13,7 @@ from skstate._analog.refined_model import RefinedAnalog
 from skstate._sequences.packed import Packed, join
 from skstate.datasets import erase_cells, erase_runs
 from skstate.impute import _fitting
+from skstate.impute._network import learning
 from skstate.impute._network.learning import _Examples, _learn_perceptrons
 from skstate.impute._network.perceptron import Trainer
 from skstate.impute._network.regressions import LocalRegressions, RowRegression
@@ -60,6 +61,18 @@ def test_it_does_no_harm_where_the_linear_model_is_true():
         rmse(m().fit_transform(table), truth) for m in (AnalogHMMImputer, KalmanImputer)
     )
     assert default < 1.02 * linear
+
+
+def test_nor_in_long_gaps_of_slow_columns():
+    """A network has few distinct examples there, and learns their noise."""
+    ratios = []
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        truth = np.transpose([autoregression(rng, 3000, 0.97) for _ in range(3)])
+        table = erase_runs(truth, 0.2, 30, random_state=seed)
+        default, linear = (m().fit_transform(table) for m in (AnalogHMMImputer, KalmanImputer))
+        ratios.append(rmse(default, truth) / rmse(linear, truth))
+    assert np.mean(ratios) < 1.01, ratios
 
 
 def test_the_stream_the_filter_and_the_last_smoothed_row_agree(model):
@@ -114,7 +127,8 @@ def test_a_scored_cell_has_not_trained_the_network(monkeypatch):
     assert 0.05 < np.isnan(seen[0].values).mean() < 0.15
 
 
-def test_held_out_cells_train_the_final_network_alone():
+def test_held_out_cells_train_the_final_network_alone(monkeypatch):
+    monkeypatch.setattr(learning, "_calibration_slope", lambda *_: 1.0)
     features = np.random.default_rng(0).normal(size=(20_000, 2))
     is_held_out = features[:, 1] > 0.7
     flags = np.zeros(20_000, bool), is_held_out
@@ -126,6 +140,19 @@ def test_held_out_cells_train_the_final_network_alone():
     )
     assert_array_equal(same.predict(features), validated.predict(features))
     assert np.mean((shifted.predict(features) - final.predict(features))[is_held_out]) > 1
+
+
+@pytest.mark.parametrize("slope", [-1, 0.5, 1])
+def test_a_network_is_shrunk_to_what_holds_on_the_held_out_cells(slope):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(20_000, 3))
+    is_held_out = np.arange(20_000) < 5000
+    targets = np.where(is_held_out, slope, 1) * features[:, 0]
+    examples = _Examples(features, targets, np.ones(20_000), np.zeros(20_000, bool), is_held_out)
+    network = _learn_perceptrons(examples, plenty=1, causal=True)[1]
+    found = np.polyfit(features[:, 0], network.predict(features), 1)[0]
+    assert found == pytest.approx(max(slope, 0), abs=0.07)
+    assert network.is_zero == (slope < 0)
 
 
 def test_the_sweep_against_its_definition():

@@ -3,7 +3,7 @@
 Unlike trees it is continuous in its inputs, so a stream agrees with a batch to rounding error.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.neural_network import MLPRegressor
@@ -35,6 +35,15 @@ class Perceptron:
 
     def predict(self, features: Floats) -> Floats:
         return _forward(features.clip(*self.limits), self.weights, self.biases)
+
+    @property
+    def is_zero(self) -> bool:
+        return not (self.weights[-1].any() or self.biases[-1].any())
+
+    def scaled(self, factor: float) -> "Perceptron":
+        """With its output multiplied by that."""
+        weights = (*self.weights[:-1], factor * self.weights[-1])
+        return replace(self, weights=weights, biases=(*self.biases[:-1], factor * self.biases[-1]))
 
 
 def _forward(
