@@ -178,9 +178,8 @@ def _fit_linear(training: Packed, settings: StackSettings, hold_out: HoldOut) ->
         hold_out.piecewise,
     )
     linear = LinearSmoother(process, settings.noise, LevelShift.learn(training))
-    final = BaseModels(
-        (linear,), spike_limits(training, hold_out.intermittent), typical_change(training)
-    )
+    limits = spike_limits(training, hold_out.intermittent)
+    final = BaseModels((linear,), limits, typical_change(training), not settings.legacy)
     if not hold_out.usable:
         return _Fits(final, None)
     return _Fits(final, final.replacing(replace(linear, process=validation_process)))

@@ -29,7 +29,6 @@ from ._base_models import (
 from ._column_types import Samples
 from ._meta_model import MetaModel
 from ._normaliser import Normaliser, with_seasons
-from ._outliers import find_spikes
 from ._pieces import cut_into_pieces, memory_of
 from ._posterior import Denoiser, Posterior
 from ._seasons import OnlineSeasons, Seasons
@@ -246,7 +245,7 @@ class Stack:
         extrapolations = []
         if self.trend is not None:
             if not query.causal:
-                packed = packed.masked(find_spikes(normalised, self.base.spike_limits))
+                packed = packed.masked(self.base.spikes(normalised))
             extrapolations = self.trend.extrapolate(packed, scaling, query.causal)
         filtered = _is_filtered(packed, query.causal)
         return self.combine(predictions, filtered, scaling, extrapolations)

@@ -2,8 +2,8 @@
 
 They minimise a Huber loss, by iteratively reweighted non-negative least squares. Long gaps are few,
 so each knot borrows from its neighbours, and each column from the others. Those say little about a
-sparse column, whose weights are shrunk towards the reference. A correction of the reference has been
-validated on more gaps than these, and takes its place.
+sparse column, whose weights are shrunk towards the reference. A correction of the reference has
+been validated on more gaps than these, and takes its place.
 """
 
 from itertools import compress

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from skstate import AnalogHMMImputer, KalmanImputer
 
@@ -83,8 +83,39 @@ def test_a_spike_leaves_its_row_as_if_it_were_missing(positive_sensors):
     )
 
 
+@pytest.mark.parametrize("length", [3, 10, 100])
+def test_so_does_a_burst(positive_sensors, length):
+    X, model = positive_sensors
+    faulty, missing = X.copy(), X.copy()
+    faulty[503 : 503 + length, 2] = np.random.default_rng(0).uniform(200, 400, length)
+    missing[503 : 503 + length, 2] = np.nan
+    filled = model.transform(faulty)
+    assert_allclose(filled[:, 0], model.transform(missing)[:, 0])
+    assert_array_equal(filled[:, 2], faulty[:, 2])
+
+
+def test_bursts_in_training_teach_nothing():
+    truth = related_sensors()
+    X = with_gaps(truth)
+    faulty = np.zeros(X.shape, bool)
+    faulty[runs(N_STEPS, 6, 410), 2] = True
+    fills = [KalmanImputer().fit_transform(np.where(faulty, value, X)) for value in (4095, np.nan)]
+    assert_allclose(fills[0][~faulty], fills[1][~faulty], atol=1e-6)
+
+
+@pytest.mark.parametrize("n_sequences", [1, 2])
+def test_a_run_to_the_end_of_a_sequence_is_a_shift(n_sequences):
+    X = related_sensors()
+    model = KalmanImputer().fit(X)
+    X = X[: 500 * n_sequences]
+    X[440:500, 2] += 300
+    X[480, 2] = np.nan
+    filled = model.transform(X, sequence_ids=np.arange(len(X)) // 500)
+    assert filled[480, 2] == pytest.approx(300, rel=0.2)
+
+
 def test_doubt_does_not_raise_a_positive_fill(positive_sensors):
     X, model = positive_sensors
-    stuck = X.copy()
-    stuck[500:510, 2] = -9999
+    stuck = X[:510].copy()
+    stuck[500:, 2] = -9999
     assert model.transform(stuck)[500:510, 0].max() < np.nanmax(X[:, 0])

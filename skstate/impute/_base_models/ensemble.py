@@ -129,6 +129,8 @@ class BaseModels:
     #: (n_columns,): see `spike_limits` and `typical_change`.
     spike_limits: Floats
     typical_change: Floats
+    #: False for a model saved by version 0.1, which knows only lone spikes.
+    ignores_bursts: bool = False
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -154,11 +156,14 @@ class BaseModels:
         models = (new if type(model) is type(new) else model for model in self.models)
         return replace(self, models=tuple(models))
 
+    def spikes(self, packed: Packed) -> Booleans:
+        return find_spikes(packed, self.spike_limits, self.ignores_bursts)
+
     def predict(self, packed: Packed, query: Query) -> BasePredictions:
         """Run every model. Spikes are left out, unless the pass is causal and cannot tell them."""
         clean = packed
         if not query.causal:
-            spikes = find_spikes(packed, self.spike_limits)
+            spikes = self.spikes(packed)
             clean = packed.masked(spikes)
             if query.original is not None:
                 query = query._replace(original=query.original.masked(spikes))
