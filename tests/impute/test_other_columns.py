@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skstate import AnalogHMMImputer, KalmanImputer
+from skstate._sequences.packed import Packed
+from skstate.impute._piecewise import find_piecewise_columns
 
 from ..data import gappy
 from .simulated import autoregression
@@ -17,6 +19,7 @@ PIECEWISE = {
     "counter": STEPS * 1.0,
     "switch": (STEPS > 1100) * 1.0,
     "set point": np.random.default_rng(2).normal(size=N_STEPS)[HELD_FOR],
+    "tank": np.searchsorted(HELD_FOR, HELD_FOR) - STEPS + np.random.default_rng(3).random(N_STEPS),
 }
 
 
@@ -45,6 +48,14 @@ def test_a_piecewise_linear_column(kind):
     error = error_of(model, np.column_stack([X, PIECEWISE[kind]]), truth)
     assert model.seasons_ == [24]
     assert error < 1.05 * error_of(KalmanImputer(), X, truth)
+
+
+def test_noisy_jumps_make_a_column_piecewise_but_spikes_do_not():
+    smooth = np.sin(STEPS / 50) + 0.001 * np.random.default_rng(0).normal(size=N_STEPS)
+    events = np.diff(HELD_FOR, prepend=0)
+    table = np.column_stack([smooth, smooth + events, smooth + np.cumsum(events)])
+    found = find_piecewise_columns(Packed.single(gappy(table, 0.1)))
+    assert found.tolist() == [False, False, True]
 
 
 def test_a_switch_does_not_vouch_for_interpolation():
