@@ -19,6 +19,7 @@ from ._dimensions import PARAMETER_NAMES
 from ._forecast import forecast_sequences
 from ._given import n_columns
 from ._lag_model import initial_window
+from ._lost_regimes import warn_of_lost_regimes
 from ._online import OnlineJumpFilter
 from ._regimes import RegimePosterior, as_trellis, filter_regimes, smooth_regimes
 from ._sampling import sample_posterior, simulate
@@ -288,6 +289,7 @@ class JumpFilter(TrainingMixin):
         contexts, log_likelihoods = model.evaluate(packed)
         chain = model.chain_at(packed.covariates)
         posterior = filter_regimes(chain, log_likelihoods, age)
+        warn_of_lost_regimes(chain, log_likelihoods, posterior, age)
         if not causal:
             smooth_regimes(chain, posterior, age)
         return contexts, posterior

@@ -218,6 +218,9 @@ def _propagate_moments(
                     moments[j, k, c] = renewed[j, c] * sojourn[j, k] + (
                         moments[j, k, c] if has_continued else 0.0
                     )
+                if probabilities[t, j, k] == 0:  # the filter dropped it, so these could overflow
+                    for c in range(n_moments):
+                        moments[j, k, c] = 0.0
                 filtered = moments[j, k, 0]
                 weight = probabilities[t, j, k] / filtered if filtered > MIN_PROBABILITY else 0.0
                 for a in range(n_hidden):

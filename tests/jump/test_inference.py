@@ -297,3 +297,18 @@ def test_the_theorem_for_counts_whose_regimes_are_not_markov():
     actual = result.mean, result.covariance, result.proba, result.log_likelihood
     for ours, expected in zip(actual, mix(*zip(*results, strict=True), 2), strict=False):
         assert_allclose(ours, expected, atol=1e-9)
+
+
+def test_a_regime_that_is_lost_for_good_is_reported():
+    model = JumpFilter.from_params(
+        start=[1, 0],
+        transition=[[0.99, 0.01], [0, 1]],
+        observation_offset=[[0], [10]],
+        observation_cov=[1, 1],
+    )
+    X = np.random.default_rng(0).normal(size=(300, 1))
+    switched = X + 10 * (np.arange(300) >= 20)[:, None]
+    assert_allclose(model.filter(switched).proba[-1], [0, 1])  # rightly, and so in silence
+    X[20] = 100
+    with pytest.warns(UserWarning, match="Regime 0 became so unlikely"):
+        assert np.isfinite(model.filter(X).mean).all()
