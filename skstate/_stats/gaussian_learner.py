@@ -17,6 +17,12 @@ from .scaling import Scaling
 BULK = (0.05, 0.95)
 #: The weight, in rows, of a prior made from the pooled data. It keeps a state from collapsing.
 PRIOR_ROWS = 0.01
+#: The pooled variance includes the distance between the states, which would swamp a tight one. So
+#: the weight falls where it is more than this many times a small squared change, down to a minimum.
+MAX_POOLED_RATIO = 1e3
+MIN_PRIOR_ROWS = 1e-6
+#: That change is this quantile of those from row to row, the zeros left out.
+SMALL_CHANGE_QUANTILE = 0.25
 #: Every cell is fitted as if it had this much noise variance, in standard units. Unlike a fixed
 #: prior, that gives large and small states the same floor, so a constant column favours neither.
 JITTER_VARIANCE = 1e-8
@@ -35,6 +41,7 @@ class GaussianRegressionsLearner:
     scale: Floats
     #: (n, n): the mean second moments of ``v - center`` over all rows.
     pooled_moments: Floats
+    prior_rows: float
 
     @classmethod
     def prepare(
@@ -45,7 +52,9 @@ class GaussianRegressionsLearner:
         pooled_moments = filled.T @ filled / len(filled)
         missing_fraction = np.isnan(rows.values).mean(axis=0)
         pooled_moments += np.diag(missing_fraction * scale**2)
-        return cls(free, rows.center, scale, pooled_moments)
+        targets = slice(free.weights.shape[2], None)
+        prior_rows = _prior_rows(rows.values[:, targets], scale[targets])
+        return cls(free, rows.center, scale, pooled_moments, prior_rows)
 
     @property
     def n_parameters(self) -> int:
@@ -67,10 +76,10 @@ class GaussianRegressionsLearner:
 
         ``counts`` are the rows of each, if ``moments`` has weighted them as Student's t does.
         """
-        moments = moments + PRIOR_ROWS * self.pooled_moments
+        moments = moments + self.prior_rows * self.pooled_moments
         if counts is None:
             return self._maximise(regressions, moments + moments[:, :1, :1] * self._jitter)
-        n_rows = counts[:, None, None] + PRIOR_ROWS
+        n_rows = counts[:, None, None] + self.prior_rows
         # With the covariances in these units, the weighted rows stand for the true ones.
         ratio = n_rows / moments[:, :1, :1]
         scaled = regressions._replace(covariances=ratio * regressions.covariances)
@@ -95,7 +104,7 @@ class GaussianRegressionsLearner:
         standardised = regressions.covariances / scale / scale[:, None]
         log_determinants = np.linalg.slogdet(standardised)[1] * self._is_learnt
         mahalanobis = self._mahalanobis(regressions, self.pooled_moments + self._jitter)
-        return PRIOR_ROWS * float(np.sum(log_determinants + mahalanobis)) / 2
+        return self.prior_rows * float(np.sum(log_determinants + mahalanobis)) / 2
 
     def flatten(self, regressions: GaussianRegressions) -> Floats:
         """All the weights and then all the covariances, free or not, in standard units."""
@@ -206,3 +215,15 @@ class GaussianRegressionsLearner:
             weights.append(equation.weights[0, :, :n_regressors])
             covariances.append(equation.covariance[0])
         return GaussianRegressions(np.array(weights), np.array(covariances))
+
+
+def _prior_rows(targets: Floats, scale: Floats) -> float:
+    """The weight of the prior: the least that any of the columns asks for."""
+    weight = PRIOR_ROWS
+    for column, std in zip(targets.T, scale, strict=True):
+        changes = np.abs(np.diff(column))
+        changes = changes[changes > 0]
+        if len(changes):
+            small = np.quantile(changes, SMALL_CHANGE_QUANTILE) / std
+            weight = min(weight, PRIOR_ROWS * MAX_POOLED_RATIO * float(small) ** 2)
+    return max(weight, MIN_PRIOR_ROWS)

@@ -93,6 +93,17 @@ def update_freedom(freedom: Floats, free: Booleans, sums: Floats) -> Floats:
     return np.where(free, solve_increasing(slope, FREEDOM_RANGE, freedom.shape), freedom)
 
 
+def within_freedom_range(given: dict[str, Floats], free: dict[str, Booleans]) -> dict[str, Floats]:
+    """The starting values, with free degrees of freedom moved to where an M step may put them.
+
+    From outside that range the first step can lower the objective, which EM takes for convergence.
+    """
+    if FREEDOM not in given or FREEDOM not in free:
+        return given
+    freedom = given[FREEDOM]
+    return given | {FREEDOM: np.where(free[FREEDOM], freedom.clip(*FREEDOM_RANGE), freedom)}
+
+
 def freedom_log_prior(freedom: Floats, free: Booleans) -> float:
     return float(np.sum((np.log(freedom) - PRIOR_RATE * freedom)[free]))
 

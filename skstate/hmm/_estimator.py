@@ -211,9 +211,10 @@ class DiscreteHMM(TrainingMixin):
 
         Give ``emission[state, symbol]`` for one column of symbols 0, 1, ...; or ``means`` and
         ``covariances``, for each state a matrix or a row of variances; or Poisson ``rates``; or
-        any other emission's parameters, by their names in ``params_``. To mix kinds, list each
-        column's as ``emission``. ``transition_weights`` go with ``transition_columns``. Other
-        keywords go to the constructor, and ``fixed`` defaults to "all".
+        any other emission's parameters, by their names in ``params_``. To mix kinds other than
+        symbols, list each column's as ``emission``. ``transition_weights`` go with
+        ``transition_columns``. Other keywords go to the constructor, and ``fixed`` defaults to
+        "all".
 
         Parameters
         ----------
@@ -242,6 +243,11 @@ class DiscreteHMM(TrainingMixin):
         named = {"start": start, "transition": transition, "emission": emission}
         named |= {"means": means, "covariances": covariances, "rates": rates}
         named |= {name: params.pop(name) for name in KNOWN_PARAMETERS if name in params}
+        if names_kinds(emission) and "categorical" in emission:
+            raise ValueError(
+                "from_params takes a categorical column only alone, with its probabilities as "
+                "emission. To mix it with others, call DiscreteHMM(init=..., fixed='all').fit(X)."
+            )
         if names_kinds(emission):
             params["emission"] = named.pop("emission")
         init = read_known_parameters(

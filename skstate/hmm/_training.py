@@ -16,6 +16,7 @@ from .._runtime.memory import check_memory
 from .._sequences.packed import Packed
 from .._sequences.partitioned import PartitionFormat
 from .._sequences.table import Table
+from .._stats.student import within_freedom_range
 from .._typing import AnyArray, Floats
 from ..chain import expected_durations, stationary_law
 from ..chain._mixing import persistence
@@ -110,6 +111,8 @@ class TrainingMixin(CovariateEstimator):
         emissions, kinds, shapes = self._choose_emissions(packed.values, given)
         given = check_given(given, emissions, shapes)
         free = free_entries(self._fixed_but_center(), emissions, given, shapes)
+        if "student" in kinds:
+            given = within_freedom_range(given, free)
         model = HMMParameters(emissions, given)
         if any(mask.any() for mask in free.values()) or not emissions:
             self._check_learnable(table, np.empty((len(labels), 0)), np.arange(len(kinds)))
@@ -198,7 +201,9 @@ class TrainingMixin(CovariateEstimator):
     def _decode_cells(self, column: int, cells: Floats) -> AnyArray:
         """A column's cells as the caller wrote them, with labels in place of their codes."""
         labels = self._schema.labels.get(self._schema.features[column])
-        return cells if labels is None else labels[cells.astype(np.int64)]
+        if labels is None or np.isnan(cells).all():  # an ignored column has no codes
+            return cells
+        return labels[cells.astype(np.int64)]
 
 
 def _training_shard(

@@ -17,6 +17,7 @@ from .._sequences.packed import ranges
 from .._sequences.partitioned import PartitionFormat
 from .._sequences.table import Table
 from .._stats.scaling import Scaling
+from .._stats.student import within_freedom_range
 from .._typing import Booleans, Floats
 from ..chain._mixing import persistence
 from ._dimensions import Dimensions, ParameterDict
@@ -64,7 +65,7 @@ class TrainingMixin(CovariateEstimator, StateRegressor):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if self.__sklearn_is_fitted__():  # it is younger than some saved models
+        if self.__sklearn_is_fitted__():  # a saved model may lack it
             self.__dict__.setdefault("slopes_", {})
 
     def _check_parameters(self) -> None:
@@ -126,6 +127,7 @@ class TrainingMixin(CovariateEstimator, StateRegressor):
         center = np.r_[self._covariate_center[: dimensions.n_controls], transition_center]
         given = dimensions.check(given)
         free = free_entries(dimensions, given, self._fixed_but_center())
+        given = within_freedom_range(given, free)
         if not any(mask.any() for mask in free.values()):
             self._set_model(model_from_given(dimensions, given, center))
             return

@@ -228,3 +228,46 @@ def test_an_empty_column_beside_given_means_is_ignored():
     with pytest.warns(UserWarning, match="empty throughout"):
         model.fit(X)
     assert model.emission_kinds_ == {0: "gaussian", 1: "ignored"}
+
+
+IS_ON = np.arange(600) // 100 % 2
+
+
+@pytest.mark.parametrize("labelled", [True, False])
+def test_a_tight_state_far_from_the_others_stays_tight(labelled):
+    noise = np.random.default_rng(0).normal(size=600) * np.where(IS_ON, 20, 0.5)
+    power = (2000 * IS_ON + noise)[:, None]
+    model = DiscreteHMM(random_state=0).fit(power, IS_ON if labelled else None)
+    expected = [noise[state == IS_ON].std() for state in (0, 1)]
+    assert_allclose(np.sqrt(model.params_["covariances"].ravel()), expected, rtol=0.1)
+
+
+def test_em_leaves_degrees_of_freedom_that_start_out_of_range():
+    readings = (10 * IS_ON + np.random.default_rng(0).standard_cauchy(600))[:, None]
+    init = {"locations": [0.2, 9.8], "scale_matrices": [1, 1], "degrees_of_freedom": 1}
+    init["transition"] = [[0.99, 0.01], [0.01, 0.99]]
+    model = DiscreteHMM(emission="student", init=init).fit(readings)
+    assert model.n_iter_ > 1
+    assert_allclose(model.params_["locations"].ravel(), [0, 10], atol=0.15)
+
+
+def test_the_parameters_of_a_mixed_table_serve_as_init():
+    rng = np.random.default_rng(0)
+    codes = rng.binomial([1, 2], 0.2 + 0.6 * IS_ON[:, None])
+    table = np.column_stack([codes, rng.normal(3 * IS_ON)])
+    model = DiscreteHMM(n_init=1, random_state=0).fit(table)
+    again = DiscreteHMM(init=model.params_, fixed="all").fit(table)
+    assert again.emission_kinds_ == model.emission_kinds_
+    assert again.score(table) == pytest.approx(model.score(table))
+    with pytest.raises(ValueError, match="categorical column only alone"):
+        DiscreteHMM.from_params(**STICKY, emission=["categorical", "gaussian"], means=[0, 1, 2])
+
+
+@pytest.mark.parametrize("init", [None, {"means": [0, 3]}])
+def test_an_empty_categorical_column_is_ignored_and_sampled_as_missing(init):
+    table = pd.DataFrame({"x": np.random.default_rng(0).normal(3 * IS_ON)})
+    table["c"] = pd.Categorical([None] * 600, categories=["u", "v"])
+    model = DiscreteHMM(emission=["gaussian", "categorical"], init=init, n_init=1)
+    with pytest.warns(UserWarning, match="empty throughout fit"):
+        model.fit(table)
+    assert pd.isna(model.sample(5)[0]).mean(axis=0).tolist() == [0, 1]

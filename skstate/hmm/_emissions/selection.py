@@ -169,10 +169,14 @@ def _resolve(
     implied = {IMPLIED_BY_PARAMETER[name] for name in given if name in IMPLIED_BY_PARAMETER}
     if not len(cells) and not implied:
         return "ignored"
+    if not len(cells) and choice == "categorical" and not _names_symbols(given):
+        return "ignored"
     if choice != "auto":
         return choice
     if holds_labels:
         return "categorical"
+    if implied and _names_symbols(given):
+        implied.add("categorical")
     if all_auto and len(implied) == 1:
         return implied.pop()
     if not len(cells) and "categorical" not in implied:
@@ -180,6 +184,11 @@ def _resolve(
     if (cells % 1 == 0).all() and len(np.unique(cells)) <= MAX_AUTO_SYMBOLS:
         return "categorical"
     return "gaussian"
+
+
+def _names_symbols(given: ParameterDict) -> bool:
+    """Whether it has the probabilities of a categorical column, be it one of several."""
+    return any(name.partition("_")[0] == "emission" for name in given)
 
 
 def _bind(

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._saving.records import saved
-from ..._stats.gaussian_learner import PRIOR_ROWS
 from ..._typing import Booleans, Floats
 from .gaussian import GaussianEmission
 from .protocol import Masks, ParameterDict
@@ -31,16 +30,17 @@ class TiedEmission(GaussianEmission):
     ) -> ParameterDict:
         updated = super().m_step(params, statistics, free)
         if free["covariances"].any():
-            updated["covariances"] = pooled(updated["covariances"], statistics["gaussian_moments"])
+            n_rows = statistics["gaussian_moments"][:, 0, 0] + self.learner.prior_rows
+            updated["covariances"] = pooled(updated["covariances"], n_rows)
         return updated
 
     def n_parameters(self, free: Masks) -> int:
         return super().n_parameters(free) - int(np.tril(free["covariances"][1:]).sum())
 
 
-def pooled(covariances: Floats, moments: Floats) -> Floats:
+def pooled(covariances: Floats, n_rows: Floats) -> Floats:
     """Their mean by the rows behind each, repeated for each."""
-    mean = np.average(covariances, axis=0, weights=moments[:, 0, 0] + PRIOR_ROWS)
+    mean = np.average(covariances, axis=0, weights=n_rows)
     return np.tile(mean, (len(covariances), 1, 1))
 
 
