@@ -4,21 +4,19 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._core.checks import check_choice, check_fraction, check_integer
-from .._core.em_estimator import EMEstimator
 from .._core.pipelines import nested_estimators, transform_through, transformer_steps
 from .._core.scoring import mask_for_scoring
 from .._sequences.output import rewrite
-from .._sequences.schema import Schema, learn_schema
+from .._sequences.schema import Schema
 from .._sequences.source import gather
 from .._sequences.table import read_table, refuse_infinity
 from .._stats.scaling import Scaling
 from .._typing import Booleans, Floats
-from ..preprocessing import RowWise
+from ._imputer_schema import holds_imputer, imputer_schema
 
 #: Allows for a step that works in float32.
 UNITS_TOLERANCE = 1e-5
@@ -36,7 +34,7 @@ class MaskedErrorScorer:
     In a pipeline, the imputer is the first step that has ``missing_values``, other than `RowWise`
     and the estimators of states, or else the last transformer. Cells are hidden in what reaches it,
     and later steps are not run. It may be inside a ColumnTransformer, in a branch whose other steps
-    at most change each column's units.
+    at most change each column's units. The imputers of all branches must share ``missing_values``.
 
     Parameters
     ----------
@@ -71,14 +69,7 @@ class MaskedErrorScorer:
         """Minus the standardised error of ``estimator`` on ``X``. ``y`` is ignored."""
         *transformers, imputer = _steps_to_imputer(estimator)
         source = gather(transform_through(transformers, X, sequence_ids))
-        schema = learn_schema(
-            source,
-            id_column=getattr(imputer, "id_column", None),
-            time_column=getattr(imputer, "time_column", None),
-            time_step=None,  # other imputers know no steps, and all must get the same cells
-            missing_values=getattr(imputer, "missing_values", np.nan),
-            keep_text=True,
-        )
+        schema = imputer_schema(imputer, source)
         table = read_table(source, schema, sequence_ids)
         hidden_steps = mask_for_scoring(table.packed, self.fraction, self.random_state)
         hidden = table.layout.rows(hidden_steps, blank=False)
@@ -110,15 +101,9 @@ def _steps_to_imputer(estimator: Any) -> list[Any]:
             "MaskedErrorScorer an imputer, or a pipeline that holds one."
         )
     for i, step in enumerate(steps):
-        if any(map(_is_imputer, [step, *nested_estimators(step)])):
+        if holds_imputer(step):
             return steps[: i + 1]
     return steps
-
-
-def _is_imputer(step: Any) -> bool:
-    return hasattr(step, "missing_values") and not isinstance(
-        step, RowWise | EMEstimator | FrozenEstimator
-    )
 
 
 def _in_units_of(truth: Floats, output: Floats, hidden: Booleans, names: list[Any]) -> Floats:

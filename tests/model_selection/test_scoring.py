@@ -8,8 +8,9 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
-from skstate import AnalogHMMImputer
+from skstate import AnalogHMMImputer, KalmanImputer
 from skstate.model_selection import MaskedErrorScorer, SequenceKFold
+from skstate.preprocessing import RowWise
 
 from ..data import frame, gappy, long_frame, waves
 
@@ -73,3 +74,42 @@ def test_sequences_reach_the_imputer_in_every_way():
 def test_an_estimator_that_fills_nothing_is_refused():
     with pytest.raises(TypeError, match="Ridge has no transform"):
         MaskedErrorScorer()(Ridge(), X)
+
+
+@pytest.mark.parametrize(
+    "branch",
+    [
+        SimpleImputer(missing_values=-200),
+        make_pipeline(RowWise(StandardScaler(), missing_values=-200), SimpleImputer()),
+    ],
+)
+def test_a_nested_imputer_gives_its_marker(branch):
+    table = X.fillna(-200).assign(note="x")
+    model = make_column_transformer(
+        (branch, ["a", "b", "c"]),
+        (SimpleImputer(missing_values="?", strategy="constant"), ["note"]),
+    )
+    scorer = MaskedErrorScorer()
+    assert scorer(model.fit(table), table) == pytest.approx(scorer(SimpleImputer().fit(X), X))
+
+
+def test_nested_imputers_must_share_their_marker():
+    table = X.fillna({"a": -200})
+    model = make_column_transformer(
+        (SimpleImputer(missing_values=-200), ["a"]), (SimpleImputer(), ["b", "c"])
+    )
+    with pytest.raises(ValueError, match=r"differ in missing_values.*-200.*nan"):
+        MaskedErrorScorer()(model.fit(table), table)
+
+
+@pytest.mark.parametrize("columns", [["t", "id", "a"], slice("t", "a"), [1, 2, 3]], ids=str)
+def test_the_keys_of_a_nested_imputer_are_not_hidden(columns):
+    table = frame(waves(120)).reset_index(drop=True)
+    table = table.assign(note="x", t=np.arange(120) % 60, id=np.arange(120) // 60)
+    table = table[["note", "t", "id", "a"]]
+    imputer = KalmanImputer(1, id_column="id", time_column=0)
+    alone = table.drop(columns="note")
+    scorer = MaskedErrorScorer()
+    expected = scorer(imputer.fit(alone), alone)
+    model = make_column_transformer((imputer, columns)).fit(table)
+    assert scorer(model, table) == pytest.approx(expected)
