@@ -28,7 +28,7 @@ def read_row(row: Any, schema: Schema, time: Any = None) -> tuple[Floats, Column
     if len(getattr(row, "shape", ())) == 2:
         row, stamp = _from_table(row, schema)
     elif is_pandas(row, "Series"):
-        row, stamp = _from_series(row)
+        row, stamp = _from_series(row, schema)
     if isinstance(row, Mapping):
         row, stamp = _from_mapping(row, stamp, schema)
     cells, stamp = _feature_cells(row, stamp, schema)
@@ -52,11 +52,24 @@ def _from_table(table: Any, schema: Schema) -> tuple[Any, Column | None]:
     return row, None
 
 
-def _from_series(series: Any) -> tuple[dict[Any, Any], Column | None]:
-    """A pandas row as a dict. Its name is the stamp, if that is a date or a duration."""
-    label = series.name[-1] if isinstance(series.name, tuple) else series.name
-    is_time = read_column("", [_period_start(label)]).kind() == "time"
-    return series.to_dict(), _stamp(label) if is_time else None
+def _from_series(series: Any, schema: Schema) -> tuple[dict[Any, Any], Column | None]:
+    """A pandas row as a dict. Its name may hold the stamp, where fit found it or else last."""
+    labels = series.name if isinstance(series.name, tuple) else (series.name,)
+    levels = [schema.time_level, -1] if 1 < -schema.time_level <= len(labels) else [-1]
+    for level in levels:
+        if _is_stamp(labels[level], schema):
+            return series.to_dict(), _stamp(labels[level], schema.day_first)
+    return series.to_dict(), None
+
+
+def _is_stamp(label: Any, schema: Schema) -> bool:
+    """Dates and durations are. Numbers and text can be only if ``time_column`` names a level."""
+    kind = read_column("", [_period_start(label)]).kind()
+    if not isinstance(schema.time_key, tuple):
+        return kind == "time"
+    if kind == "number":
+        return schema.clock is None or schema.clock.unit == "number"
+    return kind in ("time", "time_as_text")
 
 
 def _from_mapping(

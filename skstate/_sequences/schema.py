@@ -44,6 +44,8 @@ class Schema:
     covariates: tuple[int, ...] = ()
     #: The order of day and month that text stamps had at fit, for later ones that do not show it.
     day_first: bool | None = None
+    #: The index level that may hold time, counted from the end: a row's label has no level names.
+    time_level: int = -1
 
     @property
     def feature_names(self) -> list[Any]:
@@ -93,7 +95,16 @@ def learn_keys(source: Source, id_column: Any, time_column: Any) -> Schema:
     time_key = None if time_column is None else _locate(source, time_column, "time_column")
     if time_key in id_keys:
         raise ValueError(f"{time_column!r} is both id_column and time_column. Choose one role.")
-    return Schema(tuple(source.names), (), id_keys, time_key, timed=False)
+    time_level = _time_level(source.level_names, id_keys, time_key)
+    return Schema(tuple(source.names), (), id_keys, time_key, timed=False, time_level=time_level)
+
+
+def _time_level(level_names: list[Any], id_keys: tuple[Any, ...], time_key: Any) -> int:
+    """From the end, the level in which `find_keys` looks for time; -1 if there is none."""
+    for depth, name in enumerate(reversed(level_names), 1):
+        if (name,) == time_key or (time_key is None and (name,) not in id_keys):
+            return -depth
+    return -1
 
 
 def with_covariates(keys: Schema, source: Source, groups: dict[str, list[Any]]) -> Schema:

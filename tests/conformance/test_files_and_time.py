@@ -326,3 +326,26 @@ def test_a_forecast_keeps_no_table_and_no_private_class(model):
     assert "_labels" not in repr(long)
     rebuilt = Forecast(**dataclasses.asdict(long))
     assert_array_equal(rebuilt.to_frame().x1, long.to_frame().b)
+
+
+@pytest.mark.parametrize(
+    ("levels", "keys"),
+    [
+        (["step"], {"time_column": "step"}),
+        (["text"], {"time_column": "text"}),
+        (["date", "site"], {"id_column": "site"}),
+        (["step", "site"], {"id_column": "site", "time_column": "step"}),
+        (["site", "step"], {"time_column": "step"}),
+    ],
+)
+def test_a_stream_finds_the_stamp_of_a_row_in_any_index_level(levels, keys):
+    dates = pd.date_range("2024-03-01", periods=240)
+    labels = {"step": range(240), "date": dates, "text": dates.strftime("%d/%m/%Y"), "site": 7}
+    table = pd.DataFrame(labels | {"a": X[:, 0]}).drop(range(10, 15)).set_index(levels)[["a"]]
+    model = KalmanImputer(1, **keys).fit(table)
+    stream = model.stream()
+    means = [stream.update(row).mean for _, row in table[:20].iterrows()]
+    assert np.allclose(means, model.filter(table[:20]).mean)
+    assert stream.update(table.iloc[20]).log_likelihood == pytest.approx(
+        model.score_samples(table[:21]).sum()
+    )
