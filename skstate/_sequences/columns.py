@@ -13,7 +13,7 @@ import narwhals as nw
 import numpy as np
 
 from .._typing import AnyArray, Booleans, Floats, Integers
-from .date_text import EMPTY, read_dates
+from .date_text import EMPTY, MONTH_NUMBERS, read_dates
 
 Kind = Literal["number", "time", "text", "number_as_text", "quantity_as_text", "time_as_text"]
 
@@ -26,7 +26,7 @@ _NUMBER = re.compile(r"[-+\u2212<>]?[\d.,'\s]*\d([eE][-+]?\d+)?\s*%?")
 _QUANTITY = re.compile(
     r"[-+]?[$€£¥]\s*[-+]?[\d.,]+|[-+]?[\d.,]*\d\s*[$€£¥°µ%a-zA-Z][^\s\d]{0,7}\d?"
 )
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = f"({'|'.join(MONTH_NUMBERS)})"
 _TIME = re.compile(
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T\s].*)?|\d{1,2}:\d\d.*|\d{4}(-\d\d|-?Q\d)"
     rf"|(\w+,?[-\s]){{0,2}}{_MONTH}\.?[-\s]+\d.*",

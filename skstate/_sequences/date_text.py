@@ -12,7 +12,7 @@ from .._typing import AnyArray
 MONTHS = "january february march april may june july august september october november december"
 N_MONTHS = 12
 #: By the whole name or its first three letters or more.
-_MONTH_NUMBERS = {
+MONTH_NUMBERS = {
     name[:length]: number
     for number, name in enumerate(MONTHS.split(), 1)
     for length in range(3, len(name) + 1)
@@ -97,7 +97,7 @@ def _split(cell: str) -> _Parts | None:
     if len(years) != 1 or len(fields) not in (2, 3):
         return None
     others = [each for each in fields if each != years[0]]
-    named = [_MONTH_NUMBERS[each] for each in others if each in _MONTH_NUMBERS]
+    named = [MONTH_NUMBERS[each] for each in others if each in MONTH_NUMBERS]
     numbers = [int(each) for each in others if each.isdecimal() and len(each) <= 2]
     time = _time_of_day(match)
     if len(named) > 1 or len(named + numbers) < len(others) or time is None:

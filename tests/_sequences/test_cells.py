@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skstate import DiscreteHMM, KalmanImputer, PairwiseKalman
+from skstate._sequences.columns import read_column
 
 from ..data import gappy, waves
 
@@ -146,3 +147,13 @@ def test_a_null_that_is_not_filled_stays_null_and_a_nan_stays_nan(build):
     filled = pl.DataFrame(model.fit_transform(build({"id": [1] * 60, "level": cells})))["level"]
     assert filled.is_null().arg_true().to_list() == [10, 11, 12]
     assert filled.is_nan().sum() == 3
+
+
+@pytest.mark.parametrize("label", ["junction 1", "Market 2", "separator-1", "north decanter 3"])
+def test_a_label_that_starts_like_a_month_is_no_date(label):
+    assert read_column("place", [label]).kind() == "text"
+
+
+@pytest.mark.parametrize("date", ["Jun 1", "Sept. 2, 2024", "3-MARCH-2024"])
+def test_a_month_may_be_cut_short(date):
+    assert read_column("day", [date]).kind() == "time_as_text"
