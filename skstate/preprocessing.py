@@ -174,7 +174,16 @@ class RowWise(TableEstimator):
                 "its id, time and text columns."
             )
         computed = tuple(position for position in range(len(labels)) if position not in kept)
-        table = read_table(source, Schema(labels, computed, timed=False))
+        levels = [(name,) for name in source.level_names]
+        schema = Schema(
+            labels,
+            computed,
+            id_keys=tuple(key for key in self._schema.id_keys if key in levels),
+            time_key=self._schema.time_key if self._schema.time_key in levels else None,
+            timed=False,
+            day_first=self._schema.day_first,
+        )
+        table = read_table(source, schema)
         rows = np.asarray(self.transformer_.inverse_transform(table.rows), dtype=np.float64)
         is_named = all(isinstance(label, str) for label in labels)
         names = list(self._input_feature_names(None) if is_named else self._schema.names)

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import StandardScaler
@@ -36,3 +37,13 @@ def test_a_marker_is_not_scaled_and_integer_labels_stay():
     table = pd.DataFrame([[7, 1.0], [7, -200], [7, 3]], columns=[1, 2])
     out = RowWise(StandardScaler(), id_column=1, missing_values=-200).fit_transform(table)
     pd.testing.assert_frame_equal(out, pd.DataFrame({1: 7, 2: [-1, np.nan, 1]}))
+
+
+@pytest.mark.parametrize("keys", [{"id_column": "site"}, {"time_column": "date"}])
+def test_the_inverse_knows_the_keys_that_are_index_levels(keys):
+    table = long_frame([waves(20), waves(30)]).swaplevel()
+    table = table.rename(index=str, level="site")
+    scaler = RowWise(StandardScaler(), **keys)
+    scaled = scaler.fit_transform(table)
+    pd.testing.assert_frame_equal(scaler.inverse_transform(scaled), table)
+    assert_allclose(scaler.inverse_transform(scaled.to_numpy()), table)
