@@ -36,6 +36,9 @@ class Stream(Versioned):
     Get one from an estimator's ``stream()``.
     """
 
+    #: The unobserved steps taken since the latest row. They remain if the next row is refused.
+    _n_crossed = 0
+
     def __init__(self, tracker: OnlineFilter, schema: Schema) -> None:
         self._online_filter = tracker
         self._schema = schema
@@ -68,6 +71,7 @@ class Stream(Versioned):
             self._tell_time(stamp)
         mean, covariance, log_density = self._online_filter.step(values)
         self._stamp = stamp
+        self._n_crossed = 0
         self._log_likelihood += log_density
         std = None if covariance is None else np.sqrt(np.maximum(covariance.diagonal(), 0.0))
         probabilities = getattr(self._online_filter, "probabilities", {})
@@ -94,9 +98,15 @@ class Stream(Versioned):
             set_time(float(steps_since_epoch(stamp, clock)[0]))
 
     def _cross_hole(self, n_steps: int, n_features: int) -> None:
-        """Predict through ``n_steps`` unobserved steps, or start a new sequence if too many."""
+        """Predict through the rest of ``n_steps`` unobserved steps, or restart if too many."""
+        if n_steps < self._n_crossed:
+            raise ValueError(
+                "This row comes before one that was refused, and the stream has moved on to that "
+                "one's time. Go on from there, or open a new stream."
+            )
         if n_steps > self._schema.max_hole:
             self._online_filter.restart()
-            return
-        for _ in range(n_steps):
+            self._n_crossed = n_steps
+        while self._n_crossed < n_steps:
             self._online_filter.step(np.full(n_features, np.nan))
+            self._n_crossed += 1

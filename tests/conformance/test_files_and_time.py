@@ -349,3 +349,30 @@ def test_a_stream_finds_the_stamp_of_a_row_in_any_index_level(levels, keys):
     assert stream.update(table.iloc[20]).log_likelihood == pytest.approx(
         model.score_samples(table[:21]).sum()
     )
+
+
+def stream_that_refused_step_4():
+    """Also the model, whose counts cannot be negative."""
+    counts = np.random.default_rng(0).poisson(np.repeat([2, 6] * 10, 10))
+    table = pd.DataFrame({"t": range(200), "a": counts})
+    model = DiscreteHMM(2, emission="poisson", time_column="t", n_init=1, random_state=0).fit(table)
+    stream = model.stream()
+    stream.update({"t": 0, "a": 9})
+    with pytest.raises(ValueError):
+        stream.update({"t": 4, "a": -1})
+    return stream, model
+
+
+@pytest.mark.parametrize("step", [4, 5, 7])
+def test_a_hole_before_a_refused_row_is_crossed_once(step):
+    stream, model = stream_that_refused_step_4()
+    stream = pickle.loads(pickle.dumps(stream))
+    table = pd.DataFrame({"t": [0, step, step + 3], "a": [9, 4, 3]})
+    found = [stream.update(row).proba for _, row in table[1:].iterrows()]
+    assert np.allclose(found, model.filter(table).proba[1:])
+
+
+def test_a_stream_cannot_go_back_before_a_refused_row():
+    stream, _ = stream_that_refused_step_4()
+    with pytest.raises(ValueError, match="before one that was refused"):
+        stream.update({"t": 3, "a": 4})
