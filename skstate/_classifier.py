@@ -1,5 +1,6 @@
 """SequenceClassifier: one generative model for each class, and Bayes' rule."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -149,7 +150,8 @@ class SequenceClassifier(Versioned, ClassifierMixin, MetaEstimatorMixin, BaseEst
     def _log_posterior(self, X: Any, sequence_ids: Any) -> tuple["_Samples", Floats]:
         """The samples, and each sequence's log probabilities."""
         check_is_fitted(self)
-        samples = _Samples.read(X, sequence_ids, self.estimators_[0])
+        first_model = self.estimators_[0]
+        samples = _Samples.read(X, sequence_ids, first_model, first_model._schema.day_first)
         tasks = [(model, X, sequence_ids) for model in self.estimators_]
         with running(self.n_jobs, False):
             by_row = map_tasks("classes", _score_rows, tasks)
@@ -254,10 +256,12 @@ class _Samples(NamedTuple):
     sequence_of_row: Integers
 
     @classmethod
-    def read(cls, X: Any, sequence_ids: Any, estimator: Any) -> "_Samples":
+    def read(
+        cls, X: Any, sequence_ids: Any, estimator: Any, day_first: bool | None = None
+    ) -> "_Samples":
         source = gather(X)
         keys = learn_keys(source, estimator.id_column, estimator.time_column)
-        layout = read_table(source, keys, sequence_ids).layout
+        layout = read_table(source, replace(keys, day_first=day_first), sequence_ids).layout
         if source.lengths is not None and len(layout.last) > len(source.lengths):
             raise ValueError("Each item of X must be one sequence. Give several as one long table.")
         rows, _, sequence = layout.in_time_order()

@@ -111,3 +111,12 @@ def test_mistakes_name_their_cure():
         SequenceClassifier(hmm()).fit(lacking, labels)
     with pytest.raises(TypeError, match="one of skstate's"):
         SequenceClassifier("hmm").fit(X, labels)
+
+
+def test_text_dates_keep_the_order_of_day_and_month_from_fit():
+    table, y = long_table(*cycles(6))
+    days = pd.date_range("2024-03-01", periods=len(table))
+    table["day"] = days.strftime("%d/%m/%Y")
+    model = SequenceClassifier(hmm(id_column="id", time_column="day")).fit(table, y)
+    expected = model.predict_log_proba(table.assign(day=days)[:10])
+    assert_allclose(model.predict_log_proba(table[:10]), expected)

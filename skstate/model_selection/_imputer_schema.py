@@ -51,7 +51,8 @@ def imputer_schema(imputer: Any, source: Source) -> Schema:
     )
     time_keys = [reader.time_key for reader in timed]  # each branch may have its own
     features = tuple(position for position in schema.features if position not in time_keys)
-    return replace(schema, features=features)
+    day_first = timed[0].step._schema.day_first if timed else None
+    return replace(schema, features=features, day_first=day_first)
 
 
 def _readers(step: Any) -> Iterator[_Reader]:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import config_context
 from sklearn.compose import make_column_transformer
@@ -113,3 +114,15 @@ def test_the_keys_of_a_nested_imputer_are_not_hidden(columns):
     expected = scorer(imputer.fit(alone), alone)
     model = make_column_transformer((imputer, columns)).fit(table)
     assert scorer(model, table) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_text_dates_keep_the_order_of_day_and_month_from_fit(nested):
+    days = pd.date_range("2024-03-01", periods=90)
+    table = pd.DataFrame({"day": days.strftime("%d/%m/%Y"), "a": waves(90)[:, 0]})
+    model = KalmanImputer(1, time_column="day")
+    if nested:
+        model = make_column_transformer((model, ["day", "a"]))
+    model.fit(table[12:])
+    scorer = MaskedErrorScorer(fraction=0.3)
+    assert scorer(model, table[:12]) == scorer(model, table.assign(day=days)[:12])
