@@ -99,6 +99,8 @@ class RowWise(TableEstimator):
 
     _default_output = "same"
     _max_columns = 2**31
+    #: The width of the transformer's output, if it cannot name its columns.
+    _n_unnamed: int | None = None
 
     def __init__(
         self,
@@ -138,6 +140,9 @@ class RowWise(TableEstimator):
                 keep_text=True,
             )
             self.transformer_ = clone(self.transformer).fit(table.rows)
+            self._n_unnamed = None
+            if not hasattr(self.transformer_, "get_feature_names_out"):
+                self._n_unnamed = np.shape(self.transformer_.transform(table.rows.copy()))[1]
         return self
 
     def transform(self, X: Any) -> Any:
@@ -206,6 +211,9 @@ class RowWise(TableEstimator):
         computed = names[list(self._schema.features)]
         if hasattr(self.transformer_, "get_feature_names_out"):
             computed = self.transformer_.get_feature_names_out(computed)
+        elif self._n_unnamed is not None and self._n_unnamed != len(computed):
+            prefix = type(self.transformer_).__name__.lower()
+            computed = np.array([f"{prefix}{number}" for number in range(self._n_unnamed)], object)
         names_out = list(computed)
         for position, origin in self._kept(len(computed)).items():
             names_out.insert(position, names[origin])

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.decomposition import PCA
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from skstate.preprocessing import RowWise
@@ -47,3 +47,12 @@ def test_the_inverse_knows_the_keys_that_are_index_levels(keys):
     scaled = scaler.fit_transform(table)
     pd.testing.assert_frame_equal(scaler.inverse_transform(scaled), table)
     assert_allclose(scaler.inverse_transform(scaled.to_numpy()), table)
+
+
+def test_a_transformer_without_names_may_change_the_width():
+    table = pd.DataFrame({"a": [1.0, 2.0, 3.0], "site": ["n", "s", "n"]})
+    squares = RowWise(FunctionTransformer(lambda rows: np.c_[rows, rows**2]), id_column="site")
+    out = squares.fit_transform(table)
+    assert list(out) == ["site", "functiontransformer0", "functiontransformer1"]
+    assert_allclose(out.iloc[:, 1:], [[1, 1], [2, 4], [3, 9]])
+    assert list(squares.transform(table[:0])) == list(out)
