@@ -17,6 +17,10 @@ from .._typing import Booleans, Floats
 from ._dimensions import PAIR_ONLY, REQUIRED, STRUCTURES, Dimensions
 from ._parameters import KalmanParameters
 
+#: The variance of a denoised column that the fit never saw. Beside its sensor's variance of 1, it
+#: shrinks a reading by a part in 1e12, and a robust sensor still believes one of a million.
+DIFFUSE_VARIANCE = 1e12
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -51,6 +55,22 @@ class Specification:
                 free[name] = free[name] & ~np.logical_or.outer(ignored[targets], ignored[indexes])
             defaults[covariance_name] = np.diag(np.where(ignored[targets], 1.0, 0.0))
         return replace(self, free=free, defaults=defaults)
+
+    def with_diffuse_states(
+        self, parameters: KalmanParameters, empty: Booleans
+    ) -> KalmanParameters:
+        """Let the denoised copy of each of those columns follow any later reading.
+
+        This comes after EM, where so large a variance would cost the other columns their digits.
+        """
+        if not self.denoises:
+            return parameters
+        cells = np.flatnonzero(empty)
+        covariances = {}
+        for name in {"transition_cov", "initial_cov"} - self.given.keys():
+            covariances[name] = parameters.values[name].copy()
+            covariances[name][cells, cells] = DIFFUSE_VARIANCE
+        return parameters.with_values(covariances)
 
     @property
     def n_parameters(self) -> int:

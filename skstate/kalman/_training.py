@@ -165,7 +165,7 @@ class TrainingMixin(StateRegressor):
         def fit(specification: Specification, observations: Packed) -> KalmanParameters:
             if not specification.learns:
                 return specification.given_parameters()
-            return fit_parameters(
+            parameters = fit_parameters(
                 specification,
                 observations,
                 labels,
@@ -177,6 +177,7 @@ class TrainingMixin(StateRegressor):
                 previous=previous,
                 run_em=run_em,
             )
+            return specification.with_diffuse_states(parameters, empty_columns)
 
         if family == "classic":
             self._train_classic(specification, packed, roles, fit, is_labelled=bool(labels.size))

@@ -240,6 +240,21 @@ def test_a_column_empty_throughout_fit_says_nothing():
     assert_allclose(model.predict(frame(X).assign(d=1e3 * X[:, 0]))[5:], expected[5:], atol=1e-6)
 
 
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_denoised_column_that_was_empty_in_fit_follows_its_readings(robust):
+    rng = np.random.default_rng(0)
+    readings = 100 + rng.normal(size=(200, 3)).cumsum(axis=0) + rng.normal(size=(200, 3))
+    training = readings * [1, np.nan, 1]
+    with pytest.warns(UserWarning, match=r"\[1\] are empty"):
+        model = PairwiseKalman(robust=robust, tol=1e-2).fit(training)
+    predicted = model.predict(readings)
+    assert_allclose(predicted[:, 1], readings[:, 1], rtol=1e-6)
+    assert_allclose(predicted[:, [0, 2]], model.predict(training)[:, [0, 2]], rtol=1e-9)
+    lower, upper = model.predict_interval(training)
+    assert (lower[:, 1] < readings[:, 1]).all()
+    assert (readings[:, 1] < upper[:, 1]).all()
+
+
 def test_the_order_of_sequences_does_not_matter():
     pieces = [np.split(each, [1, 21, 221]) for each in (gappy(X), Y)]
     first, second = (PairwiseKalman().fit(*(each[::way] for each in pieces)) for way in (1, -1))
