@@ -208,3 +208,10 @@ def test_a_biased_sensor_does_not_keep_the_others_from_following_a_jump():
         robust=True,
     )
     assert np.abs(model.predict(X) - truth)[105:].max() < 2
+
+
+def test_a_wider_initial_cov_lets_a_sequence_start_very_far_away():
+    rng = np.random.default_rng(0)
+    readings = rng.normal(size=(300, 1)) + rng.normal(0, 0.05, (300, 1)).cumsum(axis=0)
+    model = PairwiseKalman(motion="level", robust=True, init={"initial_cov": 1e14}).fit(readings)
+    assert_allclose(model.predict(readings + 5e6) - 5e6, model.predict(readings), atol=1e-3)
