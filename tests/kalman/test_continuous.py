@@ -292,3 +292,15 @@ def test_no_matrix_is_stored_for_each_row():
     tracemalloc.stop()
     # The means and deviations take 8 numbers a row, and one covariance would take 16 more.
     assert peak < 8 * 22 * len(fixes)
+
+
+@pytest.mark.parametrize("motion", ["level", "velocity", "acceleration"])
+def test_auto_tries_only_the_motion_of_the_size_of_init(motion):
+    fitted = PairwiseKalman(motion=motion, time_step="continuous", tol=1e-2).fit(FIXES)
+    auto = PairwiseKalman(motion="auto", time_step="continuous", tol=1e-2)
+    auto.set_params(init={"diffusion": fitted.params_["diffusion"]})
+    assert auto.fit(FIXES).motion_ == motion
+    auto.set_params(init=fitted.params_, fixed="all")
+    assert_allclose(auto.fit(FIXES).predict(FIXES), fitted.predict(FIXES))
+    with pytest.raises(ValueError, match="diffusion must have shape"):
+        auto.set_params(init={"diffusion": np.eye(5)}).fit(FIXES)

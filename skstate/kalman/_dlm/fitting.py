@@ -53,7 +53,7 @@ class DLMFit:
         """The best by BIC, of every motion for "auto", each plain or extended."""
         may_extend = not {"drift", "diffusion"} & {*self.given, *fixed_names(self.fixed)}
         fits = []
-        for each in MOTIONS if motion == "auto" else [motion]:
+        for each in self._possible_motions() if motion == "auto" else [motion]:
             for is_extended in (False, True) if may_extend and each != "level" else (False,):
                 values = kinematic_model(packed, self.roles, self.step, each, is_extended)
                 fits.append((self._family(packed, values, is_extended), each))
@@ -117,6 +117,14 @@ class DLMFit:
                 break
             trimmed = imprecise
         return fit
+
+    def _possible_motions(self) -> list[str]:
+        """Those whose state has a size that ``given`` implies. If none has, they are all tried."""
+        names = self.given.keys() & set(CONTINUOUS_NAMES) - {"observation_cov"}
+        sizes = {np.atleast_1d(self.given[name]).shape[-1] for name in names}
+        n_columns = len(self.roles.observed)
+        matching = [each for order, each in enumerate(MOTIONS) if n_columns * (order + 1) in sizes]
+        return matching or list(MOTIONS)
 
     def _without_gross_outliers(self, fit: NoiseFit, packed: Packed) -> NoiseFit:
         """A second fit, as in MM-estimation.
