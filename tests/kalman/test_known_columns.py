@@ -167,3 +167,23 @@ def test_matrices_that_vary_in_time_warn_on_a_slice():
     for call in (model.filter, model.score, model.fit):
         with pytest.warns(UserWarning, match="cover 60 steps.*has 20.*regressor_columns"):
             call(table[["price"]][40:])
+
+
+@pytest.mark.parametrize("held", [(0, 0), (0, 1)])
+def test_reported_variances_leave_a_fixed_entry_of_observation_cov(held):
+    rng = np.random.default_rng(0)
+    readings = rng.normal(size=(200, 1)).cumsum(axis=0) + rng.normal(size=(200, 2))
+    table = pd.DataFrame(readings, columns=["a", "b"]).assign(u=4.0, v=9.0)
+    noise = np.array([[1, 0.1], [0.1, 1]])
+    mask = np.zeros((2, 2), bool)
+    mask[held] = True
+    model = PairwiseKalman(
+        variance_columns={"a": "u", "b": "v"},
+        init={"observation_cov": noise},
+        fixed={"observation_cov": mask},
+        tol=1e-2,
+    )
+    learnt = model.fit(table).params_["observation_cov"]
+    assert learnt[held] == noise[held]
+    if held == (0, 0):
+        assert learnt[1, 1] == pytest.approx(9)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._sequences.packed import Packed
-from ..._typing import Floats
+from ..._typing import Booleans, Floats
 from .._known_columns import ColumnRoles
 from .model import DynamicLinearModel, Values
 
@@ -126,10 +126,12 @@ def drifting_regression(packed: Packed, roles: ColumnRoles, step: float) -> Valu
     }
 
 
-def with_reported_variances(model: DynamicLinearModel, packed: Packed) -> DynamicLinearModel:
-    """A sensor that reports its variance has the median of those, where it reports none."""
+def with_reported_variances(
+    model: DynamicLinearModel, packed: Packed, held: Booleans | bool = False
+) -> DynamicLinearModel:
+    """Where a sensor reports no variance it has the median of its reports, unless ``held``."""
     noise = model.values["observation_cov"].copy()
-    for sensor in np.flatnonzero(model.roles.variances >= 0):
+    for sensor in np.flatnonzero((model.roles.variances >= 0) & np.logical_not(held)):
         reported = packed.values[:, model.roles.variances[sensor]]
         reported = reported[reported > 0]
         if len(reported) and noise[sensor, sensor] > 0:

@@ -104,7 +104,7 @@ class DLMFit:
         for n_left in range(N_TRIMMINGS, -1, -1):
             model = self.discrete_model(run_em(trimmed))
             if free["observation_cov"].any():
-                model = with_reported_variances(model, packed)
+                model = with_reported_variances(model, packed, self._held_sensors(model))
             noises = self._free_noises(model, free)
             fit = learn_noises(model, packed, noises, self.max_iter, self.tol)
             fit = self._without_gross_outliers(fit, packed)
@@ -151,6 +151,12 @@ class DLMFit:
         free = free._replace(states=held, damping=held)
         second = learn_noises(model, packed.masked(gross), free, self.max_iter, self.tol)
         return fit._replace(model=second.model)
+
+    def _held_sensors(self, model: DynamicLinearModel) -> Booleans:
+        """Those whose noise cannot be rescaled without changing an entry that ``fixed`` names."""
+        mask = np.asarray(fixed_names(self.fixed).get("observation_cov", False))
+        held = mask & (model.values["observation_cov"] != 0)
+        return np.asarray((held | held.T).any(axis=1))
 
     def _family(self, packed: Packed, values: Values, is_extended: bool = False) -> NoiseFit:
         model = self._with_given(values)
