@@ -192,6 +192,8 @@ def _state_names(data: ModelInput, n_states: int) -> list[Any]:
             return data.feature_names()
     elif _denoises(model):
         return data.observed_names()
+    elif model.regressor_columns is not None:  # only its regressor's name tells a coefficient apart
+        return list(model.get_feature_names_out())
     # Blanks take the place of scikit-learn's x0, x1, ..., which are no names of the caller's.
     blanks = None if hasattr(model, "feature_names_in_") else [""] * model.n_features_in_
     names = model.get_feature_names_out(blanks)[:n_states].tolist()

@@ -190,3 +190,12 @@ def test_matplotlib_is_optional(monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ImportError, match=r'"skstate\[plot\]"'):
         patch.setitem(sys.modules, "matplotlib", None)
         GapDisplay.from_table([[1.0]])
+
+
+def test_the_coefficients_of_an_array_have_the_names_that_the_model_gives_them():
+    X = np.random.default_rng(0).normal(size=(100, 3))
+    model = PairwiseKalman(regressor_columns=[0, 1]).fit(X)
+    names = [StateDisplay.from_estimator(model, X, column=j).column_name for j in (0, 1)]
+    assert names == ["x0_coefficient", "x1_coefficient"]
+    display = StateDisplay.from_estimator(model, X, column="x1_coefficient")
+    assert_allclose(display.estimate, model.predict(X)[:, 1])
