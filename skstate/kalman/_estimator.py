@@ -88,9 +88,11 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
     tol : float, default=1e-5
         EM stops once two iterations in a row gain less than this for each observed step.
     n_init : int, default=1
-        How many starts to try. The first comes from the data, and the others are random.
+        How many starts to try. The first comes from the data, and the others are random. It is
+        ignored with ``motion``, ``regressor_columns`` or continuous time.
     warm_start : bool, default=False
-        Whether to start from the previous fit.
+        Whether to start from the previous fit. With ``motion``, ``regressor_columns`` or continuous
+        time it is ignored, with a warning: give the previous ``params_`` as ``init``.
     n_jobs : int, optional
         How many starts, or groups of sequences, are worked on at once. -1 is all cores.
     verbose : bool, default=False

@@ -43,8 +43,13 @@ def check_options(estimator: Any) -> Family:
 
 
 def warn_of_ignored_options(estimator: Any, family: Family) -> None:
-    if family not in ("pairwise", "classic") and estimator.n_components is not None:
-        warn(f"n_components is ignored, since the state is set by {_CAUSES[family]}. Leave it out.")
+    if family in ("pairwise", "classic"):
+        return
+    cause = _CAUSES[family]
+    if estimator.n_components is not None:
+        warn(f"n_components is ignored, since the state is set by {cause}. Leave it out.")
+    if estimator.warm_start:
+        warn(f"warm_start is ignored with {cause}. To go on from a fit, give its params_ as init.")
 
 
 def _family(estimator: Any, known: KnownColumns) -> Family:

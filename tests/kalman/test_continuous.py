@@ -304,3 +304,13 @@ def test_auto_tries_only_the_motion_of_the_size_of_init(motion):
     assert_allclose(auto.fit(FIXES).predict(FIXES), fitted.predict(FIXES))
     with pytest.raises(ValueError, match="diffusion must have shape"):
         auto.set_params(init={"diffusion": np.eye(5)}).fit(FIXES)
+
+
+@pytest.mark.parametrize(
+    "options", [{"motion": "level"}, {"regressor_columns": [0]}, {"time_step": "continuous"}]
+)
+def test_warm_start_is_not_ignored_in_silence(options):
+    rows = np.random.default_rng(0).normal(size=(50, 2))
+    table = pd.DataFrame(rows, pd.date_range("2024-01-01", periods=50, freq="s"))
+    with pytest.warns(UserWarning, match="warm_start is ignored"):
+        PairwiseKalman(**options, warm_start=True, tol=1e-2).fit(table)
