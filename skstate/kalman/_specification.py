@@ -147,6 +147,18 @@ def specify(
     return specification
 
 
+def is_beyond_classic(given: dict[str, Floats], fixed: Any, n_stated: int, n_observed: int) -> bool:
+    """Whether the arguments are in the pair form, or give a block that a classic model lacks.
+
+    ``n_stated`` is the number of hidden variables by ``n_components`` or y, or 0.
+    """
+    if any(name in given or name in fixed_names(fixed) for name in PAIR_ONLY):
+        return True
+    if n_stated and _is_pair_transition(given, n_stated + n_observed):
+        return True
+    return any(np.any(given.get(name, 0)) for name in STRUCTURES["classic"])
+
+
 def infer_n_observed(given: dict[str, Floats], n_components: int | None) -> int:
     """The number of observed variables of a model that is given whole, from its noise."""
     if "observation_cov" in given:

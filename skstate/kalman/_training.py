@@ -24,7 +24,7 @@ from ._learning import KalmanEM
 from ._options import Family, check_options, warn_of_ignored_options
 from ._output_error import fit_output_error, runs_away
 from ._parameters import KalmanParameters
-from ._specification import Specification, infer_n_observed, specify
+from ._specification import Specification, infer_n_observed, is_beyond_classic, specify
 from ._statistics import Shard
 from ._system import System, spectral_radius
 
@@ -38,6 +38,10 @@ DISCRETE_ATTRIBUTES = (
     "noise_cov_",
     "initial_mean_",
     "initial_cov_",
+)
+NEEDS_CLASSIC = (
+    "robust=True and variance_columns need a classic model, as from_state_space takes it, "
+    "with constant matrices."
 )
 
 
@@ -237,6 +241,12 @@ class TrainingMixin(StateRegressor):
         if family == "classic":
             given = _without_student(given)
             fixed = _without_student(fixed_names(fixed)) if fixed_names(fixed) else fixed
+            n_stated = self.n_components or n_labelled
+            if is_beyond_classic(given, fixed, n_stated, len(roles.observed)):
+                raise ValueError(
+                    f"{NEEDS_CLASSIC} But init or fixed has parameters of a pairwise one. Use the "
+                    "classic model's parameters, or leave out robust and variance_columns."
+                )
         specification = specify(
             given,
             fixed,
@@ -328,9 +338,7 @@ def _with_separate_sensors(specification: Specification) -> Specification:
     )
     if varies or not dimensions.initial_hidden_only:
         raise ValueError(
-            "robust=True and variance_columns need a classic model, as from_state_space takes it, "
-            "with constant matrices. Use time_step='continuous' or regressor_columns for what "
-            "varies."
+            f"{NEEDS_CLASSIC} Use time_step='continuous' or regressor_columns for what varies."
         )
     noise = specification.free["observation_cov"] & np.eye(dimensions.n_observed, dtype=bool)
     return replace(specification, free=specification.free | {"observation_cov": noise})

@@ -215,3 +215,12 @@ def test_a_wider_initial_cov_lets_a_sequence_start_very_far_away():
     readings = rng.normal(size=(300, 1)) + rng.normal(0, 0.05, (300, 1)).cumsum(axis=0)
     model = PairwiseKalman(motion="level", robust=True, init={"initial_cov": 1e14}).fit(readings)
     assert_allclose(model.predict(readings + 5e6) - 5e6, model.predict(readings), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "init", [{"noise_cov": np.eye(2)}, {"transition": np.eye(2)}, {"feedback": 0.5}]
+)
+def test_robust_is_named_as_what_forbids_pairwise_parameters(init):
+    X, y = np.random.default_rng(0).normal(size=(2, 50, 1))
+    with pytest.raises(ValueError, match="robust=True and variance_columns need a classic model"):
+        PairwiseKalman(robust=True, structure="pairwise", init=init).fit(X, y)
