@@ -51,8 +51,8 @@ class PairwiseKalman(ConstructorsMixin, TrainingMixin):
         learnt without labels. With neither, the state is ``X`` without its sensors' noise.
     motion : {"level", "velocity", "acceleration", "auto"}, optional
         A kinematic model for each column, in which that quantity is a random walk. "auto" takes
-        the likeliest. `predict` gives the columns without their noise. The state has those and
-        then their derivatives, per second if the stamps are dates.
+        the one with the best BIC. `predict` gives the columns without their noise. The state has
+        those and then their derivatives, per second if the stamps are dates.
     variance_columns : dict, optional
         From a sensor's column to the one that holds its variance at each row, such as
         ``{"east": "east_variance"}``.
