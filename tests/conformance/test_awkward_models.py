@@ -1,4 +1,5 @@
 import tracemalloc
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -26,7 +27,9 @@ def known(kind, start, transition, means, variances, **options):
 def test_zeros_in_a_transition_with_sharp_emissions(kind):
     forward = np.array([[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]])
     model = known(kind, [1, 0, 0], forward, [0, 10, 20], [1e-4] * 3, fixed=None)
-    proba = model.smooth(LEVELS[::-1]).proba
+    # Only DiscreteHMM falls back on logarithms, and so keeps the states that these rows rule out.
+    with pytest.warns(UserWarning, match="was dropped") if kind == "jump" else nullcontext():
+        proba = model.smooth(LEVELS[::-1]).proba
     assert_allclose(proba.sum(axis=1), 1)
     assert_array_equal([proba[0, 1], proba[0, 2], proba[1, 2]], 0)
     assert_array_equal(fit(model, LEVELS).transition_ > 0, forward > 0)
