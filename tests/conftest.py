@@ -9,7 +9,6 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 def pytest_collection_finish():
     """Numba's compiler makes millions of objects, and sweeping them took a seventh of the time."""
-    gc.freeze()
     gc.set_threshold(100_000, 20, 100)
 
 
