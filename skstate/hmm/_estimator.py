@@ -243,12 +243,13 @@ class DiscreteHMM(TrainingMixin):
         named = {"start": start, "transition": transition, "emission": emission}
         named |= {"means": means, "covariances": covariances, "rates": rates}
         named |= {name: params.pop(name) for name in KNOWN_PARAMETERS if name in params}
-        if names_kinds(emission) and "categorical" in emission:
-            raise ValueError(
-                "from_params takes a categorical column only alone, with its probabilities as "
-                "emission. To mix it with others, call DiscreteHMM(init=..., fixed='all').fit(X)."
-            )
         if names_kinds(emission):
+            if "categorical" in emission:
+                raise ValueError(
+                    "from_params takes a categorical column only alone, with its probabilities as "
+                    "emission. To mix it with others, call "
+                    "DiscreteHMM(init=..., fixed='all').fit(X)."
+                )
             params["emission"] = named.pop("emission")
         init = read_known_parameters(
             named, is_mixed=isinstance(params.get("emission"), list | tuple)

@@ -112,7 +112,7 @@ def learn_correction(
     seasons: SeasonFits | None,
     linear: LinearSmoother,
 ) -> tuple[NetworkCorrection, NetworkCorrection] | None:
-    """One that no held-out cell has trained, and the final one.
+    """One of which held-out cells set only the calibration slope, and the final one.
 
     None if the table is too small, its noise is given, or nothing that was learnt validates.
     """
