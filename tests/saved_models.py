@@ -89,6 +89,11 @@ def answers(model, X):
     return found
 
 
+def quantiles(name, model, X):
+    """Only the "edge" models have these."""
+    return {"quantile": model.forecast(X, 3).quantile(0.1)} if name.startswith("edge") else {}
+
+
 def _controls(model):
     has_one = any(getattr(model, f"{kind}_columns", None) for kind in ("control", "transition"))
     return {"controls": np.ones((3, 1))} if has_one else {}
@@ -179,6 +184,32 @@ def sensor_models():
     yield "cycles", KalmanImputer(1, seasons=[6]).fit(days), gappy(days[:40], 0.2)
 
 
+def edge_models():
+    """Imputers on the tables that call on their rarer paths."""
+    rng = np.random.default_rng(0)
+    steps = np.arange(240)[:, None]
+    sizes = 10.0 ** np.arange(4)[:, None, None]
+    shapes = 50 + 0.2 * steps + 3 * np.sin(steps * np.pi / 6 + [0, 1])
+    panel = sizes * (shapes + 0.3 * rng.normal(size=(4, 240, 2)))
+    ends = gappy(3 * panel[1, :60], 0.2)
+    ends[:4] = ends[-5:, 0] = np.nan
+    yield "edge_panel", KalmanImputer(2).fit(panel), ends
+    causal = KalmanImputer(2, inference="filter", strategy="median")
+    yield "edge_causal", causal.fit(panel[0]), ends / 30
+    sun = np.sin(steps * np.pi / 6).round(9).clip(0) * rng.uniform(0.5, 1, (240, 1))
+    yield "edge_nights", KalmanImputer(2).fit(sun), gappy(sun[5:65], 0.4)
+    outage = waves(160, seed=1, noise=0.01)
+    outage[50:130] = np.nan
+    analog = AnalogHMMImputer(8, sigma="median", n_lags=0).fit(waves(1400, noise=0.01))
+    yield "edge_outage", analog, outage
+    noisy = AnalogHMMImputer(5, sigma="std", n_lags=0, observation_noise=0.04)
+    yield "edge_noise", noisy.fit(waves(300, noise=0.01)), gappy(waves(60, 1, noise=0.2), 0.3)
+    faulty = gappy(waves(260, seed=2), 0.2)
+    faulty[30, 0] = faulty[120:128, 1] = 500
+    faulty[200:, 2] += 20
+    yield "edge_faults", KalmanImputer(2).fit(waves(300)), faulty
+
+
 def regime_models():
     """Every named emission, covariates, and Student's t noise under switches."""
     rng = np.random.default_rng(0)
@@ -243,7 +274,8 @@ def write(folder, models):
         saved["models"][name] = model
         saved["streams"][name] = stream
         arrays[f"{name}.X"] = values
-        arrays |= {f"{name}.{key}": value for key, value in answers(model, X).items()}
+        found = answers(model, X) | quantiles(name, model, X)
+        arrays |= {f"{name}.{key}": value for key, value in found.items()}
     for way, file in WAYS.items():
         dump(saved, way, folder / file)
     for name, stream in saved["streams"].items():

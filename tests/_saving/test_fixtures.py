@@ -16,7 +16,7 @@ import skstate
 from skstate._saving import format_1, records, versioned
 from skstate._saving.codec import TAG
 
-from ..saved_models import FOLDER, WAYS, answers, as_table, load, resumed
+from ..saved_models import FOLDER, WAYS, answers, as_table, load, quantiles, resumed
 
 #: What follows "format_" in each folder's name: a format's number, and maybe more.
 VERSIONS = sorted(folder.name.removeprefix("format_") for folder in FOLDER.glob("format_*"))
@@ -42,6 +42,7 @@ def assert_answers_as_recorded(saved, version):
         values = recorded(version)[f"{name}.X"]
         X = as_table(name, values)
         own = {"X": values} | answers(model, X) | resumed(saved["streams"][name], X)
+        own |= quantiles(name, model, X)
         found |= {f"{name}.{key}": np.asarray(value) for key, value in own.items()}
     assert found.keys() == recorded(version).keys()
     for key, expected in recorded(version).items():
