@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 import skstate
 
 PACKAGE = Path(skstate.__file__).parent
-REMOVED_FOLDERS = [PACKAGE / "analog", PACKAGE / "autoregression"]
+REMOVED_FOLDERS = [PACKAGE / "impute" / "_network", PACKAGE / "impute" / "_seasons"]
 
 rng = np.random.default_rng(0)
 angle = np.arange(300) / 4
@@ -23,7 +23,7 @@ X[rng.random(X.shape) < 0.1] = np.nan
 
 
 def fit_models():
-    """Between them, they compile kernels in folders that stay and in both that were removed."""
+    """Between them, they compile kernels in folders that stay and in ones that were removed."""
     warnings.simplefilter("ignore", ConvergenceWarning)
     return [
         skstate.DiscreteHMM(3, n_init=1, max_iter=3, random_state=0).fit(X),
@@ -42,7 +42,7 @@ def use_release():
     models = fit_models()
     np.save("release.npy", answers(models))
     Path("models.pickle").write_bytes(pickle.dumps(models))
-    assert all(list(folder.rglob("*.nbi")) for folder in REMOVED_FOLDERS)
+    assert all(folder.is_dir() for folder in REMOVED_FOLDERS)
 
 
 def use_checkout():
@@ -52,7 +52,7 @@ def use_checkout():
 
 def use_upgraded():
     assert PACKAGE.is_relative_to(sys.prefix)
-    assert list(PACKAGE.rglob("*.nbi")), "pip should have left the release's kernels behind"
+    assert list(PACKAGE.rglob("*.kernel")), "pip should have left the release's kernels behind"
     np.save("upgraded.npy", answers(fit_models()))
 
 

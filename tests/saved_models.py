@@ -210,6 +210,33 @@ def edge_models():
     yield "edge_faults", KalmanImputer(2).fit(waves(300)), faulty
 
 
+def blended_models():
+    """Between them, they hold every expert and adjustment."""
+    rng = np.random.default_rng(0)
+    steps = np.arange(60)[:, None]
+    growth = np.exp(
+        0.03 * steps + 0.2 * np.sin(steps * np.pi / 6) + 0.01 * rng.normal(size=(60, 2))
+    )
+    yield "edge_growth", KalmanImputer().fit(growth[:48]), gappy(growth, 0.3)
+    panel = [10 * level + 2.0**level * rng.normal(size=(40, 1)) for level in range(-3, 4)]
+    yield "edge_panel", KalmanImputer(2).fit(panel), gappy(3 * panel[4], 0.2)
+    sun = np.sin(np.arange(240)[:, None] * np.pi / 6).round(9).clip(0) * rng.uniform(
+        0.5, 1, (240, 1)
+    )
+    yield "edge_nights", KalmanImputer(2).fit(sun), gappy(sun[5:65], 0.4)
+    noisy = KalmanImputer(2, observation_noise=0.04, inference="filter")
+    yield "edge_noise", noisy.fit(waves(300, noise=0.01)), gappy(waves(60, 1, noise=0.2), 0.3)
+    faulty = gappy(waves(260, seed=2), 0.2)
+    faulty[30, 0] = faulty[120:128, 1] = 500
+    faulty[200:, 2] += 20
+    yield "edge_faults", KalmanImputer(2).fit(waves(300)), faulty
+    chaos = make_lorenz63(2100, dt=0.02, random_state=0)
+    yield "edge_chaos", AnalogHMMImputer().fit(chaos[:2000]), gappy(chaos[2040:], 0.6)
+    days = rng.normal(size=(3, 12, 4)) + 3 * np.sin(np.arange(12) * np.pi / 6)[:, None]
+    table = days[rng.integers(3, size=65)].reshape(-1, 4) + 0.1 * rng.normal(size=(780, 4))
+    yield "edge_days", KalmanImputer(2, seasons=[12]).fit(table[:720]), gappy(table[720:], 0.3)
+
+
 def regime_models():
     """Every named emission, covariates, and Student's t noise under switches."""
     rng = np.random.default_rng(0)

@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+from graphlib import TopologicalSorter
 from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
@@ -36,6 +37,22 @@ def test_imports_point_up_the_list():
     for path in MODULES:
         ours = [name.split(".")[1] for name in imported_by(path) if name.startswith("skstate.")]
         assert all(RANK[name] <= RANK[package_of(path)] for name in ours), path
+
+
+def test_the_imputers_modules_have_no_import_circle_and_leave_the_frozen_ones_alone():
+    paths = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in (ROOT / "impute").rglob("*.py")
+    }
+    del paths["skstate.impute"]
+    graph = {}
+    for module, path in paths.items():
+        names = {name if name in paths else name.rpartition(".")[0] for name in imported_by(path)}
+        graph[module] = names & set(paths)
+        assert "_compat" in module or not any("_compat" in name for name in graph[module]), path
+    TopologicalSorter(graph).prepare()
 
 
 def test_a_package_is_public_with_private_modules_or_private_as_a_whole():

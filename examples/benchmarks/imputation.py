@@ -9,6 +9,7 @@ is filled by ``fit_transform`` with default settings.
 import argparse
 import time
 import warnings
+from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,10 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from skstate import AnalogHMMImputer, KalmanImputer
+from skstate._autoregression import shrinkage
+from skstate.impute._adjustments import ADJUSTMENTS
+from skstate.impute._contest import Contest
+from skstate.impute._experts import EXPERTS
 
 #: The rows that are used, the seasons that the rivals are told, and the longest gap.
 TABLES = {
@@ -43,16 +48,19 @@ TABLES = {
     "wind_turbine_scada": (12_000, (144,), 144),
 }
 
-#: For each stage, the parameters that turn it off, or a private name and its stand-in.
-ABLATIONS: dict[str, Any] = {
-    "column types": {"column_types": "real"},
-    "levels and scales of a panel": ("impute._fitting.select_sequence_scaler", lambda *_: None),
-    "seasons": {"seasons": None},
-    "similar days": ("impute._base_models.SimilarCycles.suits", lambda *_: False),
-    "factors": ("_autoregression.shrinkage.RANK_GRID", ()),
-    "network": ("impute._fitting.learn_correction", lambda *_: None),
-    "analog": ("impute._catalog_selection.CatalogSelector._is_promising", lambda *_: False),
-    "trends": ("impute._fitting.select_trend", lambda *_: None),
+#: The stages that a parameter turns off. The others are read from the imputer's own lists.
+SWITCHES: dict[str, dict[str, Any]] = {"column types": {"column_types": "real"}}
+#: For the ablation, which fits each many times: parts of those, as (table, rows, longest gap).
+PARTS = {
+    "short bikes": ("bikes_dc", 120, 12),
+    "short river": ("river_france", 100, 10),
+    "short macro": ("macro_us_mixed", 60, 6),
+    "trending stocks": ("stocks_gafa", 200, 20),
+    "panel of 10 stays": ("icu_physionet2012", 480, 8),
+    "panel of 40 car parts": ("retail_carparts", 2040, 6),
+    "ECG": ("ecg_ppg_icu", 5000, 250),
+    "pedestrians": ("pedestrians_melbourne", 2000, 48),
+    "wind turbine": ("wind_turbine_scada", 4000, 144),
 }
 
 
@@ -67,8 +75,8 @@ class Task(NamedTuple):
 
     @classmethod
     def read(cls, folder: Path, name: str) -> "Task":
-        n_rows, _, longest = TABLES[name]
-        frame = pd.read_csv(folder / f"{name}.csv.gz", nrows=n_rows)
+        file, n_rows, longest = PARTS.get(name) or (name, *TABLES[name][::2])
+        frame = pd.read_csv(folder / f"{file}.csv.gz", nrows=n_rows)
         if "time" in frame and not pd.api.types.is_numeric_dtype(frame.time):
             frame["time"] = pd.to_datetime(frame.time)
         keys = {f"{key}_column": key for key in ("id", "time") if key in frame}
@@ -141,6 +149,7 @@ def compare(folder: Path, name: str) -> dict[str, Any]:
     covered = (lower <= task.truth) & (task.truth <= upper)
     return {
         **dict(zip(task.gaps, ours[0] / best[0], strict=True)),
+        "MAE": geometric_mean(ours[0] / best[0]),
         "RMSE": geometric_mean(ours[1] / best[1]),
         "KalmanImputer": geometric_mean(linear[0] / best[0]),
         "boosting": geometric_mean(theirs[0, 0] / best[0]),
@@ -151,16 +160,40 @@ def compare(folder: Path, name: str) -> dict[str, Any]:
     }
 
 
+def ablations() -> Iterator[tuple[str, dict[str, Any], Any]]:
+    """Each stage, and the parameters and the patch that take it out."""
+    for stage, options in SWITCHES.items():
+        yield stage, options, nullcontext()
+    for each in ADJUSTMENTS:
+        yield each.name, {}, patch.object(type(each), "propose", lambda *_: None)
+    yield "factors", {}, patch.object(shrinkage, "RANK_GRID", ())
+    for each in EXPERTS[1:]:  # the first is where all the weight starts
+        yield each.expert.name, {}, without_weight(each.expert.name)
+
+
+def without_weight(name: str) -> Any:
+    """The expert stays, for those that read it, but the blend sees the first in its place."""
+    evidence = Contest._evidence
+
+    def blind(contest: Any, names: list[str]) -> Any:
+        return evidence(contest, [names[0] if each == name else each for each in names])
+
+    return patch.object(Contest, "_evidence", blind)
+
+
 def ablate(folder: Path, name: str) -> dict[str, float]:
-    """The MAE without each stage, over that with all."""
+    """The MAE without each stage, over that with all. A stage that was not chosen is not rerun."""
     task = Task.read(folder, name)
-    whole = run_imputer(task, AnalogHMMImputer)[1][0]
+    model, whole, _ = run_imputer(task, AnalogHMMImputer)
+    pipeline = model._model
+    idle = {each.expert.name for each in EXPERTS}
+    idle -= {each.name for each in pipeline.weighted(pipeline.smoothing, pipeline.filtering)}
+    idle |= set() if pipeline.adjustments else {each.name for each in ADJUSTMENTS}
     ratios = {}
-    for stage, change in ABLATIONS.items():
-        options = change if isinstance(change, dict) else {}
-        with nullcontext() if options else patch(f"skstate.{change[0]}", change[1]):
-            errors = run_imputer(task, AnalogHMMImputer, **options)[1][0]
-        ratios[stage] = geometric_mean(errors / whole)
+    for stage, options, change in ablations():
+        with change:
+            errors = whole if stage in idle else run_imputer(task, AnalogHMMImputer, **options)[1]
+        ratios[stage] = geometric_mean(errors[0] / whole[0])
     return ratios
 
 
@@ -181,10 +214,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--ablation", action="store_true")
+    parser.add_argument("--tables", nargs="+", choices=[*TABLES, *PARTS], help="only these")
     parser.add_argument("--jobs", type=int, default=1, help="how many tables at once")
     arguments = parser.parse_args()
     method = partial(ablate if arguments.ablation else compare, arguments.folder)
-    rows = Parallel(arguments.jobs)(delayed(measure)(method, name) for name in TABLES)
-    table = pd.DataFrame(rows, list(TABLES))
+    names = arguments.tables or list(PARTS if arguments.ablation else TABLES)
+    rows = Parallel(arguments.jobs)(delayed(measure)(method, name) for name in names)
+    table = pd.DataFrame(rows, names)
     table.loc["geometric mean"] = table.apply(geometric_mean)
     print(table.round(3).to_string())
+    print("median", table[:-1].median().round(3).to_dict())

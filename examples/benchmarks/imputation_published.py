@@ -62,7 +62,7 @@ def intensive_care(folder: Path) -> None:
 
 if __name__ == "__main__":
     if "--ablation" in sys.argv:
-        with patch("skstate.impute._base_models.SimilarCycles.suits", lambda *_: False):
+        with patch("skstate.impute._experts.cycles.CyclesStage.candidates", lambda *_: []):
             transdim(Path(sys.argv[1]))
     else:
         intensive_care(Path(sys.argv[1]))

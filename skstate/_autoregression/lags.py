@@ -25,7 +25,7 @@ MAX_SEQUENCE_FRACTION = 0.6
 MIN_STEPS_PER_LAG = 5
 
 
-def max_candidate_lag(packed: Packed, legacy: bool = False) -> int:
+def max_candidate_lag(packed: Packed) -> int:
     """The longest candidate lag that the data supports and the smoother can afford."""
     n_features = packed.values.shape[1]
     wide_lag = min(WIDE_MAX_LAG, WIDE_MAX_STATE_SIZE // n_features)
@@ -33,8 +33,7 @@ def max_candidate_lag(packed: Packed, legacy: bool = False) -> int:
     # An unknown cell costs half the square of the number of others within the longest lag.
     cost_of_one_lag = np.sum((~packed.observed).sum(axis=1) ** 3.0) / 2 + 1
     budget = max(MAX_COST_PER_CELL * packed.values.size, MAX_COST)
-    if not legacy:
-        affordable = min(affordable, max(int(np.sqrt(budget / cost_of_one_lag)), 2))
+    affordable = min(affordable, max(int(np.sqrt(budget / cost_of_one_lag)), 2))
     supported = min(MAX_SEQUENCE_FRACTION * packed.typical_length, len(packed) // MIN_STEPS_PER_LAG)
     return int(max(1, min(affordable, supported)))
 

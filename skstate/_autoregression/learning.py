@@ -6,7 +6,7 @@ so that a few jumps do not set the coefficients. EM starts from linear interpola
 columns that are mostly missing: see `sparse_columns`.
 """
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,14 @@ from .._sequences.packed import Packed, sample_segments
 from .._typing import Booleans, Floats, Integers
 from .lags import max_candidate_lag, select_lags
 from .process import VARProcess
-from .regression import DESIGN_ENTRIES, design_matrix, fit_process, gram_matrix
+from .regression import (
+    DESIGN_ENTRIES,
+    Shrinkage,
+    design_matrix,
+    fit_process,
+    fit_stable_process,
+    gram_matrix,
+)
 from .shrinkage import choose_shrinkage_without
 from .sparse_columns import complete_columns, find_sparse_columns
 
@@ -28,6 +35,8 @@ MAX_STEPS = 60_000
 MAX_SEGMENTS = 12
 #: The shrinkage is cross-validated on so many contiguous folds.
 N_FOLDS = 3
+#: The ridge of a fit that chooses none, in rows.
+QUICK_RIDGE = 1.0
 #: A sparse column with fewer cells for each coefficient of its equation cannot steer EM, which
 #: would fit its own draws and can run away. Each E step then completes it as the start does.
 MIN_CELLS_PER_COEFFICIENT = 10
@@ -41,35 +50,59 @@ MAX_MISSING_FRACTION = 0.6
 NOISY_MISSING_FRACTION = 0.4
 
 
-def learn_var_process(
+class VARFit(NamedTuple):
+    """The last M step of EM, which can be taken again without some of the steps."""
+
+    process: VARProcess
+    completed: "_CompletedData"
+    #: The table's steps that EM ran on, and the places among those that it regressed.
+    sampled: Integers
+    steps: Integers
+    gram: Floats
+    shrinkage: Shrinkage
+
+    def without(self, withheld: Booleans) -> VARProcess | None:
+        """The process without the regressions that read a marked step; None if too few are left."""
+        lags = self.process.lags
+        reads = withheld[self.sampled[self.steps[:, None] - np.append(0, lags)]]
+        omitted = self.steps[reads.any(axis=1)]
+        if not len(omitted):
+            return self.process
+        if len(omitted) >= len(self.steps) - 2:
+            return None
+        gram = self.gram - self.completed.gram(omitted, lags)
+        return fit_stable_process(gram, lags, self.process.n_features, self.shrinkage)
+
+
+def fit_var(
     packed: Packed,
     noise: Floats | None,
     lags: Integers | None = None,
-    held_out: Booleans | None = None,
     exempt: Booleans | None = None,
-    legacy: bool = False,
     piecewise: Booleans | None = None,
-) -> tuple[VARProcess, VARProcess]:
-    """The process, and one for validation, whose last M step omits the ``held_out`` steps.
+    quick: bool = False,
+) -> VARFit:
+    """``noise`` is that of the training data itself. Without ``lags``, they are selected.
 
-    ``noise`` is that of the training data itself. Without ``lags``, they are selected. A jump
-    in an ``exempt`` column is no outlier: weighing it down would bias that column's mean.
-    ``legacy`` learns as version 0.1 did. A ``piecewise`` linear column is exempt too, as it has
-    no variance but its jumps, and is left out of the choice of the shrinkage.
+    A jump in an ``exempt`` column is no outlier: weighing it down would bias that column's mean.
+    A ``piecewise`` linear column is exempt too, as it has no variance but its jumps, and is left
+    out of the choice of the shrinkage. A ``quick`` fit takes one E step, and shrinks by one row.
     """
     sampled = _subsample(packed, 0 if lags is None else int(lags[-1]))
     packed = packed.at(sampled)
-    held_out = np.zeros(len(sampled), bool) if held_out is None else held_out[sampled]
     n_features = packed.values.shape[1]
     rng = np.random.default_rng(0)
     piecewise = np.zeros(n_features, bool) if piecewise is None else piecewise
     exempt = piecewise if exempt is None else exempt | piecewise
-    sparse = find_sparse_columns(packed) & (not legacy)
+    sparse = find_sparse_columns(packed)
     completed = _CompletedData(packed, noise, exempt, sparse, rng)
-    n_iterations = _n_iterations(completed.observed_fraction, noise)
-    candidates = np.arange(1, max_candidate_lag(packed, legacy) + 1) if lags is None else lags
+    n_iterations = 2 if quick else _n_iterations(completed.observed_fraction, noise)
+    candidates = np.arange(1, max_candidate_lag(packed) + 1) if lags is None else lags
 
     selected = candidates
+    shrinkage = Shrinkage(
+        ridge=QUICK_RIDGE, shared=False, decorrelation=min(n_features / len(packed), 1) ** 2
+    )
     for iteration in range(n_iterations):
         # The lags and the shrinkage are chosen at the start, and again past halfway.
         tuning = iteration in (0, n_iterations // 2 + 1)
@@ -79,19 +112,14 @@ def learn_var_process(
             selected = select_lags(completed.gram(steps, candidates), n_features, n_rows)
         steps = completed.regression_steps(selected)
         folds = [completed.gram(fold, selected) for fold in np.array_split(steps, N_FOLDS)]
-        if tuning:
-            shrinkage = choose_shrinkage_without(folds, piecewise, legacy)
+        if tuning and not quick:
+            shrinkage = choose_shrinkage_without(folds, piecewise)
         gram = np.sum(folds, axis=0)
-        process = fit_process(gram, selected, n_features, shrinkage)
         if iteration < n_iterations - 1:
-            completed.e_step(process, steps, rng)
+            completed.e_step(fit_process(gram, selected, n_features, shrinkage), steps, rng)
 
-    process = _stabilise(process)
-    omitted = steps[held_out[steps]]
-    if not 0 < len(omitted) < len(steps) - 2:
-        return process, process
-    gram = gram - completed.gram(omitted, selected)
-    return process, _stabilise(fit_process(gram, selected, n_features, shrinkage))
+    process = fit_stable_process(gram, selected, n_features, shrinkage)
+    return VARFit(process, completed, sampled, steps, gram, shrinkage)
 
 
 class _CompletedData:
@@ -187,13 +215,3 @@ def _mahalanobis(process: VARProcess, values: Floats, steps: Integers, columns: 
         whitened = design_matrix(values, batch, process.lags) @ whitener
         norms.append(np.sum(whitened**2, axis=1))
     return np.concatenate(norms)
-
-
-def _stabilise(process: VARProcess) -> VARProcess:
-    """Scale explosive roots back to the unit circle, so that no long gap runs away."""
-    radius = process.spectral_radius()
-    if radius <= 1:
-        return process
-    coefficients = process.coefficients.copy()
-    coefficients[-1] *= np.repeat(radius ** -process.lags.astype(float), process.n_features)
-    return replace(process, coefficients=coefficients)

@@ -74,10 +74,9 @@ def ridge_regression(
     gram: Floats, n_features: int, shrinkage: Shrinkage
 ) -> tuple[Floats, Floats, Floats]:
     """The coefficients, the offset and the innovation covariance of one order of a `VARProcess`."""
-    mean, scatter = mean_and_scatter(gram)
+    mean, scatter = _moments(gram)
     n_rows = gram[0, 0]
     n_lags = len(mean) // n_features - 1
-    scatter += VARIANCE_FLOOR * n_rows * np.eye(len(scatter))
 
     coefficients: Floats = np.zeros((n_features, n_features * n_lags))
     if n_lags:
@@ -88,9 +87,23 @@ def ridge_regression(
         unexplained = scatter[n_features:, :n_features] - past @ coefficients.T
         coefficients += cho_solve(cholesky, unexplained, check_finite=False).T
 
-    to_residual = np.hstack([np.eye(n_features), -coefficients])
+    return coefficients, *_given_coefficients(mean, scatter, n_rows, coefficients, shrinkage)
+
+
+def _moments(gram: Floats) -> tuple[Floats, Floats]:
+    """`mean_and_scatter`, as if every cell had noise of `VARIANCE_FLOOR`."""
+    mean, scatter = mean_and_scatter(gram)
+    scatter.flat[:: len(scatter) + 1] += VARIANCE_FLOOR * gram[0, 0]
+    return mean, scatter
+
+
+def _given_coefficients(
+    mean: Floats, scatter: Floats, n_rows: float, coefficients: Floats, shrinkage: Shrinkage
+) -> tuple[Floats, Floats]:
+    """The offset and the innovation covariance that go with them."""
+    to_residual = np.hstack([np.eye(len(coefficients)), -coefficients])
     covariance = _above_floor(to_residual @ scatter @ to_residual.T / n_rows)
-    return coefficients, to_residual @ mean, shrink_covariance(covariance, shrinkage)
+    return to_residual @ mean, shrink_covariance(covariance, shrinkage)
 
 
 def _above_floor(covariance: Floats) -> Floats:
@@ -137,6 +150,25 @@ def fit_process(gram: Floats, lags: Integers, n_features: int, shrinkage: Shrink
         fit = ridge_regression(gram[:n_terms, :n_terms], n_features, shrinkage)
         coefficients[order, :, : order * n_features], offsets[order], covariances[order] = fit
     return VARProcess(lags, coefficients, offsets, covariances)
+
+
+def fit_stable_process(
+    gram: Floats, lags: Integers, n_features: int, shrinkage: Shrinkage
+) -> VARProcess:
+    """`fit_process`, with no root outside the unit circle, so that no long gap runs away.
+
+    The offset and the covariance are those of the constrained coefficients. So a drift takes over
+    what an explosive root explained, and the variance owns up to the rest.
+    """
+    process = fit_process(gram, lags, n_features, shrinkage)
+    radius = process.spectral_radius()
+    if radius > 1:
+        process.coefficients[-1] *= np.repeat(radius ** -lags.astype(float), n_features)
+        refitted = _given_coefficients(
+            *_moments(gram), gram[0, 0], process.coefficients[-1], shrinkage
+        )
+        process.offsets[-1], process.covariances[-1] = refitted
+    return process
 
 
 def shrink_covariance(covariance: Floats, shrinkage: Shrinkage) -> Floats:

@@ -1,7 +1,5 @@
 """Cross-validation of the regression's shrinkage, by coordinate descent on a grid."""
 
-from itertools import product
-
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -11,7 +9,6 @@ from .regression import Shrinkage, ridge_regression, shrink_covariance
 #: A ridge is given as a multiple of the number of rows.
 RIDGE_GRID = (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 100)
 DECORRELATION_GRID = (0.0, 1e-3, 0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95)
-LEGACY_DECORRELATION_GRID = (0.0, 1e-3, 0.01, 0.05, 0.2, 0.6)
 RANK_GRID = (1, 2, 4, 8, 16, 32)
 #: There are at least so many features for each factor.
 FEATURES_PER_FACTOR = 4
@@ -27,8 +24,8 @@ DEFAULT_DECORRELATION = 0.5
 MIN_VALIDATION_SCALE = 1e-3
 
 
-def choose_shrinkage(folds: list[Floats], n_features: int, legacy: bool = False) -> Shrinkage:
-    """``folds`` are the Gram matrices of the folds. A ``legacy`` search tries a whole grid."""
+def choose_shrinkage(folds: list[Floats], n_features: int) -> Shrinkage:
+    """``folds`` are the Gram matrices of the folds."""
     total = np.sum(folds, axis=0)
     folds = [fold for fold in folds if 0 < fold[0, 0] < total[0, 0] - 1]
     if not folds:
@@ -36,10 +33,6 @@ def choose_shrinkage(folds: list[Floats], n_features: int, legacy: bool = False)
     n_rows = float(total[0, 0])
     grids: dict[str, list] = {"ridge": [n_rows * ridge for ridge in RIDGE_GRID]}
     validation = _CrossValidation(total, folds, n_features)
-    if legacy:
-        points = product([False, True], grids["ridge"], LEGACY_DECORRELATION_GRID)
-        candidates = [Shrinkage(ridge, shared, fraction) for shared, ridge, fraction in points]
-        return min(candidates, key=validation.loss)
     best = Shrinkage(n_rows * FIRST_RIDGE, False, 0.0)
     if n_features > 1:
         best = best._replace(decorrelation=FIRST_DECORRELATION)
@@ -57,12 +50,12 @@ def choose_shrinkage(folds: list[Floats], n_features: int, legacy: bool = False)
     return best
 
 
-def choose_shrinkage_without(folds: list[Floats], ignored: Booleans, legacy: bool) -> Shrinkage:
+def choose_shrinkage_without(folds: list[Floats], ignored: Booleans) -> Shrinkage:
     """That which `choose_shrinkage` finds for the other features."""
     n_blocks = (len(folds[0]) - 1) // len(ignored)
     terms = np.append(True, np.tile(~ignored, n_blocks))
     folds = [fold[np.ix_(terms, terms)] for fold in folds]
-    shrinkage = choose_shrinkage(folds, int(np.sum(~ignored)), legacy)
+    shrinkage = choose_shrinkage(folds, int(np.sum(~ignored)))
     return shrinkage._replace(unshared=tuple(np.flatnonzero(ignored)))
 
 

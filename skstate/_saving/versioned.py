@@ -1,13 +1,13 @@
-"""The saved state of estimators and streams: format 2, and the way up from older formats."""
+"""The saved state of estimators and streams: format 3, and the way up from older formats."""
 
 from typing import Any
 
-from . import format_1
+from . import format_1, format_2
 from .codec import decode, describe_record, encode
 from .records import without_caches
 
 #: Raise this, and migrate in `upgrade`, whenever a tag, a field or a private attribute changes.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def upgrade(state: dict[str, Any]) -> dict[str, Any]:
@@ -21,6 +21,8 @@ def upgrade(state: dict[str, Any]) -> dict[str, Any]:
         )
     if version == 1:
         state = format_1.to_format_2(state)
+    if version <= 2:
+        state = format_2.to_format_3(state)
     return state
 
 

@@ -11,13 +11,14 @@ from .._analog.model import AnalogModel
 from .._core.checks import check_choice, check_integer, check_positive, is_among
 from .._runtime.user_warnings import warn
 from .._sequences.packed import Packed
-from .._typing import Booleans, Floats
+from .._typing import Floats
 from ._base import BaseImputer
-from ._base_models import AnalogSmoother
-from ._fitting import StackSettings, fit_stack
+from ._experts import EXPERTS
 from ._model import Model
 from ._paper import PaperModel
-from ._stack import Stack
+from ._protocol import Request
+from ._selection import Selection, fit_pipeline
+from ._stage import Settings
 
 #: (n_neighbors, sigma, n_lags): the paper's, then broader ones for noisy data and few columns.
 CANDIDATES = [(10, "std", 0), (20, "median", 2), (15, "median", 6)]
@@ -31,8 +32,9 @@ class AnalogHMMImputer(BaseImputer):
     Every training row is a state of a hidden Markov model. A state moves to what followed its
     nearest neighbours, its analogs, and is seen through Gaussian noise, so no equation of the
     dynamics is needed. By default the seasons are taken out first, and that estimate is weighed
-    against interpolation and a linear smoother, which a small neural network corrects. Their errors
-    on cells hidden during `fit` decide; where the analogs add nothing, they are left out.
+    against those of `KalmanImputer` and a small neural network. Their errors on cells hidden during
+    `fit` decide. Where the analogs add nothing they are left out, and `fit` warns if
+    ``n_neighbors``, ``sigma``, ``n_lags`` or ``kernel`` was set to no effect.
 
     Parameters
     ----------
@@ -40,7 +42,8 @@ class AnalogHMMImputer(BaseImputer):
         The number of analogs of each state, itself included: the paper's K.
     sigma : {"auto", "std", "median"} or float, default="auto"
         The bandwidth of the kernel: the standard deviation or the median of each state's
-        distances to its analogs, or a distance in standardised units.
+        distances to its analogs, or a distance in standardised units. Unless ``refine=None``, this
+        and ``n_neighbors`` also serve the catalog of whole seasonal cycles.
     n_lags : "auto" or int, default="auto"
         How many earlier steps join a state when analogs are sought. For these three, "auto" is
         chosen by validation, or with ``refine=None`` is 10, "std" and 0.
@@ -66,8 +69,8 @@ class AnalogHMMImputer(BaseImputer):
         that a dict leaves out. Text is filled only if it is named "category".
     seasons : "auto", None or list, default="auto"
         The cycles that the columns follow, each as a number of steps or as a duration such as "1D",
-        "7D" or "1Y". "auto" tries those three if the table has dates, looks for others in the data,
-        and keeps what lowers the error on held-out cells.
+        "7D" or "1Y". "auto" tests those three if the table has dates, looks for others in the
+        periodogram, and judges them on hidden cells.
     strategy : {"mean", "median"}, default="mean"
         The statistic of a gap's distribution that `transform` writes.
     max_gap : int, optional
@@ -102,13 +105,13 @@ class AnalogHMMImputer(BaseImputer):
     Attributes
     ----------
     n_states_ : int
-        The size of the catalog: the paper's M.
+        The size of the catalog: the paper's M. One that the fills leave out is of a sample of rows.
     n_neighbors_, sigma_, n_lags_
         What was set or chosen. A small catalog lowers the number of analogs.
     observation_noise_ : ndarray of shape (n_features, n_features)
         The covariance through which states are seen, in the data's units.
     candidates_ : list of dict, or None
-        The settings that were tried, each with its typical error in standardised units.
+        The settings that were tried, each with its mean absolute error in standardised units.
     column_types_ : dict
         The type of each feature, as given or detected.
     seasons_ : list
@@ -117,8 +120,8 @@ class AnalogHMMImputer(BaseImputer):
         The sorted levels of each "category" column. Methods that return arrays, such as `predict`,
         give a level of text as its place among them.
     validation_ : dict of arrays, or None
-        For each ``column``, kind of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
-        the hidden cells. Pass it to ``DataFrame``.
+        For each ``column``, depth of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
+        the hidden cells. Pass it to ``DataFrame``. An expert that was not weighed has no rows.
     time_step_ : str, offset, float or None
         The step, as ``time_step`` takes it, if the table has time.
     n_features_in_ : int
@@ -237,45 +240,44 @@ class AnalogHMMImputer(BaseImputer):
         validation = self.validation_
         analog = f"{self.n_neighbors_} neighbours among {self.n_states_:,} states"
         if validation is not None:
-            own = np.isin(validation["estimate"], [each.name for each in AnalogSmoother.estimates])
+            own = np.isin(validation["estimate"], ["analog", "joined", "local"])
             if not validation["weight"][own].any():
                 analog = "left out, since it does not help this table"
         return facts | {"Analog": analog}
 
-    def _learn(self, training: Packed, noise: Floats | None, intermittent: Booleans) -> None:
+    def _learn(self, training: Packed, settings: Settings) -> None:
         candidates = self._candidates(training)
-        self._model: AnalogModel | Stack
+        self._model: AnalogModel | Model
         if self.refine is None:
-            settings = candidates[0]
-            self._model = AnalogModel.learn(training, settings, noise, self._causal())
+            chosen = candidates[0]
+            self._model = AnalogModel.learn(training, chosen, settings.noise, self._causal())
             hmm = self._model.hmm
             emission_cov = hmm.emission.noise
             self.validation_ = self.candidates_ = None
         else:
             self._training = training
-            seasons = self._season_settings()
-            self._settings = StackSettings(
-                noise,
-                None,
-                candidates,
-                self.max_states,
-                self.estimate,
-                intermittent,
-                seasons,
-                legacy=False,
-                is_one_series=self._is_one_series,
+            self._settings = replace(
+                settings,
+                candidates=candidates,
+                max_states=self.max_states,
+                estimate=self.estimate,
+                n_neighbors=_unless_auto(self.n_neighbors, None),
+                sigma=_unless_auto(self.sigma, None),
             )
-            self._model, selection = fit_stack(training, self._settings)
-            assert selection is not None
-            settings = selection.settings
-            hmm = _analog_of(self._model).refined.hmm
-            scale = self._model.typical_scale
-            emission_cov = hmm.emission.noise * np.outer(scale, scale)
-            self.validation_ = self._validation_report(self._model)
-            self.candidates_ = [_describe(*pair) for pair in selection.errors.items()]
+            selection = fit_pipeline(training, self._settings, EXPERTS)
+            self._model = selection.pipeline
+            found = self._show(selection)
+            chosen = found["catalog_settings"]
+            hmm = found["hmm"]
+            emission_cov = hmm.emission.noise * np.outer(selection.unit, selection.unit)
+            errors = {stage.settings: error for stage, error in selection.errors["analog"]}
+            self.candidates_ = [
+                _describe(each, errors[each]) for each in candidates if each in errors
+            ]
+            self._warn_of_idle_parameters(selection)
         self.n_states_, self.n_neighbors_ = hmm.graph.targets.shape
-        self.sigma_ = settings.sigma
-        self.n_lags_ = settings.n_lags
+        self.sigma_ = chosen.sigma
+        self.n_lags_ = chosen.n_lags
         noise = self._scaler.restore_covariance(emission_cov[None])[0]
         self.observation_noise_ = self._types.decode_noise(noise)
         if not isinstance(self.n_neighbors, str) and self.n_neighbors_ < self.n_neighbors:
@@ -284,18 +286,30 @@ class AnalogHMMImputer(BaseImputer):
                 "analogs, so all of them are used. Lower n_neighbors or fit on more rows."
             )
 
+    def _warn_of_idle_parameters(self, selection: Selection) -> None:
+        experts = selection.pipeline.consulted(self._causal(), Request(observed_too=False))
+        used = {name for expert in experts for name in expert.parameters}
+        defaults = {"n_neighbors": "auto", "sigma": "auto", "n_lags": "auto", "kernel": "rbf"}
+        idle = [
+            name
+            for name, default in defaults.items()
+            if name not in used and not is_among(getattr(self, name), (default,))
+        ]
+        if idle:
+            warn(
+                f"Setting {', '.join(idle)} does not change the fills of this table, since its "
+                "analogs did not lower the error on hidden gaps and got no weight. A search over "
+                "them will tie. Set refine=None to fill by the analogs alone, or leave them out."
+            )
+
     def _current_model(self) -> Model:
         return self._configure(self._model)
 
-    def _configure(self, model: AnalogModel | Stack) -> Model:
+    def _configure(self, model: AnalogModel | Model) -> Model:
         """Apply the parameters that need no new fit."""
         self._check_parameters()
-        options: dict[str, Any] = {"max_states": self.max_states, "estimate": self.estimate}
-        if isinstance(model, AnalogModel):
-            return PaperModel(replace(model, **options))
-        analog = _analog_of(model)
-        analog = replace(analog, refined=replace(analog.refined, **options))
-        return replace(model, base=model.base.replacing(analog))
+        own = PaperModel(model) if isinstance(model, AnalogModel) else model
+        return own.with_options(max_states=self.max_states, estimate=self.estimate)
 
     def _recalled_rows(self) -> Packed:
         return self._model.training if isinstance(self._model, AnalogModel) else self._training
@@ -304,17 +318,11 @@ class AnalogHMMImputer(BaseImputer):
         model = self._model
         if isinstance(model, AnalogModel):
             return self._configure(model.learn(training, model.settings, model.noise, model.causal))
-        return self._configure(fit_stack(training, self._settings)[0])
+        return self._configure(fit_pipeline(training, self._settings, EXPERTS).pipeline)
 
 
 def _unless_auto(given: Any, default: Any) -> Any:
     return default if is_among(given, ("auto",)) else given
-
-
-def _analog_of(stack: Stack) -> AnalogSmoother:
-    analog = stack.base.find(AnalogSmoother)
-    assert analog is not None
-    return analog
 
 
 def _describe(settings: CatalogSettings, error: float) -> dict[str, Any]:

@@ -32,25 +32,22 @@ from .._sequences.partitioned import (
 from .._sequences.source import is_dask_frame, is_empty_frame
 from .._sequences.table import Table
 from .._typing import AnyArray, Booleans, Floats, Integers
-from ._column_types import (
+from ._columns import (
     check_values,
     named_categories,
 )
-from ._difficulty import KNOT_NAMES
-from ._gap_limits import cells_to_fill
+from ._columns.gap_limits import cells_to_fill
 from ._model import Model
 from ._online import OnlineImputer
 from ._partitions import score_partitions
-from ._pieces import RUNNING_MEAN_MEMORY, memory_of
 from ._scoring import error_sums, make_windows, masked_rmse, training_cells
-from ._stack import Stack
-from ._stages import Stages
 from ._summary import NOTE, error_columns, estimate_weights
 from ._training import TrainingMixin
+from ._typed_model import TypedModel
 
 
 class BaseImputer(TrainingMixin):
-    """The public methods, which read a table and pass it through the `Stages`."""
+    """The public methods, which read a table and pass it through the `TypedModel`."""
 
     @abstractmethod
     def _recalled_rows(self) -> Packed | None:
@@ -60,13 +57,13 @@ class BaseImputer(TrainingMixin):
     def _refit(self, training: Packed) -> Model:
         """The model of `_recalled_rows` with some cells erased."""
 
-    def _stages_without(self, cells: Booleans | None) -> Stages:
+    def _typed_without(self, cells: Booleans | None) -> TypedModel:
         """With a model that has not seen those cells of `_recalled_rows`."""
         training = self._recalled_rows()
         if training is None or cells is None or not cells.any():
-            return self._stages()
+            return self._typed_model()
         with one_native_thread("blas"):  # as in any fit
-            return replace(self._stages(), model=self._refit(training.masked(cells)))
+            return replace(self._typed_model(), model=self._refit(training.masked(cells)))
 
     @fit_on_partitions
     def fit(self, X: Any, y: Any = None, *, sequence_ids: Any = None) -> Self:
@@ -87,27 +84,6 @@ class BaseImputer(TrainingMixin):
         table = super()._read_table(X, sequence_ids, borrow)
         check_values(table.packed, self._given_types, self._schema.feature_names)
         return with_time(table, self._schema.clock) if self.seasons_ else table
-
-    def _modelled_features(self) -> tuple[Integers, Floats]:
-        """For each of the model's columns: its feature, and a standard unit in that one's units."""
-        feature = self._types.feature_of[self._scaler.modelled]
-        return feature, self._scaler.scaling.scale * self._types.slope[feature]
-
-    def _validation_report(self, stack: Stack) -> dict[str, Any]:
-        """One row for each column, kind of gap and estimate, as ``DataFrame`` takes it."""
-        stacking = (stack.filtering if self._causal() else stack.smoothing).stacking
-        column, knot, estimate = np.nonzero(~np.isnan(stacking.rmse))
-        weights = np.dstack([stacking.weights, np.ones(stacking.weights.shape[:2])])
-        feature, scale = self._modelled_features()
-        column_names = np.fromiter(self._schema.feature_names, object)[feature]
-        estimate_names = [*(each.name for each in stack.base.estimates), "blend"]
-        return {
-            "column": column_names[column],
-            "gap": np.array(KNOT_NAMES)[knot],
-            "estimate": np.array(estimate_names, "U13")[estimate],  # one dtype for both imputers
-            "weight": weights[column, knot, estimate],
-            "rmse": stacking.rmse[column, knot, estimate] * scale[column],
-        }
 
     @lazy_on_partitions()
     def transform(self, X: Any, *, sequence_ids: Any = None) -> Any:
@@ -170,7 +146,7 @@ class BaseImputer(TrainingMixin):
         gaps = cells_to_fill(packed, self.max_gap, self.limit_area, self._causal())
         if not gaps.any():
             return packed.values.copy()
-        fills = self._stages().fills(packed, self._causal(), self.strategy)
+        fills = self._typed_model().fills(packed, self._causal(), self.strategy)
         return np.where(gaps, fills, packed.values)
 
     def get_feature_names_out(self, input_features: Any = None) -> AnyArray:
@@ -208,10 +184,10 @@ class BaseImputer(TrainingMixin):
         table = self._read_table(X, sequence_ids)
         windows = list(make_windows(table.packed, table.step_weights(sample_weight)))
         with running(self.n_jobs, self.verbose):
-            stages = self._stages_without(
-                training_cells(windows, self._stages(), self._recalled_rows())
+            typed = self._typed_without(
+                training_cells(windows, self._typed_model(), self._recalled_rows())
             )
-            return -masked_rmse([error_sums(windows, stages, self._causal(), self.strategy)])
+            return -masked_rmse(error_sums(windows, typed, self._causal(), self.strategy))
 
     def _score_partitions(self, table: PartitionedTable) -> float:
         grouped = group_sequences(table)
@@ -231,9 +207,7 @@ class BaseImputer(TrainingMixin):
         ]
 
     def _overlap(self, looks_ahead: bool) -> Overlap:
-        model = self._current_model()
-        memory = memory_of(model.base) if isinstance(model, Stack) else RUNNING_MEAN_MEMORY
-        n_rows = max(memory, (self.max_gap or 0) + 1)
+        n_rows = max(self._current_model().memory, (self.max_gap or 0) + 1)
         return Overlap(n_rows, looks_ahead, needs_whole_gaps=self.limit_area is not None)
 
     def summary(self) -> Summary:
@@ -247,14 +221,13 @@ class BaseImputer(TrainingMixin):
         if self._missing_share is not None:
             columns["missing share"] = self._missing_share.tolist()
         note = "No error was measured at fit. Call score for one on hidden cells."
-        model = self._current_model()
-        if isinstance(model, Stack):
+        if self.validation_ is not None:
             facts["Mean weights"] = estimate_weights(self.validation_)
-            rmse = (model.filtering if self._causal() else model.smoothing).own_gap_rmse
-            if rmse is not None:
-                feature, scale = self._modelled_features()
-                columns |= error_columns(rmse * scale, feature, self._types.n_features)
-                note = NOTE
+        rmse = self._current_model().hidden_errors(self._causal())
+        if rmse is not None and not np.isnan(rmse).all():
+            feature, scale = self._modelled_features()
+            columns |= error_columns(rmse * scale, feature, self._types.n_features)
+            note = NOTE
         return Summary(type(self).__name__, facts, {"Columns": columns}, [note])
 
     def _step_cost(self) -> float:
@@ -264,23 +237,23 @@ class BaseImputer(TrainingMixin):
         return self._types.n_features
 
     def _moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
-        return self._stages().moments(packed, causal, full)
+        return self._typed_model().moments(packed, causal, full)
 
     def _point_estimate(self, packed: Packed, causal: bool) -> Floats:
-        return self._stages().mean(packed, causal)
+        return self._typed_model().mean(packed, causal)
 
     def _interval(self, packed: Packed, causal: bool, coverage: float) -> tuple[Floats, Floats]:
-        return self._stages().interval(packed, causal, coverage)
+        return self._typed_model().interval(packed, causal, coverage)
 
     def _forecast_moments(self, packed: Packed) -> tuple[Floats, Floats, Floats, Floats]:
-        stages = self._stages()
-        mean, variance, *_ = stages.moments(packed, causal=True, full=False)
-        return mean, variance, mean, variance + stages.observation_variance()
+        typed = self._typed_model()
+        mean, variance, *_ = typed.moments(packed, causal=True, full=False)
+        return mean, variance, mean, variance + typed.observation_variance()
 
     def _predictive(
         self, extended: Packed, future: Integers, mean: Floats, variance: Floats
     ) -> QuantileTable:
-        values = self._stages().future_quantiles(extended, future, QUANTILE_SCORES)
+        values = self._typed_model().future_quantiles(extended, future, QUANTILE_SCORES)
         types = np.array(list(self.column_types_.values()))
         is_labelled = [position in self._schema.labels for position in self._schema.features]
         values[..., is_labelled] = np.nan
@@ -288,10 +261,10 @@ class BaseImputer(TrainingMixin):
         return QuantileTable(QUANTILE_SCORES, values, np.isin(types, ["count", "category"]), limits)
 
     def _draw(self, packed: Packed, n_draws: int, rng: np.random.Generator) -> Floats:
-        return self._stages().draw(packed, n_draws, rng)
+        return self._typed_model().draw(packed, n_draws, rng)
 
     def _simulate(self, n_steps: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        return self._stages().simulate(n_steps, rng)
+        return self._typed_model().simulate(n_steps, rng)
 
     def _online_filter(self) -> OnlineFilter:
-        return OnlineImputer(self._stages())
+        return OnlineImputer(self._typed_model())

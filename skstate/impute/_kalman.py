@@ -1,5 +1,6 @@
 """KalmanImputer: Gaussian smoothing of a vector autoregression, with calibrated errors."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,21 @@ from .._core.checks import is_among
 from .._core.limits import MAX_LAG, check_size
 from .._runtime.memory import check_memory
 from .._sequences.packed import Packed
-from .._typing import Booleans, Floats, Integers
+from .._typing import Integers
 from ._base import BaseImputer
-from ._fitting import StackSettings, fit_stack
+from ._experts import EXPERTS
 from ._model import Model
+from ._selection import Selection, fit_pipeline
+from ._stage import Settings
 
 
 class KalmanImputer(BaseImputer):
     """Fill the gaps of a time series by Gaussian smoothing of a vector autoregression.
 
     The seasons, the lags, the common factors and the strength of the regularisation are found from
-    the data, which may have any gaps. Intervals are calibrated on cells hidden during `fit`.
+    the data, which may have any gaps. That estimate is weighed against a structural time series
+    model of each column, interpolation, and similar seasonal cycles. Cells hidden during `fit` set
+    the weights and calibrate the intervals.
 
     Parameters
     ----------
@@ -35,8 +40,8 @@ class KalmanImputer(BaseImputer):
         that a dict leaves out. Text is filled only if it is named "category".
     seasons : "auto", None or list, default="auto"
         The cycles that the columns follow, each as a number of steps or as a duration such as "1D",
-        "7D" or "1Y". "auto" tries those three if the table has dates, looks for others in the data,
-        and keeps what lowers the error on held-out cells.
+        "7D" or "1Y". "auto" tests those three if the table has dates, looks for others in the
+        periodogram, and judges them on hidden cells.
     strategy : {"mean", "median"}, default="mean"
         The statistic of a gap's distribution that `transform` writes.
     max_gap : int, optional
@@ -80,8 +85,8 @@ class KalmanImputer(BaseImputer):
         The sorted levels of each "category" column. Methods that return arrays, such as `predict`,
         give a level of text as its place among them.
     validation_ : dict of arrays
-        For each ``column``, kind of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
-        the hidden cells. Pass it to ``DataFrame``.
+        For each ``column``, depth of ``gap`` and ``estimate``, its ``weight`` and its ``rmse`` on
+        the hidden cells. Pass it to ``DataFrame``. An expert that was not weighed has no rows.
     time_step_ : str, offset, float or None
         The step, as ``time_step`` takes it, if the table has time.
     n_features_in_ : int
@@ -100,7 +105,7 @@ class KalmanImputer(BaseImputer):
     """
 
     #: Kept only with seasons, whose means recall single cells as coefficients do not.
-    _training: tuple[Packed, StackSettings] | None = None
+    _training: tuple[Packed, Settings] | None = None
 
     def __init__(
         self,
@@ -161,7 +166,7 @@ class KalmanImputer(BaseImputer):
             )
         return np.unique(lags).astype(np.int64)
 
-    def _learn(self, training: Packed, noise: Floats | None, intermittent: Booleans) -> None:
+    def _learn(self, training: Packed, settings: Settings) -> None:
         lags = self._given_lags()
         n_columns = training.values.shape[1]
         n_lags = 1 if lags is None else len(lags)
@@ -172,19 +177,11 @@ class KalmanImputer(BaseImputer):
             f"An autoregression of {n_columns:,} columns on {n_lags:,} lags up to {max_lag:,}",
             "Lower lags, or impute groups of columns apart.",
         )
-        seasons = self._season_settings()
-        settings = StackSettings(
-            noise,
-            lags,
-            intermittent=intermittent,
-            seasons=seasons,
-            legacy=False,
-            is_one_series=self._is_one_series,
-        )
-        self._model = fit_stack(training, settings)[0]
-        self._training = None if self._model.seasons is None else (training, settings)
-        self.lags_ = self._model.base.linear.process.lags.copy()
-        self.validation_ = self._validation_report(self._model)
+        settings = replace(settings, lags=lags)
+        selection = _fit(training, settings)
+        self._model: Model = selection.pipeline
+        self._training = (training, settings) if selection.periods else None
+        self.lags_ = self._show(selection)["lags"]
 
     def _current_model(self) -> Model:
         return self._model
@@ -194,4 +191,8 @@ class KalmanImputer(BaseImputer):
 
     def _refit(self, training: Packed) -> Model:
         assert self._training is not None
-        return fit_stack(training, self._training[1])[0]
+        return _fit(training, self._training[1]).pipeline
+
+
+def _fit(training: Packed, settings: Settings) -> Selection:
+    return fit_pipeline(training, settings, [stage for stage in EXPERTS if stage.is_linear])

@@ -1,7 +1,7 @@
 """What an imputer asks of its model."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .._core.continuous import Moments
 from .._core.stream import OnlineFilter
 from .._sequences.packed import Packed
 from .._typing import Floats
-from ._column_types import Samples
+from ._columns import Samples
 
 
 class Model(Protocol):
@@ -22,6 +22,16 @@ class Model(Protocol):
     @property
     def step_cost(self) -> float:
         """Roughly, the nanoseconds that smoothing takes for a step."""
+
+    @property
+    def memory(self) -> int:
+        """The observed steps beyond which a row hardly matters to a fill."""
+
+    def with_options(self, **options: Any) -> "Model":
+        """Under the estimator's parameters that need no new fit."""
+
+    def hidden_errors(self, causal: bool) -> Floats | None:
+        """(2, n_columns): its RMSE and a straight line's, on cells that `fit` hid."""
 
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         """The posterior of each step, with ``full`` covariances or just variances."""

@@ -1,4 +1,4 @@
-"""An imputer's online filter: its model's, seen through the other stages."""
+"""An imputer's online filter: its model's, seen through the column types."""
 
 from typing import Any
 
@@ -9,22 +9,21 @@ from .._core.stream import OnlineFilter
 from .._saving.records import saved
 from .._sequences.packed import Packed
 from .._typing import Floats
-from ._bounds import Bounds
-from ._column_types import ColumnTypes
-from ._scaler import ColumnScaler
-from ._stack import OnlineStack
-from ._stages import Stages, decode_moments
+from ._columns import ColumnTypes
+from ._columns.bounds import Bounds
+from ._columns.scaler import ColumnScaler
+from ._typed_model import TypedModel, decode_moments
 
 
 @saved("impute.online")
 class OnlineImputer:
     """``latest`` has each encoded column's last observed value, for those that are not modelled."""
 
-    def __init__(self, stages: Stages) -> None:
-        self.model: OnlineFilter = stages.model.online_filter()
-        self.types: ColumnTypes = stages.types
-        self.scaler: ColumnScaler = stages.scaler
-        self.bounds: Bounds = stages.bounds
+    def __init__(self, typed: TypedModel) -> None:
+        self.model: OnlineFilter = typed.model.online_filter()
+        self.types: ColumnTypes = typed.types
+        self.scaler: ColumnScaler = typed.scaler
+        self.bounds: Bounds = typed.bounds
         self.restart()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -37,7 +36,7 @@ class OnlineImputer:
         self.memories = self.types.new_memories()
 
     def set_time(self, time: float) -> None:
-        if isinstance(self.model, OnlineStack):
+        if hasattr(self.model, "time"):
             self.model.time = time
 
     def step(self, row: Floats) -> tuple[Floats, Floats, float]:

@@ -1,7 +1,8 @@
 """The analog model as published, as an imputer's `Model`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from .._core.continuous import Moments
 from .._core.stream import OnlineFilter
 from .._sequences.packed import Packed
 from .._typing import Floats
-from ._column_types import Samples
+from ._columns import Samples
+from ._statistics import RUNNING_MEAN_MEMORY
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,16 @@ class PaperModel:
     @property
     def step_cost(self) -> float:
         return self.analog.step_cost
+
+    @property
+    def memory(self) -> int:
+        return RUNNING_MEAN_MEMORY
+
+    def with_options(self, **options: Any) -> "PaperModel":
+        return PaperModel(replace(self.analog, **options))
+
+    def hidden_errors(self, causal: bool) -> None:
+        return None
 
     def moments(self, packed: Packed, causal: bool, full: bool) -> Moments:
         return self.analog.moments(packed, causal, full)

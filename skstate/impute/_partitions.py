@@ -1,20 +1,30 @@
 """What an imputer does differently on a Dask frame."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._core.partitions import for_workers
 from .._runtime.remote import compute, constant, task
+from .._sequences.packed import Packed
 from .._sequences.partitioned import Grouped, PartitionFormat, Sample
 from .._sequences.table import Table
-from .._typing import Floats, Integers
-from ._scoring import Window, error_sums, make_windows, masked_rmse, training_cells
-from ._stages import Stages
+from .._typing import Booleans, Integers
+from ._scoring import ErrorSums, Window, error_sums, make_windows, masked_rmse, training_cells
+from ._typed_model import TypedModel
 
-if TYPE_CHECKING:
-    from ._base import BaseImputer
+
+class Imputer(Protocol):
+    """What scoring by partitions asks of the estimator."""
+
+    strategy: str
+
+    def _causal(self) -> bool: ...
+    def _read_table(self, X: Any, sequence_ids: Any) -> Table: ...
+    def _recalled_rows(self) -> Packed | None: ...
+    def _typed_model(self) -> TypedModel: ...
+    def _typed_without(self, cells: Booleans | None) -> TypedModel: ...
 
 
 def with_true_ages(table: Table, sample: Sample) -> Table:
@@ -30,7 +40,7 @@ def with_true_ages(table: Table, sample: Sample) -> Table:
     return replace(table, packed=replace(packed, time=time))
 
 
-def score_partitions(imputer: "BaseImputer", grouped: Grouped) -> float:
+def score_partitions(imputer: Imputer, grouped: Grouped) -> float:
     """One pass finds which training cells are to be hidden, and a second fills them."""
     reader = constant((for_workers(imputer), grouped.format))
     cells = None
@@ -40,23 +50,28 @@ def score_partitions(imputer: "BaseImputer", grouped: Grouped) -> float:
             [task(_hidden_training_cells, reader, part) for part in grouped.parts]
         ):
             cells.flat[found] = True
-    stages = constant(imputer._stages_without(cells))
-    return -masked_rmse(compute([task(_errors, reader, stages, part) for part in grouped.parts]))
+    typed = constant(imputer._typed_without(cells))
+    sums = compute([task(_errors, reader, typed, part) for part in grouped.parts])
+    return -masked_rmse([each for own in sums for each in own])
 
 
-def _windows(imputer: "BaseImputer", form: PartitionFormat, frame: Any) -> list[Window]:
+def _windows(imputer: Imputer, form: PartitionFormat, frame: Any) -> list[Window]:
     given = form.split(frame)
     table = imputer._read_table(given["X"], None)
     return list(make_windows(table.packed, table.step_weights(given.get("sample_weight"))))
 
 
-def _hidden_training_cells(reader: tuple["BaseImputer", PartitionFormat], frame: Any) -> Integers:
+def _hidden_training_cells(reader: tuple[Imputer, PartitionFormat], frame: Any) -> Integers:
     imputer = reader[0]
-    cells = training_cells(_windows(*reader, frame), imputer._stages(), imputer._recalled_rows())
+    cells = training_cells(
+        _windows(*reader, frame), imputer._typed_model(), imputer._recalled_rows()
+    )
     assert cells is not None
     return np.flatnonzero(cells)
 
 
-def _errors(reader: tuple["BaseImputer", PartitionFormat], stages: Stages, frame: Any) -> Floats:
+def _errors(
+    reader: tuple[Imputer, PartitionFormat], typed: TypedModel, frame: Any
+) -> list[ErrorSums]:
     imputer = reader[0]
-    return error_sums(_windows(*reader, frame), stages, imputer._causal(), imputer.strategy)
+    return error_sums(_windows(*reader, frame), typed, imputer._causal(), imputer.strategy)

@@ -4,28 +4,9 @@ import numpy as np
 
 from .._runtime.shards import Piece, make_pieces
 from .._sequences.packed import Packed
-from ._base_models import BaseModels, SimilarCycles
-from ._base_models.cycles import MAX_NEIGHBOURS
-from ._network import NetworkCorrection
 
-#: The slowest running mean keeps 0.99 of its past at each value, which in so many leaves 1e-9.
-RUNNING_MEAN_MEMORY = 2000
-#: The linear smoother forgets within so many times its longest lag.
-MEMORY_LAGS = 20
-#: The network's mean of a phase keeps 0.75 of its past at each cycle, which in so many leaves 1e-3.
-MEMORY_CYCLES = 24
 #: A piece is at least so many times as long as each of its margins.
 PIECE_MARGINS = 12
-
-
-def memory_of(base: BaseModels) -> int:
-    """The observed steps beyond which a row no longer matters to a fill."""
-    memories = [RUNNING_MEAN_MEMORY, MEMORY_LAGS * base.linear.process.lags[-1]]
-    if network := base.find(NetworkCorrection):
-        memories.append(MEMORY_CYCLES * network.features.context.periods.max(initial=0))
-    if cycles := base.find(SimilarCycles):
-        memories.append((MAX_NEIGHBOURS + 2) * cycles.period + RUNNING_MEAN_MEMORY)
-    return int(max(memories))
 
 
 def cut_into_pieces(packed: Packed, memory: int) -> list[Piece]:

@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 
 from .._sequences.packed import Packed
 from .._typing import Booleans, Floats
-from ._outliers import WINDOW
+from ._screen import WINDOW
 
 #: At least this fraction of a column's second differences vanish, of at least so many. Rain and
 #: the demand for spare parts stay below it, and a daily value in hourly rows is above.

@@ -4,6 +4,8 @@ import numpy as np
 
 from .._core.summary import SummaryTable
 from .._typing import AnyArray, Floats, Integers
+from ._contest import Report
+from ._gap_kinds import KNOT_NAMES
 
 NOTE = (
     "The errors are estimates, from training cells that were hidden in further gaps like the "
@@ -21,6 +23,20 @@ def error_columns(rmse: Floats, feature: Integers, n_features: int) -> SummaryTa
         squares = np.bincount(feature[known], errors[known] ** 2, n_features)
         table[heading] = np.sqrt(squares / np.where(counts, counts, np.nan)).tolist()
     return table
+
+
+def validation_table(
+    report: Report, columns: AnyArray, scale: Floats, names: list[str]
+) -> dict[str, AnyArray]:
+    """One row for each column, depth of gap and estimate, as ``DataFrame`` takes it."""
+    column, knot, estimate = entry = np.nonzero(~np.isnan(report.rmse))
+    return {
+        "column": columns[column],
+        "gap": np.array(KNOT_NAMES)[knot],
+        "estimate": np.array([*names, "blend"])[estimate],
+        "weight": report.weight[entry],
+        "rmse": report.rmse[entry] * scale[column],
+    }
 
 
 def estimate_weights(validation: dict[str, AnyArray]) -> str:

@@ -12,22 +12,25 @@ from .._runtime.user_warnings import warn
 from .._sequences.epoch import with_time
 from .._sequences.packed import Packed
 from .._sequences.table import Table
-from .._typing import AnyArray, Booleans, Floats
-from ._bounds import Bounds
-from ._column_types import (
+from .._typing import AnyArray, Floats, Integers
+from ._adjustments.seasons import calendar_periods, read_seasons
+from ._columns import (
     ColumnTypes,
     check_column_types,
     given_types,
     learn_column_types,
     named_categories,
 )
+from ._columns.bounds import Bounds
+from ._columns.scaler import ColumnScaler, read_noise
 from ._model import Model
-from ._outliers import find_spikes, spike_limits
 from ._partitions import with_true_ages
-from ._scaler import ColumnScaler, read_noise
-from ._seasons import SeasonSettings, calendar_periods, read_seasons
-from ._stack import Stack
-from ._stages import Stages
+from ._scale_selection import select_scales
+from ._screen import find_spikes, spike_limits
+from ._selection import Selection
+from ._stage import SeasonSettings, Settings
+from ._summary import validation_table
+from ._typed_model import TypedModel
 
 
 class TrainingMixin(ContinuousEstimator):
@@ -53,8 +56,8 @@ class TrainingMixin(ContinuousEstimator):
         """Refuse invalid values of the subclass's own parameters."""
 
     @abstractmethod
-    def _learn(self, training: Packed, noise: Floats | None, intermittent: Booleans) -> None:
-        """Set the fitted attributes from data in standard units; see `StackSettings`."""
+    def _learn(self, training: Packed, settings: Settings) -> None:
+        """Set the fitted attributes from data in standard units."""
 
     @abstractmethod
     def _current_model(self) -> Model:
@@ -97,13 +100,10 @@ class TrainingMixin(ContinuousEstimator):
             self._missing_share = np.isnan(table.rows).mean(axis=0)
             self._report_empty_columns()
             self._warn_of_empty_sequences(table, "it teaches nothing, and gets a typical fill")
-            intermittent = self._types.intermittent[self._scaler.modelled]
-            self._learn(self._scaler.standardise(encoded), self._standard_noise(), intermittent)
-            model = self._current_model()
-            seasons = model.seasons if isinstance(model, Stack) else None
-            self.seasons_ = [] if seasons is None else [each.label for each in seasons.periods]
+            self.seasons_ = []
+            self._learn(self._scaler.standardise(encoded), self._common_settings())
             if self._is_refined():
-                self._types = self._stages().with_classifiers(training)
+                self._types = self._typed_model().with_classifiers(training)
         return table
 
     def _check_fill_options(self) -> None:
@@ -119,9 +119,10 @@ class TrainingMixin(ContinuousEstimator):
         if not self._is_refined():
             given = ["real" if name == "auto" else name for name in given]
         changes_scale = self._is_refined() and self.observation_noise is None
+        selector = select_scales if changes_scale else None
         labels = [self._schema.labels.get(position) for position in self._schema.features]
         is_text = [each is not None for each in labels]
-        self._types, type_names = learn_column_types(training, given, names, is_text, changes_scale)
+        self._types, type_names = learn_column_types(training, given, names, is_text, selector)
         self.categories_ = {
             names[place]: np.unique(values[~np.isnan(values)]) if own is None else own
             for place, (own, values) in enumerate(zip(labels, training.values.T, strict=True))
@@ -132,9 +133,38 @@ class TrainingMixin(ContinuousEstimator):
         self._bounds = bounds.whole(np.isin(type_names, ["count", "category"]))
         return self._types.read(training, causal=False).encoded
 
-    def _season_settings(self) -> SeasonSettings:
+    def _common_settings(self) -> Settings:
         clock = self._schema.clock
-        return SeasonSettings(read_seasons(self.seasons, clock), calendar_periods(clock))
+        modelled = self._scaler.modelled
+        zeros = self._scaler.scaling.standardise(np.zeros(len(modelled)))
+        given = read_seasons(self.seasons, clock) if self._is_refined() else ()
+        return Settings(
+            self._standard_noise(),
+            intermittent=self._types.intermittent[modelled],
+            seasons=SeasonSettings(given, calendar_periods(clock)),
+            is_one_series=self._is_one_series,
+            zeros=np.where(self._types.has_logarithm[modelled], zeros, np.nan),
+        )
+
+    def _show(self, selection: Selection) -> dict[str, Any]:
+        """Set the attributes that both imputers have, and give those of the experts."""
+        found = {
+            key: value
+            for each in selection.pipeline.experts
+            for key, value in each.attributes().items()
+        }
+        periods = dict.fromkeys(filter(None, [found.get("own_period"), *selection.periods]))
+        self.seasons_ = [each.label for each in sorted(periods, key=lambda each: each.steps)]
+        feature, scale = self._modelled_features()
+        columns = np.fromiter(self._schema.feature_names, object)[feature]
+        report = selection.reports[self._causal()]
+        self.validation_ = validation_table(report, columns, scale, selection.names)
+        return found
+
+    def _modelled_features(self) -> tuple[Integers, Floats]:
+        """For each of the model's columns: its feature, and a standard unit in that one's units."""
+        feature = self._types.feature_of[self._scaler.modelled]
+        return feature, self._scaler.scaling.scale * self._types.slope[feature]
 
     def _standard_noise(self) -> Floats | None:
         if self.observation_noise is None:
@@ -166,5 +196,5 @@ class TrainingMixin(ContinuousEstimator):
         """Whether the sequences of this fit are only stretches of one."""
         return self._sampled is not None and self._sampled.grouped.n_sequences == 1
 
-    def _stages(self) -> Stages:
-        return Stages(self._types, self._scaler, self._current_model(), self._bounds)
+    def _typed_model(self) -> TypedModel:
+        return TypedModel(self._types, self._scaler, self._current_model(), self._bounds)

@@ -131,7 +131,7 @@ def test_a_fixed_lag_stands_in_for_the_second_pass_of_a_coarse_model(monkeypatch
     model = AnalogHMMImputer().fit(waves(1000, noise=0.2))
     X = gappy(waves(2500, 1, 0.2), 0.3)
     X[690:740] = np.nan  # across the end of a block
-    refinement = model._model.base.models[-1].refined
+    refinement = next(each for each in model._model.experts if each.name == "analog").refined
     packed = model._scaler.standardise(Packed.single(X))
     assert refinement.coarse
     whole = refinement.estimates(packed, False)

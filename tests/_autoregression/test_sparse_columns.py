@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skstate._autoregression.learning import learn_var_process
+from skstate._autoregression.learning import fit_var
 from skstate._autoregression.sparse_columns import _fit_regression, complete_columns
 from skstate._sequences.packed import Packed
 
@@ -42,5 +42,5 @@ def test_a_completion_keeps_the_data_and_restores_the_variance_of_the_changes():
 def test_em_keeps_the_variance_of_a_column_that_it_mostly_draws():
     values = np.random.default_rng(0).normal(size=(6000, 2))
     values[np.arange(6000) % 20 > 0, 1] = np.nan
-    process, _ = learn_var_process(Packed.single(values), None)
+    process = fit_var(Packed.single(values), None).process
     assert process.covariances[-1, 1, 1] == pytest.approx(1, abs=0.2)

@@ -10,6 +10,7 @@ import pytest
 from skstate import DiscreteHMM, JumpFilter, PairwiseKalman
 from skstate._runtime.compilation import JIT_ENABLED
 from skstate._runtime.interpreted import UInt64, interpret
+from skstate.impute import _holdout
 
 from ..data import gappy, waves
 from ..estimators import ESTIMATORS, ROUNDING, answers, assert_same, fit, flat, state
@@ -22,6 +23,8 @@ VARIANTS = ESTIMATORS | {
     "large kalman": partial(PairwiseKalman, n_lags=5, max_iter=1, random_state=0),
     "sojourns": partial(JumpFilter, max_sojourn=3, n_init=1, max_iter=1, random_state=0),
 }
+#: Plain Python is slow, so the imputers are judged on one fold with few rows.
+FEW_TRIALS = {"MAX_COPIES": 1, "ENOUGH_STEPS": 1, "MAX_MARGIN": 10}
 
 
 def all_results(model, sampler):
@@ -49,6 +52,7 @@ def check_against_compiled(path):
     the last bit of the parameters can flip.
     """
     assert not JIT_ENABLED
+    vars(_holdout).update(FEW_TRIALS)
     for name, (compiled_fit, expected) in pickle.loads(Path(path).read_bytes()).items():
         print(name)
         tolerance = max(1e-7, ROUNDING.get(name, 0))
@@ -56,7 +60,9 @@ def check_against_compiled(path):
 
 
 @pytest.mark.filterwarnings("ignore:One of the")
-def test_estimators_give_their_compiled_results(tmp_path):
+def test_estimators_give_their_compiled_results(tmp_path, monkeypatch):
+    for name, value in FEW_TRIALS.items():
+        monkeypatch.setattr(_holdout, name, value)
     models = {name: fit(make(), X) for name, make in VARIANTS.items()}
     records = {name: (model, all_results(model, model)) for name, model in models.items()}
     path = tmp_path / "compiled.pickle"

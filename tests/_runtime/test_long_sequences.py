@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from skstate import AnalogHMMImputer, DiscreteHMM, KalmanImputer, chain
 from skstate.hmm import _pieces as chain_pieces
 from skstate.impute import _pieces as imputer_pieces
-from skstate.impute._stack import Stack
+from skstate.impute import _pipeline
 
 
 def two_states(leaving, separation):
@@ -51,8 +51,10 @@ def test_an_imputer_fills_pieces_as_it_does_the_whole(make, tolerance, monkeypat
     model = make(seasons=[10]).fit(X[:1500])
     whole = model.transform(X)
     cuts = []
-    estimate = Stack._estimate_pieces
-    monkeypatch.setattr(Stack, "_estimate_pieces", lambda *a: cuts.append(a[3]) or estimate(*a))
+    consult = _pipeline._consult_in_pieces
+    monkeypatch.setattr(
+        _pipeline, "_consult_in_pieces", lambda *a: cuts.append(a[4]) or consult(*a)
+    )
     monkeypatch.setattr(imputer_pieces, "PIECE_MARGINS", 2)
     filled = model.transform(X)
     assert [piece.own.stop for piece in cuts[0]] == [10_000, 30_000, 40_000]

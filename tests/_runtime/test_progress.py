@@ -67,7 +67,7 @@ def peak_memory(call, *arguments):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_the_memory_of_score_and_of_a_stream_does_not_grow(name, monkeypatch):
     monkeypatch.setattr(em_estimator, "WINDOW", 4000)
-    monkeypatch.setattr(_scoring, "WINDOW", 1000)
+    monkeypatch.setattr(_scoring, "WINDOW", 2000)
     model, long = fit(ESTIMATORS[name](), X), gappy(waves(70_000, seed=1))
     model.score(long[:50])
     # Less than half a number for each further row.
@@ -171,7 +171,7 @@ def test_a_terminal_is_told_what_a_long_fit_is_doing(monkeypatch):
     monkeypatch.setattr(progress, "STATUS_DELAY", 0)
     fit(ESTIMATORS["refined"](), X)
     fit(ESTIMATORS["hmm"](), X)
-    assert "skstate: searching for analogs" in terminal.lines
+    assert "skstate: fitting the analog expert" in terminal.lines
     assert "skstate: EM, 2 of 4 iterations" in terminal.lines
     assert terminal.lines[-1] == ""
     written = terminal.getvalue()

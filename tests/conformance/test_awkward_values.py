@@ -27,7 +27,8 @@ def test_one_value_fifty_deviations_out(make, model):
 def test_a_million_steps(name, model):
     long = frame(np.tile(X, (4200, 1)), freq="h")
     if name in ("refined", "paper"):  # a small catalog, which keeps the test quick
-        model = fit(IMPUTERS[name](3, n_lags=0), TABLE[:25])
+        options = {"n_neighbors": 3, "n_lags": 0} if name == "paper" else {}
+        model = fit(IMPUTERS[name](**options), TABLE[:25])
     estimate = model.smooth(long)
     assert np.isfinite(estimate.log_likelihood)
     assert_allclose(state(estimate)[-480:-240], state(estimate)[480:720], atol=1e-6)
@@ -118,4 +119,4 @@ def test_infinity_is_refused(make, model):
 def test_the_size_of_a_pickle_does_not_follow_the_rows(name, make):
     options = {"lags": 3} if name == "linear" else {"max_iter": 1, "n_init": 1}
     small, large = (pickle.dumps(fit(make(**options), waves(n))) for n in (1000, 100_000))
-    assert len(large) == pytest.approx(len(small), abs=100)
+    assert len(large) < len(small) + 100

@@ -28,8 +28,10 @@ def test_untidy_stamps_give_the_result_of_the_clean_table(make, model):
         answers(fit(make(), TABLE[::-1]), TABLE[::-1]), {n: v[::-1] for n, v in expected.items()}
     )
     jittered = TABLE.set_axis(TABLE.index + pd.to_timedelta(RNG.integers(-1, 2, 240), "s"))
-    for table in (jittered, frame(X, start="2021-10-28", tz="Europe/Paris")):
-        assert_same(answers(fit(make(), table), table), expected)
+    assert_same(answers(fit(make(), jittered), jittered), expected)
+    zoned = frame(X, start="2021-10-28", tz="Europe/Paris")
+    options = {"seasons": None} if hasattr(model, "seasons") else {}  # they follow the local clock
+    assert_same(answers(fit(make(**options), zoned), zoned), expected)
     kept = np.delete(np.arange(240), [30, 31, 32, 100])
     blanked = TABLE.iloc[kept].reindex(TABLE.index)
     expected = {

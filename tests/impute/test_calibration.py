@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from skstate import AnalogHMMImputer, KalmanImputer
 from skstate._sequences.packed import Packed
-from skstate.impute._local_statistics import outage_depth
-from skstate.impute._validation import held_out_steps
+from skstate.impute._holdout import HoldOut
 
 from .simulated import autoregression, coverage
 
@@ -27,7 +26,7 @@ def test_a_short_table_allows_for_the_error_of_its_parameters(n_steps):
 def test_calm_held_out_rows_do_not_narrow_the_intervals_of_the_rest():
     rng = np.random.default_rng(0)
     truth = np.column_stack([autoregression(rng, 2000, 0.9) for _ in range(2)])
-    truth[held_out_steps(Packed.single(truth))] *= 0.4
+    truth[HoldOut(Packed.single(truth)).folds[0].withheld[:, 0]] *= 0.4
     table = np.where(np.arange(2000)[:, None] % 50 < [3, 12], np.nan, truth)
     assert 0.82 < coverage(KalmanImputer().fit(table), table, truth) < 0.95
 
@@ -41,13 +40,6 @@ def test_intervals_widen_in_outages_longer_than_any_of_validation():
     stream = model.stream()
     stds = [stream.update(row).std for row in table[100:520]]
     assert_allclose(stds, model.filter(table[100:520]).std, atol=1e-9)
-
-
-def test_the_depth_of_an_outage_stays_within_its_sequence():
-    column = np.array([np.nan, np.nan, 1, np.nan, np.nan, np.nan, 1, np.nan, np.nan, np.nan, 1])
-    packed = Packed(np.column_stack([column, np.full(11, np.nan)]), np.array([0, 9, 11]))
-    assert_array_equal(outage_depth(packed, causal=True), [1, 2, 0, 1, 2, 3, 0, 1, 2, 1, 0])
-    assert_array_equal(outage_depth(packed, causal=False), [2, 1, 0, 1, 2, 1, 0, 1, 2, 1, 0])
 
 
 def test_a_column_filled_beyond_its_range_does_not_widen_the_others():

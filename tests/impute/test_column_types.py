@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from skstate import AnalogHMMImputer, KalmanImputer
-from skstate.impute._column_types import scales
-from skstate.impute._column_types.hurdle import Hurdle, learn_log_odds_shift
+from skstate.impute._columns import scales
+from skstate.impute._columns.hurdle import Hurdle, learn_log_odds_shift
 
 from ..data import rmse
 from .typed_data import TYPES, runs, typed_table, wander

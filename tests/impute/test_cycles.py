@@ -3,11 +3,10 @@
 from functools import cache
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skstate import KalmanImputer
-from skstate.impute._base_models import SimilarCycles
+from skstate.impute._experts.cycles import CyclesStage
 
 from ..data import gappy, rmse
 from .simulated import coverage
@@ -39,7 +38,7 @@ def test_a_day_borrows_from_the_days_like_it(monkeypatch):
     error = rmse(fitted().transform(TABLE)[GAPS], TRUTH[GAPS])
     assert "cycles" in fitted().validation_["estimate"]
     assert coverage(fitted(), TABLE, TRUTH) > 0.85
-    monkeypatch.setattr(SimilarCycles, "suits", lambda *_: False)
+    monkeypatch.setattr(CyclesStage, "candidates", lambda *_: [])
     plain = KalmanImputer(seasons=[PERIOD], column_types="real").fit_transform(TABLE)
     assert error < 0.8 * rmse(plain[GAPS], TRUTH[GAPS])
 
@@ -57,7 +56,6 @@ def test_a_filter_and_a_stream_use_no_later_day():
     assert_allclose([stream.update(row).mean for row in TABLE[:60]], expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("shape", [(30, 4), (4, 14)])
-def test_a_narrow_or_short_table_is_spared_the_cost(shape):
-    model = KalmanImputer(1, seasons=[PERIOD]).fit(stations(*shape))
+def test_a_table_of_a_few_days_has_no_catalog_of_them():
+    model = KalmanImputer(1, seasons=[PERIOD]).fit(stations(n_days=4))
     assert "cycles" not in model.validation_["estimate"]

@@ -6,18 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.neural_network import MLPRegressor
 
 from skstate import AnalogHMMImputer, KalmanImputer
 from skstate._analog.refined_model import RefinedAnalog
 from skstate._sequences.packed import Packed, join
 from skstate.datasets import erase_cells, erase_runs
-from skstate.impute import _fitting
-from skstate.impute._network import learning
-from skstate.impute._network.learning import _Examples, _learn_perceptrons
-from skstate.impute._network.perceptron import Trainer
-from skstate.impute._network.regressions import LocalRegressions, RowRegression
-from skstate.impute._network.sweep import Context, initial_sweep, sweep
+from skstate.impute._experts.network import NetworkStage
+from skstate.impute._experts.network.perceptron import Trainer
+from skstate.impute._experts.network.regressions import LocalRegressions, RowRegression
+from skstate.impute._experts.network.sweep import Context, initial_sweep, sweep
 
 from ..data import rmse
 from .simulated import autoregression
@@ -112,7 +109,9 @@ def test_an_analog_that_does_not_help_costs_transform_nothing(monkeypatch):
     assert "analog" not in model.validation_["estimate"]
     gaps = np.isnan(table)
     predicted = model.predict(table)
-    assert_array_equal(AnalogHMMImputer(20).fit(table).predict(table)[gaps], predicted[gaps])
+    with pytest.warns(UserWarning, match="n_neighbors does not change the fills"):
+        other = AnalogHMMImputer(20).fit(table)
+    assert_array_equal(other.predict(table)[gaps], predicted[gaps])
     monkeypatch.delattr(RefinedAnalog, "estimates")
     assert_array_equal(model.transform(table)[gaps], predicted[gaps])
 
@@ -121,38 +120,20 @@ def test_a_scored_cell_has_not_trained_the_network(monkeypatch):
     table = curved(1500)[:, :2]
     model = AnalogHMMImputer().fit(table)
     seen = []
-    learn = _fitting.learn_correction
-    monkeypatch.setattr(_fitting, "learn_correction", lambda *a: seen.append(a[0]) or learn(*a))
+    learn = NetworkStage.fit
+    monkeypatch.setattr(NetworkStage, "fit", lambda *a: seen.append(a[1].original) or learn(*a))
     model.score(table)
     assert 0.05 < np.isnan(seen[0].values).mean() < 0.15
 
 
-def test_held_out_cells_train_the_final_network_alone(monkeypatch):
-    monkeypatch.setattr(learning, "_calibration_slope", lambda *_: 1.0)
-    features = np.random.default_rng(0).normal(size=(20_000, 2))
-    is_held_out = features[:, 1] > 0.7
-    flags = np.zeros(20_000, bool), is_held_out
-    (validated, final), (same, shifted) = (
-        _learn_perceptrons(
-            _Examples(features, targets, np.ones(20_000), *flags), plenty=1, causal=False
-        )
-        for targets in (features[:, 0], features[:, 0] + 2 * is_held_out)
+def test_the_cells_that_judge_a_network_have_not_trained_it(monkeypatch):
+    sizes = []
+    run = Trainer.run
+    monkeypatch.setattr(
+        Trainer, "run", lambda *a: sizes.append(len(a[1]) / len(a[0].targets)) or run(*a)
     )
-    assert_array_equal(same.predict(features), validated.predict(features))
-    assert np.mean((shifted.predict(features) - final.predict(features))[is_held_out]) > 1
-
-
-@pytest.mark.parametrize("slope", [-1, 0.5, 1])
-def test_a_network_is_shrunk_to_what_holds_on_the_held_out_cells(slope):
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(20_000, 3))
-    is_held_out = np.arange(20_000) < 5000
-    targets = np.where(is_held_out, slope, 1) * features[:, 0]
-    examples = _Examples(features, targets, np.ones(20_000), np.zeros(20_000, bool), is_held_out)
-    network = _learn_perceptrons(examples, plenty=1, causal=True)[1]
-    found = np.polyfit(features[:, 0], network.predict(features), 1)[0]
-    assert found == pytest.approx(max(slope, 0), abs=0.07)
-    assert network.is_zero == (slope < 0)
+    AnalogHMMImputer().fit(curved(4000)[:, :2])
+    assert_allclose(sizes, [0.75, 0.75, 1], atol=0.05)
 
 
 def test_the_sweep_against_its_definition():
@@ -241,12 +222,3 @@ def test_the_perceptron_minimises_its_weighted_huber_loss():
     # A tenth of the gradients are clipped at 1, which moves the minimum by 1/9.
     assert rmse(robust.predict(features), np.abs(features[:, 0]) + 1 / 9) < 0.06
     assert rmse(weighted.predict(features), np.abs(features[:, 0])) < 0.06
-
-
-def test_ctrl_c_is_not_swallowed_by_the_library(monkeypatch):
-    def interrupt(*arguments):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(MLPRegressor, "_backprop", interrupt)
-    with pytest.raises(KeyboardInterrupt), pytest.warns(UserWarning, match="interrupted"):
-        Trainer(np.eye(300), np.ones(300), np.ones(300), np.ones(300))

@@ -70,6 +70,7 @@ def test_a_schedule_alone_has_a_season(jitter):
     start, stop = np.random.default_rng(0).integers(-jitter, jitter + 1, (2, 30))[:, STEPS // 96]
     is_on = (30 + start < STEPS % 96) & (70 + stop > STEPS % 96)
     X = gappy(np.column_stack([related_sensors(), 16 + 5.0 * is_on]), 0.05)
+    X[runs(N_STEPS, 30, 200), 3] = np.nan
     assert KalmanImputer().fit(X).seasons_ == [96]
 
 

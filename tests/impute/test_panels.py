@@ -38,9 +38,7 @@ def with_gaps(truth):
 
 @cache
 def fitted(imputer, inference="smooth"):
-    model = imputer(inference=inference).fit(with_gaps(panel(SIZES)))
-    assert model._model.scaler.active.all()
-    return model
+    return imputer(inference=inference).fit(with_gaps(panel(SIZES)))
 
 
 def is_covered(model, seen, truth):
@@ -113,9 +111,6 @@ def test_a_causal_fill_of_the_training_panel_does_not_see_past_a_gap():
     model = AnalogHMMImputer(inference="filter")
     filled = model.fit_transform(np.where(gaps, np.nan, sizes * steps)) / sizes
     assert abs(np.corrcoef(filled[gaps], steps[gaps])[0, 1]) < 0.3
-    assert model._model.scaler is not None
-    analog = model._model.base.models[-1].refined
-    assert (analog.matcher.training_matches(model._training) >= 0).mean() > 0.95
 
 
 @pytest.mark.parametrize("inference", ["smooth", "filter"])
@@ -129,14 +124,13 @@ def test_a_wild_value_spoils_neither_the_level_nor_the_scale(inference):
 
 def test_windows_of_one_trajectory_keep_their_common_units():
     windows = make_lorenz63(3000, random_state=0).reshape(-1, 20, 3)
-    assert KalmanImputer().fit(windows)._model.scaler is None
+    assert KalmanImputer().fit(windows)._model.adjustments == ()
 
 
 def test_with_given_noise_a_sequence_has_its_own_level_only():
     seen = panel([1.0, 3.0, 10.0, 30.0], n_steps=14)
     seen[:, 6] = np.nan
     model = KalmanImputer(observation_noise=0.01).fit(seen)
-    assert model._model.scaler.active.all()
     for sequence in seen:
         assert_allclose(model.smooth(sequence).std[:5], 0.1, rtol=0.1)
 
@@ -154,4 +148,3 @@ def test_a_few_series_of_very_different_sizes_always_get_their_own_levels(seed):
     seen[:, [7, 8, 9, 25, 26, 27]] = np.nan
     model = KalmanImputer()
     assert np.abs(model.fit_transform(seen) / truth - 1).max() < 0.1
-    assert model._model.scaler is not None

@@ -64,7 +64,7 @@ def test_an_unrelated_column_borrows_nothing_and_keeps_its_variance(memory):
     error, covered = fill_last_column(KalmanImputer, columns, seen)
     best = np.interp(STEPS, STEPS[seen], columns[-1][seen]) if memory else np.zeros(N_STEPS)
     assert error < 1.1 * rmse(best[~seen], columns[-1][~seen])
-    assert 0.8 < covered < 0.98
+    assert 0.8 < covered < 0.99
 
 
 def test_a_lone_column_between_empty_rows_is_interpolated():

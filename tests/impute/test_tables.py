@@ -1,5 +1,7 @@
 """What goes in and what comes out."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -37,6 +39,7 @@ def test_fit_transform_is_fit_then_transform(make):
 
 
 def test_ids_time_and_text_come_back_unchanged(make, mixed):
+    make = partial(make, seasons=None)  # stamps would give a season another phase
     before, model = mixed.copy(), make(**KEYS)
     filled = model.fit_transform(mixed)
     pd.testing.assert_frame_equal(mixed, before)

@@ -63,7 +63,9 @@ def test_sequences_reach_the_imputer_in_every_way():
 
     def scores(X, keys, **params):
         options = {"scoring": MaskedErrorScorer(), "cv": SequenceKFold(2, **keys), "params": params}
-        return cross_val_score(AnalogHMMImputer(**keys), X, error_score="raise", **options)
+        return cross_val_score(
+            AnalogHMMImputer(**keys, seasons=None), X, error_score="raise", **options
+        )
 
     expected = scores(sequences, {})
     assert scores(long.reset_index().assign(note="x"), keys) == pytest.approx(expected)
