@@ -240,6 +240,7 @@ class AnalogHMMImputer(BaseImputer):
         validation = self.validation_
         analog = f"{self.n_neighbors_} neighbours among {self.n_states_:,} states"
         if validation is not None:
+            # Models of formats 1 and 2 also have a "joined" estimate.
             own = np.isin(validation["estimate"], ["analog", "joined", "local"])
             if not validation["weight"][own].any():
                 analog = "left out, since it does not help this table"

@@ -87,12 +87,12 @@ def consult(expert: Expert, data: Packed, context: Context, causal: bool, state:
     return state
 
 
-def with_needs(experts: Sequence[Expert], names: Iterable[str]) -> list[Expert]:
-    """The experts of those names, the first, and all whose estimates they read."""
+def with_needs(experts: Sequence[Expert | type[Expert]], names: Iterable[str]) -> set[str]:
+    """Those names, the first expert's, and those of all whose estimates they read."""
     wanted = {experts[0].name, *names}
     for expert in reversed(experts):
         wanted.update(expert.needs if expert.name in wanted else ())
-    return [expert for expert in experts if expert.name in wanted]
+    return wanted
 
 
 @saved("impute.pipeline")
@@ -202,7 +202,8 @@ class Pipeline:
         """The experts that a pass must run."""
         wanted = self.weighted(*[self.filtering] if causal else [self.filtering, self.smoothing])
         wanted += [each for each in self.experts if each.is_generative and request.observed_too]
-        return with_needs(self.experts, [each.name for each in wanted])
+        names = with_needs(self.experts, [each.name for each in wanted])
+        return [each for each in self.experts if each.name in names]
 
     def _posterior(
         self, packed: Packed, causal: bool, request: Request, in_pieces: bool = False

@@ -17,7 +17,7 @@ from ._adjustments import ADJUSTMENTS, AdjustmentStage
 from ._contest import Contest, Report
 from ._holdout import Fold, HoldOut, Trial, improves
 from ._pilot import column_groups, pilot_losses, pilot_trials
-from ._pipeline import Pipeline
+from ._pipeline import Pipeline, with_needs
 from ._protocol import Expert
 from ._screen import spike_limits
 from ._stage import ExpertStage, Learner, Period, Settings, TrainingSet
@@ -203,11 +203,9 @@ class _Field:
     def _learn(self, weighted: list[str]) -> tuple[Expert, ...]:
         """The safe start, the ``weighted`` experts, those that give densities, and their needs."""
         stages = self.stages
-        used = {next(iter(stages)), *weighted}
-        wanted = used | {name for name, each in stages.items() if each.expert.is_generative}
-        for names in (used, wanted):
-            for name in reversed(stages):
-                names.update(stages[name].expert.needs if name in names else ())
+        classes = [each.expert for each in stages.values()]
+        used = with_needs(classes, weighted)
+        wanted = with_needs(classes, used | {each.name for each in classes if each.is_generative})
         spared = np.ones((len(self.data.original), 1), bool)
         spared[sample_segments(self.data.original, MAX_UNWEIGHTED_STEPS)] = False
         experts = []
